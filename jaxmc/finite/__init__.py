@@ -1,0 +1,1 @@
+"""Exact analysis of Markov chains on finitely many states."""
