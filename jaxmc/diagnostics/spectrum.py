@@ -1,0 +1,75 @@
+"""Moments and autocovariances of `(chains, draws)` arrays, and the R-hat and τ made from them.
+
+The formulas are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.fft
+
+# Chains are processed in blocks that stay in the processor's cache.
+BLOCK_DRAWS = 2**16
+
+
+class Chains:
+    """Equally long series, with each one's mean and variance. The arithmetic is in `dtype`."""
+
+    def __init__(self, series: np.ndarray, dtype: type) -> None:
+        self.series, self.dtype = series, dtype
+        self.count, self.length = series.shape
+        self.means, squares = np.empty((2, self.count))
+        for rows in self._blocks(self.length):
+            block = series[rows].astype(dtype)
+            # Measured from its own first draw, a chain that stands still has variance exactly 0.
+            block -= series[rows, :1]
+            offsets = block.mean(axis=1)
+            block -= offsets[:, None]
+            self.means[rows] = np.add(series[rows, 0], offsets, dtype=np.float64)
+            squares[rows] = np.square(block, out=block).sum(axis=1)
+        self.variances = squares / max(self.length - 1, 1)
+        self.within = self.variances.mean()
+        self.between = self.means.var(ddof=1) if self.count > 1 else 0.0
+        self.pooled = self.within * (self.length - 1) / self.length + self.between
+
+    def _blocks(self, width: int) -> Iterator[slice]:
+        step = max(1, BLOCK_DRAWS // width)
+        return (slice(first, first + step) for first in range(0, self.count, step))
+
+    def rhat(self) -> float:
+        return np.sqrt(self.pooled / self.within)
+
+    def autocorrelation(self, lags: int) -> np.ndarray:
+        """ρ(t) = 1 − (W − mean autocovariance(t)) / pooled variance, for t below `lags`."""
+        width = scipy.fft.next_fast_len(self.length + lags - 1, real=True)
+        power = np.zeros(2 * (width // 2 + 1))
+        padded = np.zeros((min(self.count, max(1, BLOCK_DRAWS // width)), width), self.dtype)
+        means = self.means.astype(self.dtype)[:, None]
+        for rows in self._blocks(width):
+            block = padded[: len(means[rows])]
+            np.subtract(self.series[rows], means[rows], out=block[:, : self.length])
+            parts = scipy.fft.rfft(block).view(self.dtype)
+            power += np.einsum("ck,ck->k", parts, parts)
+        # The transform is linear, so one inverse serves all chains.
+        autocovariance = scipy.fft.irfft(power[::2] + power[1::2], width)[:lags] / self.series.size
+        correlation = 1 - (self.within - autocovariance) / self.pooled
+        correlation[0] = 1
+        return correlation
+
+    def autocorrelation_time(self) -> float:
+        """τ = 1 + 2 Σ ρ(t), cut off by Geyer's (1992) initial monotone sequence."""
+        if not self.pooled > 0:
+            return np.nan
+        all_lags = 2 * max(1, (self.length - 1) // 2)
+        # The spread of the chain means hints at τ. Fewer lags need a shorter transform.
+        likely_lags = 2 * int(3 * self.length * self.between / self.pooled + 16)
+        for lags in sorted({likely_lags if 2 * likely_lags < all_lags else all_lags, all_lags}):
+            correlation = self.autocorrelation(lags)
+            pairs = correlation[::2] + correlation[1::2]
+            if np.any(pairs <= 0):
+                break
+        stop = np.argmax(pairs <= 0) if np.any(pairs <= 0) else len(pairs) - 1
+        last = correlation[2 * stop] if pairs[stop] >= 0 else max(correlation[2 * stop], 0)
+        time = 2 * np.minimum.accumulate(pairs[:stop]).sum() - 1 + last
+        # Antithetic chains can drive the sum to 0 or below.
+        return max(time, 1 / np.log10(self.series.size))
