@@ -1,0 +1,2 @@
+from jaxmc import random
+from jaxmc.core.estimate import Estimate

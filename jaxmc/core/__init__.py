@@ -1,0 +1,1 @@
+"""The protocol and the machinery under every kernel."""

@@ -1,0 +1,46 @@
+"""What all chains agree on."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core.pytree import Node, PyTree, instance_of
+from jaxmc.random.elementary import uniform_from_bits
+from jaxmc.random.threefry import threefry
+
+_GOLDEN = np.uint32(0x9E3779B9)
+
+
+class Clock(Node):
+    """A step counter that starts equal in every chain and stays so. The driver keeps one copy."""
+
+    time: Array
+
+    @staticmethod
+    def start() -> "Clock":
+        return Clock(time=jnp.zeros((), np.uint32))
+
+    def tick(self) -> "Clock":
+        return Clock(time=self.time + 1)
+
+    def uniform(self) -> Array:
+        """A pseudo-random number in (0, 1) for this step."""
+        return uniform_from_bits(threefry(_GOLDEN, 0, 0, self.time)[0])
+
+    def spread(self) -> Array:
+        """A number in (0, 1) from the golden-ratio sequence, which covers the interval evenly."""
+        return uniform_from_bits((self.time + 1) * _GOLDEN)
+
+
+is_clock = instance_of(Clock)
+
+
+def advance_clocks(state: PyTree, before: PyTree, by: int = 1) -> PyTree:
+    """`state` with each clock set `by` ticks after its twin in `before`."""
+    return jax.tree.map(
+        lambda new, old: Clock(time=old.time + np.uint32(by)) if is_clock(old) else new,
+        state,
+        before,
+        is_leaf=is_clock,
+    )

@@ -1,0 +1,183 @@
+"""Variates that are a fixed function of one word of random bits."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxmc.random.bits import Shape, as_shape, blocks, random_bits
+
+# A minimax fit of √2·erfinv(x)/x by a ratio of polynomials in w = −log(1 − x²), on 0 ≤ w ≤ 21.6,
+# highest power first. Its relative error is 1.2e-7, and it has no branch for the tails.
+_NUMERATOR = (2.92124211e-5, 1.00251483e-3, 1.19023426e-2, 8.99881347e-2, 0.452897952, 1.25331428)
+_DENOMINATOR = (1.00382391e-6, 1.69753986e-4, 2.29141906e-3, 3.26912949e-2, 9.95637446e-2, 1.0)
+
+
+def float_type(dtype: DTypeLike | None) -> np.dtype:
+    """The float type that JAX will really use for `dtype`, which must be float32 or float64."""
+    found = np.dtype(jax.dtypes.canonicalize_dtype(float if dtype is None else dtype))
+    if found not in (np.float32, np.float64):
+        raise TypeError(f"dtype must be float32 or float64, not {found}.")
+    return found
+
+
+def draw_shape(shape: Shape | None, **parameters: Any) -> tuple[int, ...]:
+    """The shape to draw: `shape` if the parameters broadcast to it, or theirs when it is None."""
+    shapes = {name: np.shape(value) for name, value in parameters.items()}
+    wanted = None if shape is None else as_shape(shape)
+    try:
+        joint = np.broadcast_shapes(*shapes.values(), wanted or ())
+    except ValueError:
+        joint = None
+    if joint is None or wanted not in (None, joint):
+        listed = ", ".join(f"{name} has shape {found}" for name, found in shapes.items())
+        goal = "against each other" if wanted is None else f"to shape={wanted}"
+        raise ValueError(f"The parameters must broadcast {goal}, but {listed}.")
+    return joint
+
+
+def _midpoint(bits: Array, kept: int) -> Array:
+    width = 8 * bits.dtype.itemsize
+    # Signed integers convert to floats in one instruction; unsigned ones do not.
+    cell = (bits >> (width - kept)).astype(f"int{width}").astype(f"float{width}")
+    return (cell + 0.5) * 2.0**-kept
+
+
+def uniform_from_bits(bits: Array) -> Array:
+    """A uniform on the open interval (0, 1), symmetric about ½, as wide as `bits`."""
+    return _midpoint(bits, 23 if bits.dtype == np.uint32 else 52)
+
+
+def exponential_from_bits(bits: Array) -> Array:
+    """A positive unit exponential. All bits but one serve the tail, so float32 reaches 22.2."""
+    fine = _midpoint(bits, 8 * bits.dtype.itemsize - 1)
+    return -jnp.log(jnp.minimum(fine, 1 - jnp.finfo(fine.dtype).epsneg))
+
+
+def _polynomial(coefficients: Sequence[float], w: Array) -> Array:
+    total = coefficients[0] * w + coefficients[1]
+    for coefficient in coefficients[2:]:
+        total = total * w + coefficient
+    return total
+
+
+@jax.jit
+def normal_from_bits(bits: Array) -> Array:
+    """A standard normal by inverse CDF: the last bit is the sign, the rest the tail area."""
+    tails = _midpoint(bits, 8 * bits.dtype.itemsize - 1)
+    positive = bits & 1 == 0
+    if bits.dtype == np.uint64:
+        return jnp.where(positive, -1, 1) * ndtri(tails / 2)
+    w = -jnp.log(tails * (2 - tails))
+    centred = jnp.where(positive, 1 - tails, tails - 1)
+    return centred * _polynomial(_NUMERATOR, w) / _polynomial(_DENOMINATOR, w)
+
+
+def uniform(
+    key: Array,
+    shape: Shape = (),
+    dtype: DTypeLike | None = None,
+    minval: ArrayLike = 0.0,
+    maxval: ArrayLike = 1.0,
+) -> Array:
+    """Uniform draws between `minval` and `maxval`. With the default ends, never 0 and never 1.
+
+    >>> import jax, jaxmc
+    >>> u = jaxmc.random.uniform(jax.random.key(0), (1000,))
+    >>> bool(u.min() > 0), bool(u.max() < 1)
+    (True, True)
+    """
+    dtype = float_type(dtype)
+    shape = draw_shape(shape, minval=minval, maxval=maxval)
+    unit = uniform_from_bits(random_bits(key, shape, 8 * dtype.itemsize))
+    if isinstance(minval, float) and isinstance(maxval, float) and (minval, maxval) == (0, 1):
+        return unit
+    low, high = jnp.asarray(minval, dtype), jnp.asarray(maxval, dtype)
+    draws = jnp.clip(low * (1 - unit) + high * unit, low, lax.nextafter(high, low))
+    return jnp.where(low <= high, draws, jnp.nan)
+
+
+def normal(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
+    """Standard normal draws. They end at 6.3σ in float32 and at 9.2σ in float64.
+
+    >>> import jax, jaxmc
+    >>> round(float(jaxmc.random.normal(jax.random.key(0), (100_000,)).std()), 1)
+    1.0
+    """
+    return normal_from_bits(random_bits(key, shape, 8 * float_type(dtype).itemsize))
+
+
+def exponential(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
+    """Exponential draws with mean 1. They end at 22.2 in float32 and at 44.4 in float64.
+
+    >>> import jax, jaxmc
+    >>> round(float(jaxmc.random.exponential(jax.random.key(0), (100_000,)).mean()), 1)
+    1.0
+    """
+    return exponential_from_bits(random_bits(key, shape, 8 * float_type(dtype).itemsize))
+
+
+def bernoulli(key: Array, p: ArrayLike = 0.5, shape: Shape | None = None) -> Array:
+    """True with probability `p`, which is resolved to 2⁻³¹ near 0 in float32. NaN gives False.
+
+    >>> import jax, jaxmc
+    >>> jaxmc.random.bernoulli(jax.random.key(0), jax.numpy.array([0.0, 1.0])).tolist()
+    [False, True]
+    """
+    p = jnp.asarray(p)
+    width = 64 if p.dtype == np.float64 else 32
+    fine = _midpoint(random_bits(key, draw_shape(shape, p=p), width), width - 1)
+    return fine <= p
+
+
+def _high_product(x: Array, y: Array) -> Array:
+    """The upper word of x·y, from half words so that no wider type is needed."""
+    half = 4 * x.dtype.itemsize
+    mask = (1 << half) - 1
+    x0, x1, y0, y1 = x & mask, x >> half, y & mask, y >> half
+    lower = x1 * y0 + (x0 * y0 >> half)
+    return x1 * y1 + (lower >> half) + (x0 * y1 + (lower & mask) >> half)
+
+
+def randint(
+    key: Array, shape: Shape, minval: ArrayLike, maxval: ArrayLike, dtype: DTypeLike | None = None
+) -> Array:
+    """Integers uniform on `minval <= n < maxval`, or `minval` when that range is empty.
+
+    A draw is ⌊range × u⌋ for a fraction u of twice the type's width, at least 64 bits, so each
+    probability is off by less than 2⁻⁶⁴.
+
+    >>> import jax, jaxmc
+    >>> sorted(set(jaxmc.random.randint(jax.random.key(0), (100,), -1, 2).tolist()))
+    [-1, 0, 1]
+    """
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(int if dtype is None else dtype))
+    if dtype.kind not in "iu":
+        raise TypeError(f"dtype must be an integer type, not {dtype}.")
+    shape = draw_shape(shape, minval=minval, maxval=maxval)
+    if dtype.itemsize == 8:
+        wide = dtype
+        upper, lower = random_bits(key, (2, *shape), 64)
+    else:
+        wide = np.dtype(np.uint32 if dtype == np.uint32 else np.int32)
+        upper, lower = computed_once(blocks(key, shape))
+    limits = np.iinfo(dtype)
+    # The last value, not the end of the range, is what always fits the type.
+    ends = (minval, maxval - 1)  # type: ignore[operator]
+    first, last = (
+        jnp.asarray(min(max(end, limits.min), limits.max), wide)
+        if isinstance(end, int)
+        else jnp.clip(jnp.asarray(end).astype(wide), wide.type(limits.min), wide.type(limits.max))
+        for end in ends
+    )
+    span = (last - first).astype(upper.dtype) + 1
+    middle = upper * span
+    offset = _high_product(upper, span) + (middle + _high_product(lower, span) < middle)
+    offset = jnp.where(span == 0, upper, offset)
+    nonempty = (last > first) & (maxval > minval)  # type: ignore[operator]
+    return jnp.where(nonempty, first + offset.astype(wide), first).astype(dtype)
