@@ -1,8 +1,5 @@
 """Variates that are a fixed function of one word of random bits."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,35 +7,15 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc.random.bits import Shape, as_shape, blocks, random_bits
+from jaxmc.random.arguments import draw_shape, float_type
+from jaxmc.random.bits import Shape, blocks, random_bits
+from jaxmc.random.series import polynomial
+from jaxmc.random.threefry import computed_once
 
 # A minimax fit of √2·erfinv(x)/x by a ratio of polynomials in w = −log(1 − x²), on 0 ≤ w ≤ 21.6,
 # highest power first. Its relative error is 1.2e-7, and it has no branch for the tails.
 _NUMERATOR = (2.92124211e-5, 1.00251483e-3, 1.19023426e-2, 8.99881347e-2, 0.452897952, 1.25331428)
 _DENOMINATOR = (1.00382391e-6, 1.69753986e-4, 2.29141906e-3, 3.26912949e-2, 9.95637446e-2, 1.0)
-
-
-def float_type(dtype: DTypeLike | None) -> np.dtype:
-    """The float type that JAX will really use for `dtype`, which must be float32 or float64."""
-    found = np.dtype(jax.dtypes.canonicalize_dtype(float if dtype is None else dtype))
-    if found not in (np.float32, np.float64):
-        raise TypeError(f"dtype must be float32 or float64, not {found}.")
-    return found
-
-
-def draw_shape(shape: Shape | None, **parameters: Any) -> tuple[int, ...]:
-    """The shape to draw: `shape` if the parameters broadcast to it, or theirs when it is None."""
-    shapes = {name: np.shape(value) for name, value in parameters.items()}
-    wanted = None if shape is None else as_shape(shape)
-    try:
-        joint = np.broadcast_shapes(*shapes.values(), wanted or ())
-    except ValueError:
-        joint = None
-    if joint is None or wanted not in (None, joint):
-        listed = ", ".join(f"{name} has shape {found}" for name, found in shapes.items())
-        goal = "against each other" if wanted is None else f"to shape={wanted}"
-        raise ValueError(f"The parameters must broadcast {goal}, but {listed}.")
-    return joint
 
 
 def _midpoint(bits: Array, kept: int) -> Array:
@@ -53,17 +30,15 @@ def uniform_from_bits(bits: Array) -> Array:
     return _midpoint(bits, 23 if bits.dtype == np.uint32 else 52)
 
 
+def fine_uniform_from_bits(bits: Array) -> Array:
+    """A uniform on (0, 1) that spends all bits but the last on resolving the end at 0."""
+    fine = _midpoint(bits, 8 * bits.dtype.itemsize - 1)
+    return jnp.minimum(fine, 1 - jnp.finfo(fine.dtype).epsneg)
+
+
 def exponential_from_bits(bits: Array) -> Array:
     """A positive unit exponential. All bits but one serve the tail, so float32 reaches 22.2."""
-    fine = _midpoint(bits, 8 * bits.dtype.itemsize - 1)
-    return -jnp.log(jnp.minimum(fine, 1 - jnp.finfo(fine.dtype).epsneg))
-
-
-def _polynomial(coefficients: Sequence[float], w: Array) -> Array:
-    total = coefficients[0] * w + coefficients[1]
-    for coefficient in coefficients[2:]:
-        total = total * w + coefficient
-    return total
+    return -jnp.log(fine_uniform_from_bits(bits))
 
 
 @jax.jit
@@ -75,7 +50,7 @@ def normal_from_bits(bits: Array) -> Array:
         return jnp.where(positive, -1, 1) * ndtri(tails / 2)
     w = -jnp.log(tails * (2 - tails))
     centred = jnp.where(positive, 1 - tails, tails - 1)
-    return centred * _polynomial(_NUMERATOR, w) / _polynomial(_DENOMINATOR, w)
+    return centred * polynomial(_NUMERATOR, w) / polynomial(_DENOMINATOR, w)
 
 
 def uniform(

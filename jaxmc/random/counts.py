@@ -1,0 +1,240 @@
+"""Poisson, binomial and multinomial counts.
+
+A mean below 10 inverts the distribution function. A larger one uses Hörmann's (1993) transformed
+rejection, in offsets from the mean's whole part so that float32 still resolves every integer.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxmc.random.arguments import Sizes, draw_shape, float_type, joint_shape, prepared, real_array
+from jaxmc.random.bits import Shape, as_shape, check_key, random_bits, split
+from jaxmc.random.elementary import fine_uniform_from_bits, uniform_from_bits
+from jaxmc.random.rejection import PENDING, first_accepted, pending_where
+from jaxmc.random.series import log1p_remainder, stirling_error
+from jaxmc.random.varying import vary_like
+
+INVALID = -1
+SMALL_MEAN = 10
+
+
+class Hat(NamedTuple):
+    """The proposal ⌊(2a/s + b)·u + shift⌋, for u uniform on (−½, ½) and s = ½ − |u|.
+
+    It is accepted with probability `mass(offset)·(a/s² + b)/height`.
+    """
+
+    a: Array
+    b: Array
+    shift: Array
+    height: Array
+    mass: Callable[[Array], Array]
+
+    def propose(self, u: Array) -> tuple[Array, Array]:
+        """The offset, and the probability of accepting it."""
+        inverse = 1 / (0.5 - abs(u))
+        offset = jnp.floor((2 * self.a * inverse + self.b) * u + self.shift)
+        return offset, self.mass(offset) * (self.a * inverse**2 + self.b) / self.height
+
+
+def _poisson_exponent(count: Array, excess: Array) -> Array:
+    """log(P(count)·mean·√(2π/(count + 1))) for a Poisson law, given excess = count − mean."""
+    x = count + 1
+    return x * log1p_remainder(-(excess + 1) / x, 1) - stirling_error(x)
+
+
+def poisson_hat(mean: Array) -> Hat:
+    whole = jnp.floor(mean)
+    fraction = mean - whole
+
+    def mass(offset: Array) -> Array:
+        count = whole + offset
+        scaled = jnp.exp(_poisson_exponent(count, offset - fraction)) * jnp.sqrt(count + 1)
+        return jnp.where(count >= 0, scaled, 0)
+
+    b = 0.931 + 2.53 * jnp.sqrt(mean)
+    height = (1.1239 + 1.1328 / (b - 3.4)) * math.sqrt(2 * math.pi) * mean
+    return Hat(-0.059 + 0.02483 * b, b, fraction + 0.43, height, mass)
+
+
+def binomial_hat(n: Array, p: Array) -> Hat:
+    """For p ≤ ½. A binomial mass is a product of two Poisson masses, up to a constant."""
+    mean = n * p
+    whole = jnp.floor(mean)
+    fraction = mean - whole
+
+    def mass(offset: Array) -> Array:
+        hits, misses, excess = whole + offset, n - whole - offset, offset - fraction
+        exponent = _poisson_exponent(hits, excess) + _poisson_exponent(misses, -excess)
+        scaled = jnp.exp(exponent) * jnp.sqrt((hits + 1) * (misses + 1))
+        return jnp.where((hits >= 0) & (misses >= 0), scaled, 0)
+
+    deviation = jnp.sqrt(mean * (1 - p))
+    b = 1.15 + 2.53 * deviation
+    height = (2.83 + 5.1 / b) * deviation * mass(jnp.floor(fraction + p))
+    return Hat(-0.0873 + 0.0248 * b + 0.01 * p, b, fraction + 0.5, height, mass)
+
+
+def _inverted(key: Array, at_zero: Array, growth: Callable[[int], Array], shape: Sizes) -> Array:
+    """Count the k with P(X ≥ k) above a uniform, where P(k + 1) = P(k)·growth(k)/(k + 1)."""
+    width = 8 * at_zero.dtype.itemsize
+    level = fine_uniform_from_bits(random_bits(key, shape, width))
+    # With a mean below 10, the mass past these terms is below the smallest uniform.
+    masses = [at_zero]
+    for k in range(37 if width == 32 else 53):
+        masses.append(masses[-1] * (growth(k) * (1 / (k + 1))))
+    count = jnp.zeros_like(level)
+    for tail in itertools.accumulate(masses[:0:-1]):
+        count = lax.select(level < tail, count + 1, count)
+    return count
+
+
+def _draw(
+    key: Array, mean: Array, valid: Array, small: Array, hat: Hat, shape: Sizes
+) -> tuple[Array, Array]:
+    """Counts in the default integer type, and where they are valid."""
+
+    def attempt(first: Array, second: Array) -> Array:
+        offset, chance = hat.propose(uniform_from_bits(first) - 0.5)
+        return jnp.where(fine_uniform_from_bits(second) < chance, offset, PENDING)
+
+    large = valid & (mean >= SMALL_MEAN)
+    offset = first_accepted(key, attempt, pending_where(large, mean.dtype, small), shape)
+    counts = jnp.where(large, mean, 0).astype(int) + offset.astype(int)
+    return counts, valid & ~jnp.isnan(offset) & (counts >= 0)
+
+
+def _count_type(dtype: DTypeLike | None) -> np.dtype:
+    found = np.dtype(jax.dtypes.canonicalize_dtype(int if dtype is None else dtype))
+    if found.kind != "i" and found not in (np.float32, np.float64):
+        raise TypeError(f"dtype must be a signed integer type, float32 or float64, not {found}.")
+    return found
+
+
+def _finished(counts: Array, valid: Array, dtype: np.dtype) -> Array:
+    if dtype.kind == "f":
+        return jnp.where(valid, counts.astype(dtype), jnp.nan)
+    return jnp.where(valid & (counts <= np.iinfo(dtype).max), counts, INVALID).astype(dtype)
+
+
+def _integer_limit() -> float:
+    return 2.0 ** (8 * float_type(None).itemsize - 1)
+
+
+def _trials(n: ArrayLike) -> Array:
+    """`n` in the default integer type, negative where it is no count that the type can hold."""
+    rounded = real_array("n", n, float_type(None))
+    if isinstance(n, int | np.integer | np.ndarray) and np.asarray(n).dtype.kind in "iu":
+        # JAX would wrap a wide NumPy integer around.
+        wide = np.asarray(n).astype(np.int64)
+        return jnp.asarray(np.where((wide >= 0) & (wide < _integer_limit()), wide, INVALID))
+    if isinstance(n, Array) and jnp.issubdtype(n.dtype, np.integer):
+        return n.astype(int)
+    usable = (rounded == jnp.floor(rounded)) & (abs(rounded) < _integer_limit())
+    return jnp.where(usable, rounded, INVALID).astype(int)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _poisson(key: Array, mean: Array, shape: Sizes, dtype: np.dtype) -> Array:
+    valid = (mean >= 0) & (mean < _integer_limit())
+    small = _inverted(key, jnp.exp(-mean), lambda _: mean, shape)
+    return _finished(*_draw(key, mean, valid, small, poisson_hat(mean), shape), dtype)
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _binomial(key: Array, n: Array, p: Array, q: Array, shape: Sizes, dtype: np.dtype) -> Array:
+    """Takes q = 1 − p as well, because a caller may know it to more digits."""
+    rarer = lax.stop_gradient(jnp.minimum(p, q))
+    trials, odds = n.astype(p.dtype), rarer / (1 - rarer)
+    at_zero = jnp.exp(trials * log1p_remainder(-rarer, 0))
+    small = _inverted(key, at_zero, lambda k: (trials - k) * odds, shape)
+    hat = binomial_hat(trials, rarer)
+    counts, valid = _draw(key, trials * rarer, (n >= 0) & (rarer >= 0), small, hat, shape)
+    return _finished(jnp.where(p > q, n - counts, counts), valid, dtype)
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _multinomial(
+    key: Array, n: Array, p: Array, shape: Sizes, dtype: np.dtype, unroll: int | bool
+) -> Array:
+    p = jnp.moveaxis(p, -1, 0)
+    onward = lax.cumsum(p, reverse=True)
+    later = jnp.concatenate([onward[1:], jnp.zeros_like(p[:1])])
+
+    def take(left: Array, category: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        key, own, rest = category
+        total = jnp.where(own + rest > 0, own + rest, 1)
+        counts = _binomial(key, left, own / total, rest / total, shape, left.dtype)
+        return left - counts, counts
+
+    start = vary_like(jnp.broadcast_to(n, shape), key, p)
+    _, counts = lax.scan(take, start, (split(key, len(p)), p, later), unroll=unroll)
+    valid = (p >= 0).all(0) & (onward[0] > 0) & (onward[0] < jnp.inf) & (counts >= 0).all(0)
+    return jnp.moveaxis(_finished(counts, valid, dtype), 0, -1)
+
+
+def poisson(
+    key: Array, lam: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None
+) -> Array:
+    """Counts with P(k) = λᵏ e^(−λ)/k!. −1 where `lam` is negative or NaN or a count overflows.
+
+    >>> import jax, jaxmc
+    >>> jaxmc.random.poisson(jax.random.key(0), [0.0, -2.0]).tolist()
+    [0, -1]
+    """
+    key, mean, shape = prepared(key, shape, None, lam=lam)
+    return _poisson(key, lax.stop_gradient(mean), shape, _count_type(dtype))
+
+
+def binomial(
+    key: Array,
+    n: ArrayLike,
+    p: ArrayLike,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
+) -> Array:
+    """Successes in `n` trials, as integers. −1 unless `n` is a whole number and 0 ≤ p ≤ 1.
+
+    >>> import jax, jaxmc
+    >>> jaxmc.random.binomial(jax.random.key(0), 20, [0.0, 1.0, 1.5]).tolist()
+    [0, 20, -1]
+    """
+    check_key(key)
+    n, p = _trials(n), real_array("p", p, float_type(None))
+    return _binomial(key, n, p, 1 - p, draw_shape(shape, n=n, p=p), _count_type(dtype))
+
+
+def multinomial(
+    key: Array,
+    n: ArrayLike,
+    p: ArrayLike,
+    *,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
+    unroll: int | bool = 1,
+) -> Array:
+    """Integer counts of `n` trials over categories with weights `p`, along the last axis.
+
+    As in `jax.random`, `shape` includes that axis. A vector is all −1 unless `n` is a whole number
+    and its weights are finite, not negative and not all 0.
+
+    >>> import jax, jaxmc
+    >>> int(jaxmc.random.multinomial(jax.random.key(0), 50, [0.2, 0.3, 0.5]).sum())
+    50
+    """
+    check_key(key)
+    n, p = _trials(n), real_array("p", p, float_type(None), axes=1)
+    if shape is not None and as_shape(shape)[-1:] != p.shape[-1:]:
+        raise ValueError(f"shape must end with p's {p.shape[-1]} categories, but it is {shape}.")
+    batch = None if shape is None else as_shape(shape)[:-1]
+    batch = joint_shape(batch, {"n": n.shape, "p": p.shape[:-1]}, "batch shape")
+    return _multinomial(key, n, lax.stop_gradient(p), batch, _count_type(dtype), unroll)
