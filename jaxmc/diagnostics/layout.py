@@ -84,7 +84,7 @@ def map_scalars(
     if x.size:
         batch = max(1, BATCH_DRAWS // size)
         with ThreadPoolExecutor(min(_cores(), MAX_THREADS)) as pool:
-            apply: Any = pool.map if size >= THREADED_DRAWS else map
+            apply: Any = pool.map if size >= THREADED_DRAWS and scalars > 1 else map
             for first in range(0, scalars, batch):
                 indices = np.arange(first, min(first + batch, scalars))
                 values = apply(quietly, _scalars_first(x, indices, apply))

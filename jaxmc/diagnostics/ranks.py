@@ -21,7 +21,7 @@ class Ranking:
         self.run_lengths = np.diff(edges)
         self.order, ordered = _sort(flat.take(edges[:-1]))
         level_edges = _run_edges(ordered)
-        self.runs_per_level = np.diff(level_edges)
+        self.level_of_sorted = _run_numbers(level_edges)
         self.levels = ordered.take(level_edges[:-1]).astype(np.float64)
         # below[i] counts the draws under level i; its last entry counts them all.
         self.below = _running_total(self.run_lengths.take(self.order)).take(level_edges)
@@ -43,7 +43,7 @@ class Ranking:
         edges = _run_edges(distances.take(order))
         below = _running_total(np.diff(self.below).take(order)).take(edges)
         scores = np.empty(len(order), self.dtype)
-        scores[order] = np.repeat(self._normal_scores(below), np.diff(edges))
+        scores[order] = self._normal_scores(below).take(_run_numbers(edges))
         return self._per_draw(scores)
 
     def _normal_scores(self, below: np.ndarray) -> np.ndarray:
@@ -56,7 +56,7 @@ class Ranking:
 
     def _per_draw(self, per_level: np.ndarray) -> np.ndarray:
         per_run = np.empty(len(self.order), self.dtype)
-        per_run[self.order] = np.repeat(per_level, self.runs_per_level)
+        per_run[self.order] = per_level.take(self.level_of_sorted)
         return np.repeat(per_run, self.run_lengths).reshape(self.shape)
 
 
@@ -65,6 +65,13 @@ def _run_edges(values: np.ndarray) -> np.ndarray:
     is_edge = np.ones(len(values) + 1, bool)
     np.not_equal(values[1:], values[:-1], out=is_edge[1:-1])
     return np.flatnonzero(is_edge)
+
+
+def _run_numbers(edges: np.ndarray) -> np.ndarray:
+    """The run that each value is in. For short runs this is faster than `np.repeat`."""
+    starts = np.zeros(edges[-1], np.int64)
+    starts[edges[1:-1]] = 1
+    return np.cumsum(starts, out=starts)
 
 
 def _running_total(counts: np.ndarray) -> np.ndarray:

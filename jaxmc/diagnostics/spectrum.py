@@ -63,7 +63,9 @@ class Chains:
         all_lags = 2 * max(1, (self.length - 1) // 2)
         # The spread of the chain means hints at τ. Fewer lags need a shorter transform.
         likely_lags = 2 * int(3 * self.length * self.between / self.pooled + 16)
-        for lags in sorted({likely_lags if 2 * likely_lags < all_lags else all_lags, all_lags}):
+        # With many chains, though, there is too little noise for the sum ever to be cut off.
+        worth_trying = 2 * likely_lags < all_lags and self.count < self.length
+        for lags in (likely_lags, all_lags) if worth_trying else (all_lags,):
             correlation = self.autocorrelation(lags)
             pairs = correlation[::2] + correlation[1::2]
             if np.any(pairs <= 0):
