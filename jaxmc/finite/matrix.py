@@ -8,6 +8,8 @@ import scipy.sparse
 
 # Lets through entries typed to nine decimals, and the rounding of a long matrix product.
 SUM_TOLERANCE = 1e-8
+# The limit for results that are computed one step at a time.
+MAX_STEPS = 10**6
 
 
 def as_real(values: Any, name: str) -> tuple[np.ndarray, float]:
@@ -83,3 +85,12 @@ def check_weights(weights: Any, name: str) -> np.ndarray:
     if not array.any():
         raise ValueError(f"{name} must have at least one positive entry")
     return array
+
+
+def check_states(states: Any, size: int, name: str) -> np.ndarray:
+    """One state or a sequence of states, as a mask over all `size` of them."""
+    indices = np.atleast_1d(sorted(states) if isinstance(states, set) else states)
+    valid = indices.ndim == 1 and indices.size and indices.dtype.kind in "iu"
+    if not valid or indices.min() < 0 or indices.max() >= size:
+        raise ValueError(f"{name} must name states by integers from 0 to {size - 1}, got {states}")
+    return np.isin(np.arange(size), indices)
