@@ -36,7 +36,8 @@ def find_groups(means: Any, variances: Any, draws: int) -> tuple[np.ndarray, np.
         return labels, np.zeros(0, np.int64)
     with np.errstate(all="ignore"):
         spreads = np.sqrt(np.maximum(variances, 0))
-        pending, groups, used = [np.arange(len(means))], [], set()
+        groups: list[np.ndarray] = []
+        pending, used = [np.arange(len(means))], set()
         while pending:
             members = pending.pop(0)
             rows = members if len(members) < len(means) else slice(None)
@@ -62,7 +63,7 @@ def _split(means: np.ndarray, spreads: np.ndarray) -> tuple[int, np.ndarray] | N
     ranges = np.fmax.reduce(means).astype(np.float64) - np.fmin.reduce(means)
     narrowest = np.fmin.reduce(spreads)
     # Only scalars on which the chains disagree at all are chances for a false alarm.
-    level = FALSE_ALARMS / max(1, np.count_nonzero(ranges > narrowest))
+    level = FALSE_ALARMS / max(1, int(np.sum(ranges > narrowest)))
     for scalar in np.flatnonzero(ranges > GAP * narrowest):
         centres, widths = (array[:, scalar].astype(np.float64) for array in (means, spreads))
         valid = np.isfinite(centres + widths)

@@ -42,7 +42,7 @@ class Ranking:
         order = np.argsort(distances, kind="stable")
         edges = _run_edges(distances.take(order))
         below = _running_total(np.diff(self.below).take(order)).take(edges)
-        scores = np.empty(len(order), self.dtype)
+        scores: np.ndarray = np.empty(len(order), self.dtype)
         scores[order] = self._normal_scores(below).take(_run_numbers(edges))
         return self._per_draw(scores)
 
@@ -55,7 +55,7 @@ class Ranking:
         return np.interp(probabilities, KNOT_PROBABILITIES, KNOTS).astype(self.dtype)
 
     def _per_draw(self, per_level: np.ndarray) -> np.ndarray:
-        per_run = np.empty(len(self.order), self.dtype)
+        per_run: np.ndarray = np.empty(len(self.order), self.dtype)
         per_run[self.order] = per_level.take(self.level_of_sorted)
         return np.repeat(per_run, self.run_lengths).reshape(self.shape)
 

@@ -20,7 +20,7 @@ class Chains:
         self.count, self.length = series.shape
         self.means, squares = np.empty((2, self.count))
         for rows in self._blocks(self.length):
-            block = series[rows].astype(dtype)
+            block: np.ndarray = series[rows].astype(dtype)
             # Measured from its own first draw, a chain that stands still has variance exactly 0.
             block -= series[rows, :1]
             offsets = block.mean(axis=1)
@@ -44,7 +44,7 @@ class Chains:
         width = scipy.fft.next_fast_len(self.length + lags - 1, real=True)
         power = np.zeros(2 * (width // 2 + 1))
         padded = np.zeros((min(self.count, max(1, BLOCK_DRAWS // width)), width), self.dtype)
-        means = self.means.astype(self.dtype)[:, None]
+        means: np.ndarray = self.means.astype(self.dtype)[:, None]
         for rows in self._blocks(width):
             block = padded[: len(means[rows])]
             np.subtract(self.series[rows], means[rows], out=block[:, : self.length])
