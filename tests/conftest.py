@@ -27,5 +27,7 @@ def reference():
 
 @pytest.fixture
 def float64():
+    """JAX remembers how it narrowed a float64 NumPy array, so never close over the same one both
+    with and without this fixture: make shared constants float32, or copy them."""
     with jax.enable_x64(True):
         yield

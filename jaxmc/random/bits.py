@@ -50,10 +50,14 @@ def check_key(key: Any) -> None:
         )
 
 
+def key_data(key: Array) -> Array:
+    check_key(key)
+    return jax.random.key_data(key) if is_typed(key) else jnp.asarray(key)
+
+
 def key_words(key: Array) -> tuple[Array, Array]:
     """The two 32-bit words of a key. The four words of an `rbg` key are hashed down to two."""
-    check_key(key)
-    data = jax.random.key_data(key) if is_typed(key) else jnp.asarray(key)
+    data = key_data(key)
     words = [lax.index_in_dim(data, index, keepdims=False) for index in range(data.shape[0])]
     return (words[0], words[1]) if len(words) == 2 else threefry(*words)
 

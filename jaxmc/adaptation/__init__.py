@@ -1,0 +1,1 @@
+"""Warmup: tune a kernel on many chains, and hand it back frozen."""

@@ -1,0 +1,130 @@
+"""Where the chains live: on one device, or in equal shares on every device of every host."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxmc.core.pytree import Node, PyTree, static
+
+_AXIS = "chains"
+
+# Pooled sums are taken in this many fixed groups of chains, so that their rounding, and with it
+# the tuned kernel, is the same on 1, 2, 4 or 8 devices.
+_GROUPS = 8
+
+
+class Layout(Node):
+    """With several devices, copies of the last chain pad the shares; they count for nothing."""
+
+    chains: int = static()
+    mesh: Any = static(default=None)
+
+    @staticmethod
+    def over_devices(chains: int, devices: Any = None) -> "Layout":
+        devices = jax.devices() if devices is None else list(devices)
+        if not devices or not all(isinstance(device, jax.Device) for device in devices):
+            raise TypeError("devices must be a list of JAX devices, such as jax.devices()[:2].")
+        if jax.process_count() == 1:
+            devices = devices[:chains]
+        if devices == jax.devices()[:1]:
+            return Layout(chains=chains)
+        return Layout(chains=chains, mesh=Mesh(np.array(devices), (_AXIS,)))
+
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def share(self) -> int:
+        return -(-self.chains // self.devices)
+
+    def place(self, tree: PyTree) -> PyTree:
+        """Spread a pytree with a leading chain axis over the devices."""
+        if self.mesh is None:
+            return jax.device_put(tree)
+        rows = np.minimum(np.arange(self.share * self.devices), self.chains - 1)
+        sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
+
+        def spread(leaf: np.ndarray) -> Array:
+            shape = (len(rows), *leaf.shape[1:])
+            return jax.make_array_from_callback(shape, sharding, lambda at: leaf[rows[at[0]]])
+
+        return jax.tree.map(spread, self.to_host(tree))
+
+    def replicate(self, tree: PyTree) -> PyTree:
+        """Give every device its copy of what all chains share, once."""
+        if self.mesh is None:
+            return jax.device_put(tree)
+        sharding = NamedSharding(self.mesh, PartitionSpec())
+        return jax.tree.map(
+            lambda x: jax.make_array_from_callback(x.shape, sharding, lambda at: x[at]),
+            jax.tree.map(np.asarray, tree),
+        )
+
+    def to_host(self, tree: PyTree) -> PyTree:
+        """Every real chain's share of `tree`, as NumPy arrays on this host."""
+
+        def fetch(leaf: Any) -> np.ndarray:
+            if not getattr(leaf, "is_fully_addressable", True):
+                leaf = multihost_utils.process_allgather(leaf, tiled=True)
+            return np.asarray(leaf)[: self.chains]
+
+        return jax.tree.map(fetch, tree)
+
+    def release(self, tree: PyTree) -> PyTree:
+        """The inverse of `place`: ordinary arrays to hand back to the user."""
+        return tree if self.mesh is None else jax.device_put(self.to_host(tree))
+
+    def on_each_device(
+        self,
+        function: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+        shared: PyTree,
+        own: PyTree,
+    ) -> tuple[PyTree, PyTree]:
+        """Apply `function(shared, own) -> (shared, own)`, where `own` has a leading chain axis."""
+        if self.mesh is None:
+            return function(shared, own)
+        specs = (PartitionSpec(), PartitionSpec(_AXIS))
+        mapped = jax.shard_map(
+            function, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False
+        )
+        return mapped(shared, own)
+
+    # The methods below are for use inside `on_each_device`, on arrays with the chain axis last.
+
+    def indices(self) -> Array:
+        local = lax.iota(np.uint32, self.share)
+        if self.mesh is None:
+            return local
+        return local + lax.axis_index(_AXIS).astype(np.uint32) * np.uint32(self.share)
+
+    def real(self) -> Any:
+        """Which of this device's chains are not padding."""
+        return True if self.chains % self.devices == 0 else self.indices() < self.chains
+
+    def _grouped(self, values: Array) -> Array:
+        groups = math.gcd(self.share, max(1, _GROUPS // self.devices))
+        return values.reshape(*values.shape[:-1], groups, -1)
+
+    def _combined(self, partial: Array) -> Array:
+        if self.mesh is not None:
+            partial = lax.all_gather(partial, _AXIS, axis=partial.ndim - 1, tiled=True)
+        return partial.sum(axis=-1)
+
+    def total(self, values: Array) -> Array:
+        """The sum over all chains."""
+        return self._combined(self._grouped(values).sum(axis=-1))
+
+    def total_outer(self, vectors: Array) -> Array:
+        """The sum over all chains of v·vᵀ."""
+        grouped = self._grouped(vectors)
+        return self._combined(
+            jnp.einsum("...igc,...jgc->...ijg", grouped, grouped, precision="highest")
+        )

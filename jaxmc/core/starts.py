@@ -1,0 +1,138 @@
+"""Check the states that a run starts from, and watch for chains that stop being finite."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core.batching import map_chains
+from jaxmc.core.checks import MAX_COUNT, describe
+from jaxmc.core.compiling import compiled, under_trace
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.layout import Layout
+from jaxmc.core.plain import Plain, as_kernel, inner_state
+from jaxmc.core.position import Position, show_chain
+from jaxmc.core.pytree import Node, PyTree, is_float, is_traced, named_leaves
+from jaxmc.random.bits import check_key
+
+NEVER = np.int32(MAX_COUNT)
+
+_HOW = "Make them with jax.vmap(kernel.init)(positions), or let jaxmc.sample do it."
+
+
+def count_chains(states: PyTree) -> int:
+    lengths = {leaf.shape[0] if jnp.ndim(leaf) else None for leaf in jax.tree.leaves(states)}
+    if len(lengths) != 1 or not all(lengths):
+        shapes = sorted({jnp.shape(leaf) for leaf in jax.tree.leaves(states)})
+        raise ValueError(
+            f"states must have one leading axis for at least one chain, but its arrays have the "
+            f"shapes {shapes}. {_HOW}"
+        )
+    return lengths.pop()  # type: ignore[return-value]
+
+
+def _outline(state: Any) -> Any:
+    leaves, structure = jax.tree.flatten(state)
+    return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
+
+
+@compiled
+def _refreshed(kernel: Kernel, states: PyTree) -> PyTree:
+    def renew(state: Any) -> Any:
+        fresh = kernel.init(state.position)
+        if type(kernel).refresh is Kernel.refresh or _outline(fresh) != _outline(state):
+            return fresh  # nothing carries over, or another kernel made the state
+        return kernel.refresh(state, fresh.position)
+
+    return map_chains(renew, states)
+
+
+def take_over(
+    key: Array, kernel: Any, states: PyTree, devices: Any, refresh: bool
+) -> tuple[Kernel, PyTree, Layout]:
+    """The user's kernel and states, checked. With `refresh`, caches of other data are renewed."""
+    check_key(key)
+    kernel = as_kernel(kernel)
+    states = inner_state(kernel, states)
+    if not isinstance(states, Node) or not hasattr(states, "position"):
+        raise TypeError(f"states must be kernel states, but it is {describe(states)}. {_HOW}")
+    chains = count_chains(states)
+    traced = under_trace(key, kernel, states)
+    if not is_traced((kernel, states)):
+        with jax.ensure_compile_time_eval():
+            check_positions(kernel, states.position)
+    kernel, states = constant((kernel, states))
+    if refresh and not isinstance(kernel, Plain):
+        states = _refreshed(kernel, states)
+    if not is_traced(states):
+        check_caches(states)
+    return kernel, states, Layout(chains=chains) if traced else Layout.over_devices(chains, devices)
+
+
+def constant(tree: PyTree) -> PyTree:
+    """Draws are constants to autodiff: an accept step has no useful pathwise derivative."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def _failing(leaf: Any) -> np.ndarray:
+    return np.flatnonzero(~np.isfinite(np.asarray(leaf)).reshape(len(leaf), -1).all(axis=1))
+
+
+def _which(chains: np.ndarray, positions: Position) -> str:
+    others = f" (as do {len(chains) - 1:,} more)" if len(chains) > 1 else ""
+    return f"chain {chains[0]}{others} starts at {show_chain(positions, int(chains[0]))}"
+
+
+def check_positions(kernel: Kernel, positions: Position) -> None:
+    for name, leaf in named_leaves(positions).items():
+        if is_float(leaf) and len(chains := _failing(leaf)):
+            raise ValueError(f"{name} must start finite, but {_which(chains, positions)}.")
+    if not any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in jax.tree.leaves(positions)):
+        kernel.validate(jax.tree.map(np.asarray, positions))
+
+
+def check_caches(states: PyTree) -> None:
+    """Every cached `logdensity`, and every entry of a cached `gradient`, must be finite."""
+    gradients = []
+    for path, leaf in jax.tree.leaves_with_path(states):
+        fields = [getattr(entry, "name", None) for entry in path]
+        if "position" in fields:
+            continue
+        if fields[-1] == "logdensity" and len(chains := _failing(leaf)):
+            values = np.ravel(np.asarray(leaf)[chains[0]])
+            raise ValueError(
+                f"The log density is {values[~np.isfinite(values)][0]} where "
+                f"{_which(chains, states.position)}. Start every chain where it is finite."
+            )
+        if "gradient" in fields:
+            gradients.append((path[fields.index("gradient") + 1 :], leaf))
+    for path, leaf in gradients:
+        if len(chains := _failing(leaf)):
+            values = np.asarray(leaf)[chains[0]]
+            index = np.argwhere(~np.isfinite(values))[0]
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+            name += f"[{','.join(map(str, index))}]" if len(index) else ""
+            raise ValueError(
+                f"The gradient with respect to {name} is {values[tuple(index)]} where "
+                f"{_which(chains, states.position)}. Start where the log density is "
+                "differentiable; note that jnp.where does not stop a NaN from its other branch."
+            )
+
+
+def unwatched(kernel: Kernel, states: PyTree) -> dict[str, np.ndarray]:
+    """For each entry that could go non-finite, each chain's first such step: `NEVER`, so far."""
+    if kernel.stays_finite():
+        return {}
+    entries = named_leaves(states.position).items()
+    return {name: np.full(len(leaf), NEVER) for name, leaf in entries if is_float(leaf)}
+
+
+def watch(failed: dict[str, Array], position: Position, step: Array) -> dict[str, Array]:
+    """Update one chain's share of `unwatched` after the step numbered `step`."""
+    entries = named_leaves(position)
+    return {
+        name: jnp.minimum(first, jnp.where(jnp.isfinite(entries[name]).all(), NEVER, step + 1))
+        for name, first in failed.items()
+    }

@@ -1,0 +1,137 @@
+"""What kernels made of other kernels have in common."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import jax
+
+from jaxmc.core.clock import advance_clocks
+from jaxmc.core.function import Function, as_function
+from jaxmc.core.kernel import Events, Kernel, Tree, without_position
+from jaxmc.core.plain import as_kernel
+from jaxmc.core.position import Position
+from jaxmc.core.pytree import static
+
+
+def name_parts(combinator: str, kernels: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Any]:
+    """The `parts` and `names` of a `Composite`, from positional and keyword arguments."""
+    if not kernels and not named:
+        raise TypeError(f"{combinator} needs at least one kernel.")
+    if "on" in named:
+        raise TypeError(f"{combinator} takes no on=. Give it to the kernels inside.")
+    parts: dict[str, Kernel] = {}
+    for number, argument in enumerate(kernels, start=1):
+        kernel = as_kernel(argument, f"Argument {number} of {combinator}")
+        name, copies = kernel.label, 1
+        while name in parts or name in named:
+            copies += 1
+            name = f"{kernel.label}_{copies}"
+        parts[name] = kernel
+    parts |= {name: as_kernel(kernel, f"{name}= of {combinator}") for name, kernel in named.items()}
+    return {"parts": tuple(parts.values()), "names": tuple(parts)}
+
+
+class Composite(Kernel):
+    """Several named kernels, each tuned on its own. A state has theirs in the dict `parts`."""
+
+    parts: tuple[Kernel, ...]
+    names: tuple[str, ...] = static()
+
+    def named_parts(self) -> dict[str, Kernel]:
+        return dict(zip(self.names, self.parts, strict=True))
+
+    def prepare(self, position: Position) -> Position:
+        # Twice, so that every part sees the types that the others asked for.
+        for part in self.parts * 2:
+            position = part.prepare(position)
+        return position
+
+    def validate(self, positions: Position) -> None:
+        for part in self.parts:
+            part.validate(positions)
+
+    def start_parts(self, position: Position) -> dict[str, Any]:
+        states = {}
+        for number, (name, part) in enumerate(self.named_parts().items(), start=1):
+            state = without_position(part.start(position))
+            # Clocks that started together would make the same choices.
+            states[name] = advance_clocks(state, state, by=number * 0x3C6EF372 % 2**32)
+        return states
+
+    def refresh(self, state: Any, position: Position) -> Any:
+        return state.replace(position=position)  # each part is refreshed when its turn comes
+
+    def step_part(self, name: str, key: jax.Array, state: Any) -> Any:
+        part = self.named_parts()[name]
+        moved = part(key, part.refresh(state.parts[name], state.position))
+        return state.replace(
+            position=moved.position, parts={**state.parts, name: without_position(moved)}
+        )
+
+    def of_part(self, name: str, state: Any, tally: Any) -> Any:
+        """A part's events or signals, as they count for the last step."""
+        return tally
+
+    def events(self, state: Any) -> Events:
+        parts = self.named_parts().items()
+        return {"parts": {n: self.of_part(n, state, k.events(state.parts[n])) for n, k in parts}}
+
+    def signals(self, state: Any) -> Tree:
+        parts = self.named_parts().items()
+        return {n: self.of_part(n, state, k.signals(state.parts[n])) for n, k in parts}
+
+    def tunables(self, position: Position) -> Tree:
+        return {name: part.tunables(position) for name, part in self.named_parts().items()}
+
+    def tuned(self, values: Tree) -> Self:
+        return self.replace(parts=tuple(k.tuned(values[n]) for n, k in self.named_parts().items()))
+
+    def entries(self) -> frozenset[str] | None:
+        each = [part.entries() for part in self.parts]
+        return None if None in each else frozenset().union(*each)  # type: ignore[arg-type]
+
+
+class Wrapper(Kernel):
+    """A kernel that reports as the one inside it does."""
+
+    def wrapped(self) -> Kernel:
+        raise NotImplementedError
+
+    def named_parts(self) -> Mapping[str, Kernel]:
+        return self.wrapped().named_parts()
+
+    def stays_finite(self) -> bool:
+        return self.wrapped().stays_finite()
+
+    def is_memoryless(self) -> bool:
+        return self.wrapped().is_memoryless()
+
+    def concerns(self, totals: Events) -> list[str]:
+        return self.wrapped().concerns(totals)
+
+
+class Builder(Kernel):
+    """A kernel that makes its inner kernel anew for each density that it needs to sample.
+
+    `inner` maps a log density to a kernel. `settings` holds tuned values for that kernel's
+    tunables, or is None until there has been a warmup.
+    """
+
+    inner: Function
+    settings: Any = None
+
+    def build(self, logdensity: Any, settings: Tree | None = None) -> Kernel:
+        kernel = as_kernel(self.inner(logdensity), "What inner(logdensity) returns")
+        return kernel.tuned(settings) if settings else kernel
+
+    def tuned(self, values: Tree) -> Self:
+        return self.replace(settings=values)
+
+
+def as_builder(inner: Any) -> Function:
+    if isinstance(inner, Kernel):
+        raise TypeError(
+            "inner must be a function that makes a kernel from a log density, not a kernel: pass "
+            "jaxmc.random_walk itself, or lambda logdensity: jaxmc.random_walk(logdensity, 0.5)."
+        )
+    return as_function("inner", inner)

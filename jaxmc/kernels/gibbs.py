@@ -1,0 +1,131 @@
+"""Gibbs steps: a draw from a conditional distribution (Geman and Geman 1984)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc import random
+from jaxmc.core.accept import DensityKernel
+from jaxmc.core.checks import describe
+from jaxmc.core.function import Function, as_function
+from jaxmc.core.kernel import Events, Kernel, State
+from jaxmc.core.position import On, Position, check_on, conform, put, take
+from jaxmc.core.pytree import is_float, is_traced
+from jaxmc.kernels.choice import element, pick
+
+
+class Conditional(Kernel):
+    draw: Function
+
+    def step(self, key: Array, state: State) -> State:
+        position = state.position
+        value = conform(
+            "The conditional", self.draw(key, position), take(position, self.on), self.on
+        )
+        return State(position=put(position, self.on, value))
+
+    def stays_finite(self) -> bool:
+        return False
+
+
+class DiscreteGibbsState(State):
+    """`invalid` counts the values whose log density was NaN or +inf in the last step."""
+
+    logdensity: Array
+    invalid: Array
+
+
+class DiscreteGibbs(DensityKernel):
+    values: Any
+
+    def prepare(self, position: Position) -> Position:
+        part = take(position, self.on)
+        if getattr(part, "shape", None) != self.values.shape[1:]:
+            raise ValueError(
+                f"values has rows of shape {self.values.shape[1:]}, but the kernel moves "
+                f"{describe(part)}. Pick one entry with on=; to update a vector one element at a "
+                "time, use jaxmc.coordinatewise or jaxmc.in_parallel."
+            )
+        if is_float(self.values) and not is_float(part):
+            return put(position, self.on, part.astype(float))
+        return position
+
+    def validate(self, positions: Position) -> None:
+        part = take(positions, self.on)
+        allowed = {
+            row.tobytes() for row in np.asarray(self.values).astype(part.dtype) + part.dtype.type(0)
+        }
+        rows, chains = np.unique(part + part.dtype.type(0), axis=0, return_index=True)
+        for chain, row in sorted(zip(chains, rows, strict=True), key=lambda pair: pair[0]):
+            if row.tobytes() not in allowed:
+                raise ValueError(
+                    f"Chain {chain} starts with {self.label} = {row}, which is not among values=. "
+                    "Start it at one of them."
+                )
+
+    def start(self, position: Position) -> DiscreteGibbsState:
+        invalid = jnp.zeros((), np.int32)
+        return DiscreteGibbsState(
+            position=position, logdensity=self.evaluate(position), invalid=invalid
+        )
+
+    def step(self, key: Array, state: DiscreteGibbsState) -> DiscreteGibbsState:
+        part = take(state.position, self.on)
+        values = jnp.asarray(self.values).astype(part.dtype)
+        logs = jax.vmap(lambda value: self.evaluate_at(state.position, value))(values)
+        valid = logs < jnp.inf
+        logs = jnp.where(valid, logs, -jnp.inf)
+        possible = logs.max() > -jnp.inf
+        index = pick(random.uniform(key, (), logs.dtype), jnp.exp(logs - logs.max()))
+        return DiscreteGibbsState(
+            position=put(
+                state.position, self.on, jnp.where(possible, element(values, index), part)
+            ),
+            logdensity=element(logs, index),
+            invalid=jnp.sum(~valid, dtype=np.int32),
+        )
+
+    def events(self, state: DiscreteGibbsState) -> Events:
+        return {"invalid": state.invalid}
+
+
+def conditional(draw: Callable[[Array, Position], Any], on: On = None) -> Kernel:
+    """A Gibbs step: replace the entries in `on` with `draw(key, position)`.
+
+    For one name `draw` returns that entry's new value; for a tuple, a dict or tuple of values.
+    A conditional with other entries integrated out (collapsed Gibbs) is valid if those entries
+    are redrawn before anything reads them.
+
+    >>> import jax, jaxmc
+    >>> kernel = jaxmc.conditional(lambda key, p: p["y"] / 2 + jaxmc.random.normal(key), on="x")
+    >>> float(kernel(jax.random.key(0), kernel.init({"x": 0.0, "y": 1.0})).position["y"])
+    1.0
+    """
+    return Conditional(draw=as_function("draw", draw), on=check_on(on))
+
+
+def discrete_gibbs(logdensity: Callable[[Position], Any], values: Any, on: On = None) -> Kernel:
+    """Draw one entry from its conditional, by evaluating `logdensity` at each of `values`.
+
+    `values` lists every value that the entry can take, once each; a row each if it is an array.
+
+    >>> import jax, jaxmc
+    >>> kernel = jaxmc.discrete_gibbs(lambda m: -100.0 * (m - 3) ** 2, range(10))
+    >>> int(kernel(jax.random.key(0), kernel.init(0)).position)
+    3
+    """
+    values = jnp.asarray(values) if is_traced(values) else np.asarray(values)
+    if values.ndim == 0 or len(values) == 0 or values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"values must list the numbers that the entry can take, such as range(10), "
+            f"but it is {describe(values)}."
+        )
+    if not is_traced(values) and len(np.unique(values, axis=0)) < len(values):
+        raise ValueError("values must not repeat a value, which would count its probability twice.")
+    return DiscreteGibbs(
+        logdensity=as_function("logdensity", logdensity), values=values, on=check_on(on)
+    )

@@ -1,0 +1,215 @@
+"""The one driver: it feeds the compiled loop chunk by chunk, and collects what comes back."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmc.core import tally
+from jaxmc.core.checks import MAX_COUNT, check_count
+from jaxmc.core.compiling import under_trace
+from jaxmc.core.kernel import Events, Kernel
+from jaxmc.core.layout import Layout
+from jaxmc.core.pytree import PyTree, is_traced, one_chain
+from jaxmc.core.starts import constant, take_over, unwatched
+from jaxmc.random.bits import Stream, key_data
+from jaxmc.sampling import chunk
+from jaxmc.sampling.progress import Pacer, progress_bar
+from jaxmc.sampling.recording import Recording, as_recording
+from jaxmc.sampling.result import Result
+from jaxmc.sampling.storage import DrawsInMemory, size_of
+
+# A block of draws is transposed and copied out while it is still in the processor's cache.
+_BLOCK_BYTES = 2**22
+_MOST_ROWS = 4096
+
+
+class Reached(NamedTuple):
+    """How far a run is: `step` is the number of the next step."""
+
+    step: int
+    chains: chunk.Chains
+    events: Events
+
+
+def draw_shapes(kernel: Kernel, recording: Recording, states: PyTree) -> PyTree:
+    """The shapes and types of one draw of one chain."""
+    return jax.eval_shape(lambda state: recording.draw(kernel, state), one_chain(states))
+
+
+def _start(kernel: Kernel, recording: Recording, states: PyTree) -> chunk.Chains:
+    memories = chunk.first_memories(kernel, recording, states) if recording.recorders else ()
+    return chunk.Chains(states, memories, unwatched(kernel, states))
+
+
+class Run:
+    """A run in progress. `reached` is all that changes, and always agrees with the stored draws."""
+
+    def __init__(
+        self,
+        key: Array,
+        kernel: Kernel,
+        states: PyTree,
+        recording: Recording,
+        thin: int,
+        first_step: int,
+        layout: Layout,
+    ) -> None:
+        self.kernel, self.recording, self.layout = kernel, recording, layout
+        self.thin, self.first_step = thin, first_step
+        self.draw = draw_shapes(kernel, recording, states)
+        size = size_of(self.draw) * layout.share
+        self.rows = min(max(_BLOCK_BYTES // size, 1), _MOST_ROWS) if size else MAX_COUNT
+        self.setup = layout.replicate(
+            _setup(key, kernel, recording, thin, first_step, layout, self.rows if size else 1)
+        )
+        events = jax.eval_shape(
+            lambda state: tally.nothing(kernel.events(state)), one_chain(states)
+        )
+        zeros = jax.tree.map(lambda x: np.zeros((layout.chains, *x.shape), x.dtype), events)
+        chains = layout.place(_start(kernel, recording, states))
+        self.reached = Reached(first_step, chains, tally.widened(zeros))
+
+    def draws_by(self, step: int) -> int:
+        """How many draws are kept before the step numbered `step`."""
+        return step // self.thin - self.first_step // self.thin
+
+    def advance(self, stop: int, store: Any) -> Iterator[int]:
+        """Run up to the step numbered `stop`, yielding the length of each chunk once it is stored."""
+        pacer, pending = Pacer(), None
+        step, chains, _ = self.reached
+        while step < stop or pending:
+            started = None
+            if step < stop:
+                end = min(stop, step + pacer.steps, (step // self.thin + self.rows) * self.thin)
+                # The next chunk computes while the host copies the last one.
+                started = end, chunk.advance(self.setup, chains, np.int32(step), np.int32(end))
+                step, chains = end, started[1][0]
+            if pending:
+                length = pending[0] - self.reached.step
+                self._collect(*pending, store)
+                pacer.finished(length)
+                yield length
+            pending = started
+
+    def _collect(self, end: int, returned: Any, store: Any) -> None:
+        chains, events, block = returned
+        start, stop = self.draws_by(self.reached.step), self.draws_by(end)
+        events, block = self.layout.to_host((events, block))
+        store.write(start, jax.tree.map(lambda rows: rows[:, : stop - start], block))
+        jax.block_until_ready(chains)
+        self.reached = Reached(
+            end, chains, tally.add(self.reached.events, tally.widened(events), np)
+        )
+
+    def result(self, store: Any) -> Result:
+        step, chains, events = self.reached
+        draws = self.draws_by(step)
+        chains = self.layout.release(chains)
+        return Result.of(
+            self.kernel,
+            self.recording,
+            chains,
+            events,
+            store.read(draws),
+            step - self.first_step,
+            draws,
+        )
+
+
+def _setup(
+    key: Array,
+    kernel: Kernel,
+    recording: Recording,
+    thin: int,
+    first: Any,
+    layout: Layout,
+    rows: int,
+) -> chunk.Setup:
+    return chunk.Setup(
+        key=key_data(key),
+        stream=np.uint32(Stream.RUN),
+        kernel=kernel,
+        recording=recording,
+        thin=np.int32(thin),
+        first_step=first.astype(np.int32) if is_traced(first) else np.int32(first),
+        layout=layout,
+        rows=rows,
+    )
+
+
+def _traced_run(
+    key: Array,
+    kernel: Kernel,
+    states: PyTree,
+    recording: Recording,
+    steps: int,
+    thin: int,
+    first: Any,
+    layout: Layout,
+) -> Result:
+    """The whole run as one chunk of the user's own program."""
+    draws = (steps + (0 if is_traced(first) else first % thin)) // thin
+    rows = draws + (thin > 1 or draws == 0)
+    setup = _setup(key, kernel, constant(recording), thin, first, layout, rows)
+    chains = _start(kernel, setup.recording, states)
+    chains, events, block = chunk.advance(setup, chains, setup.first_step, setup.first_step + steps)
+    block = jax.tree.map(lambda rows: rows[:, :draws], block)
+    return Result.of(kernel, recording, chains, events, block, steps, draws)
+
+
+def run(
+    key: Array,
+    kernel: Any,
+    states: PyTree,
+    steps: int = 1000,
+    thin: int = 1,
+    record: Any = None,
+    *,
+    first_step: Any = 0,
+    progress: bool | None = None,
+    devices: Any = None,
+) -> Result:
+    """Take `steps` steps of every chain, and keep the state after each `thin`-th.
+
+    It can be traced, inside `jax.jit` or `jax.vmap`. Its results are constants to `jax.grad`.
+
+    Args:
+        key: a JAX key. A chain's randomness depends on it, the chain's index and the step's alone.
+        kernel: a jaxmc kernel, or a function `(key, position) -> position`.
+        states: with a leading chain axis, as from `jax.vmap(kernel.init)(positions)`.
+        steps: how many steps each chain takes.
+        thin: keep the states after steps `thin`, `2·thin`, …, counted from step 0.
+        record: a function `state -> pytree` of what to keep (by default the position), a streaming
+            recorder, or a tuple or dict of recorders and at most one function.
+        first_step: the steps already taken with this key, to continue from `result.state` exactly.
+            When it is 0, cached densities are computed afresh, so the kernel's data may be new.
+        progress: whether to show a bar; by default on a terminal or in a notebook.
+        devices: the devices to spread the chains over; by default all.
+
+    >>> import jax, jax.numpy as jnp, jaxmc
+    >>> kernel = jaxmc.random_walk(lambda x: -0.5 * jnp.sum(x**2))
+    >>> states = jax.vmap(kernel.init)(jnp.zeros((64, 3)))
+    >>> jaxmc.run(jax.random.key(0), kernel, states, steps=100, thin=4).draws.shape
+    (64, 25, 3)
+    """
+    steps, thin = check_count("steps", steps, 0), check_count("thin", thin)
+    if not is_traced(first_step):
+        first_step = check_count("first_step", first_step, 0)
+        check_count("first_step + steps", first_step + steps, 0)
+    elif thin > 1:
+        raise TypeError("With thin above 1, first_step sets a shape and must be a Python integer.")
+    recording = as_recording(record)
+    fresh = is_traced(first_step) or first_step == 0
+    kernel, states, layout = take_over(key, kernel, states, devices, refresh=fresh)
+    if under_trace(key, kernel, states, recording, first_step):
+        layout = Layout(chains=layout.chains)
+        return _traced_run(key, kernel, states, recording, steps, thin, first_step, layout)
+    running = Run(key, kernel, states, recording, thin, first_step, layout)
+    store = DrawsInMemory(running.draw, layout.chains, running.draws_by(first_step + steps))
+    with progress_bar(progress, "sampling", steps) as bar:
+        for length in running.advance(first_step + steps, store):
+            bar.update(length)
+    return running.result(store)

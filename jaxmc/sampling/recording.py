@@ -1,0 +1,91 @@
+"""The `record=` argument: a function whose values are kept, streaming recorders, or both."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.checks import describe
+from jaxmc.core.function import Function, hold
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.plain import outer_state
+from jaxmc.core.pytree import Node, PyTree, static
+
+
+@runtime_checkable
+class Recorder(Protocol):
+    """A statistic of one chain in constant memory. Any object with these methods is one."""
+
+    def init(self, state: Any) -> PyTree:
+        """The memory of a chain about to start from `state`, which is not itself a draw."""
+
+    def update(self, memory: PyTree, state: Any, count: Array) -> PyTree:
+        """The memory after one more kept step; `count` came before it."""
+
+    def finish(self, memory: PyTree, count: int) -> Any:
+        """What the user gets, from every chain's memory (on a leading axis) after `count` draws."""
+
+
+class Recording(Node):
+    """`structure` is how the user nested the recorders; `result.recorded` is nested the same way."""
+
+    function: Function | None = None
+    recorders: tuple[Function, ...] = ()
+    structure: Any = static(default=None)
+    keeps_position: bool = static(default=False)
+
+    @property
+    def keeps_draws(self) -> bool:
+        return self.keeps_position or self.function is not None
+
+    def draw(self, kernel: Kernel, state: Any) -> PyTree:
+        if self.function is None:
+            return state.position if self.keeps_position else None
+        return jax.tree.map(jnp.asarray, self.function(outer_state(kernel, state)))
+
+    def init(self, kernel: Kernel, state: Any) -> tuple[PyTree, ...]:
+        seen = outer_state(kernel, state)
+        return tuple(recorder.wrapped.init(seen) for recorder in self.recorders)
+
+    def update(self, kernel: Kernel, memories: tuple[PyTree, ...], state: Any, count: Array) -> Any:
+        seen = outer_state(kernel, state)
+        pairs = zip(self.recorders, memories, strict=True)
+        return tuple(recorder.wrapped.update(memory, seen, count) for recorder, memory in pairs)
+
+    def finish(self, memories: tuple[PyTree, ...], count: int) -> Any:
+        pairs = zip(self.recorders, memories, strict=True)
+        values = [recorder.wrapped.finish(memory, count) for recorder, memory in pairs]
+        return jax.tree.unflatten(self.structure, values)
+
+
+def as_recording(record: Any) -> Recording:
+    """`record` is None, a function, a recorder, or a tuple or dict of recorders and one function."""
+    if record is None:
+        return Recording(keeps_position=True)
+
+    def is_item(node: Any) -> bool:
+        return not isinstance(node, tuple | list | Mapping) or isinstance(node, Recorder)
+
+    items = jax.tree.leaves(record, is_leaf=is_item)
+    functions = [item for item in items if not isinstance(item, Recorder)]
+    for item in functions:
+        if not callable(item):
+            raise TypeError(
+                "record must be a function of the state, a recorder such as jaxmc.Moments(), or a "
+                f"tuple or dict of those, but it has {describe(item)}."
+            )
+    if classes := [item for item in items if isinstance(item, type)]:
+        raise TypeError(f"record needs an instance: write {classes[0].__name__}().")
+    if len(functions) > 1:
+        raise ValueError("record takes one function. Let it return a dict of all that you keep.")
+    recorders, structure = jax.tree.flatten(
+        jax.tree.map(lambda x: x if isinstance(x, Recorder) else None, record, is_leaf=is_item),
+        is_leaf=lambda node: isinstance(node, Recorder),
+    )
+    return Recording(
+        function=hold(functions[0]) if functions else None,
+        recorders=tuple(map(hold, recorders)),
+        structure=structure,
+    )

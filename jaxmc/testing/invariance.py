@@ -1,0 +1,167 @@
+"""Does a kernel leave its target unchanged?"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import bdtr
+
+from jaxmc import random
+from jaxmc.core.batching import map_chains
+from jaxmc.core.checks import check_count, check_fraction
+from jaxmc.core.compiling import compiled
+from jaxmc.core.function import Function, as_function
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.layout import Layout
+from jaxmc.core.loops import loop_for
+from jaxmc.core.plain import as_kernel
+from jaxmc.core.position import Position
+from jaxmc.core.pytree import PyTree
+from jaxmc.core.starts import check_caches, check_positions
+from jaxmc.random.bits import check_key
+from jaxmc.sampling.driver import Run
+from jaxmc.sampling.recording import as_recording
+from jaxmc.sampling.storage import DrawsInMemory
+from jaxmc.testing.features import as_matrix, features_for
+
+_LEVELS = (0, 0.003, 0.03, 0.15, 0.32, 0.5, 0.68, 0.85, 0.97, 0.997, 1)
+_LEAST_MOVED = 0.01
+
+
+@dataclass(frozen=True)
+class InvarianceReport:
+    """`p_value` is corrected for all comparisons, and `worst` describes the one that set it."""
+
+    p_value: float
+    error_rate: float
+    moved: float
+    worst: str
+
+    @property
+    def invariant(self) -> bool:
+        return self.p_value >= self.error_rate
+
+    @property
+    def passed(self) -> bool:
+        """The distribution did not change, and at least 1% of the chains moved."""
+        return self.invariant and self.moved >= _LEAST_MOVED
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        if not self.invariant:
+            return f"FAILED: the distribution changed (p = {self.p_value:.2g}): {self.worst}."
+        if not self.passed:
+            return f"FAILED: only {self.moved:.2%} of the chains moved, which tests nothing."
+        return f"Passed (p = {self.p_value:.2g}); {self.moved:.0%} of the chains moved."
+
+
+@compiled
+def _exact_states(
+    key: Array, kernel: Kernel, draw: Function, layout: Layout, settle: Array
+) -> PyTree:
+    def one_chain(index: Array) -> PyTree:
+        own_key = random.fold_in(key, index)
+
+        def redraw(number: Array, state: PyTree) -> PyTree:
+            step_key, draw_key = random.split(random.fold_in(own_key, number))
+            return kernel.refresh(kernel(step_key, state), kernel.init(draw(draw_key)).position)
+
+        state = kernel.init(draw(random.split(own_key, 1)[0]))
+        return state if kernel.is_memoryless() else loop_for(settle, redraw, state, key)
+
+    return map_chains(one_chain, layout.indices())
+
+
+def sign_test(before: np.ndarray, after: np.ndarray) -> float:
+    """The exact two-sided p-value that paired events are equally likely (McNemar's test)."""
+    gained, lost = np.count_nonzero(after & ~before), np.count_nonzero(before & ~after)
+    return min(1.0, 2 * bdtr(min(gained, lost), gained + lost, 0.5)) if gained + lost else 1.0
+
+
+def compare(examples: Position, before: Position, afters: dict[str, Position]) -> tuple[float, str]:
+    """The Bonferroni p-value that each of `afters` has the law of `before`, and the worst event.
+
+    Chains are paired by index. The events are fixed by `examples`, an independent sample.
+    """
+    features = features_for(examples)
+    thresholds = {
+        name: np.unique(np.quantile(values, _LEVELS, method="inverted_cdf"))
+        for name, values in features(examples).items()
+    }
+    starts, tests = features(before), []
+    for when, after in afters.items():
+        if broken := np.count_nonzero(~np.isfinite(as_matrix(after)).all(axis=1)):
+            return 0.0, f"{broken:,} chains were NaN or infinite {when}"
+        for name, values in features(after).items():
+            cuts = [("≤", np.less_equal, cut) for cut in thresholds[name]]
+            for sign, below, cut in [*cuts, ("<", np.less, thresholds[name][0])]:
+                was, now = below(starts[name], cut), below(values, cut)
+                text = f"P({name} {sign} {cut:.4g}) went from {was.mean():.4f} to {now.mean():.4f}"
+                tests.append((sign_test(was, now), f"{text} {when}"))
+    smallest, worst = min(tests)
+    return min(1.0, smallest * len(tests)), worst
+
+
+def check_invariance(
+    key: Array,
+    kernel: Any,
+    draw_exact: Callable[[Array], Position],
+    *,
+    chains: int = 32_768,
+    steps: int = 10,
+    error_rate: float = 1e-3,
+    settle: int = 200,
+) -> InvarianceReport:
+    """Start chains from exact draws, step them, and test that their distribution is unchanged.
+
+    For many events A, as many chains must enter A as leave it, after 1, 2 and `steps` steps. Each
+    is an exact sign test, so a correct kernel fails with probability at most `error_rate`, for
+    any target. Invariance does not show that a kernel reaches everywhere.
+
+    Args:
+        key: a JAX key.
+        kernel: a jaxmc kernel, or a function `(key, position) -> position`.
+        draw_exact: `key -> position`, one exact draw from the target.
+        chains: more chains detect smaller errors, as 1/√chains.
+        steps: how many steps each chain takes.
+        error_rate: the chance of failing a correct kernel.
+        settle: only for kernels with hidden chains, such as `tempering`. Those first get this many
+            steps to converge, while the visible position is redrawn exactly.
+
+    >>> import jax, jaxmc
+    >>> def halve(key, x):
+    ...     return x / 2 + 0.75**0.5 * jaxmc.random.normal(key)
+    >>> jaxmc.testing.check_invariance(jax.random.key(0), halve, jaxmc.random.normal).passed
+    True
+    """
+    check_key(key)
+    kernel, draw = as_kernel(kernel), as_function("draw_exact", draw_exact)
+    chains, steps = check_count("chains", chains, 100), check_count("steps", steps)
+    error_rate = float(check_fraction("error_rate", error_rate))
+    examples = min(chains, 4096)
+    settle = np.int32(check_count("settle", settle, 0))
+    states = _exact_states(key, kernel, draw, Layout(chains=examples + chains), settle)
+    check_positions(kernel, states.position)
+    check_caches(states)
+    positions = jax.tree.map(np.asarray, states.position)
+
+    layout = Layout.over_devices(examples + chains)
+    running = Run(key, kernel, states, as_recording(None), 1, 0, layout)
+    store = DrawsInMemory(running.draw, layout.chains, steps)
+    for _ in running.advance(steps, store):
+        pass
+    afters = {
+        f"after step {step}": jax.tree.map(
+            lambda x, step=step: x[examples:, step - 1], store.arrays
+        )
+        for step in sorted({1, min(2, steps), steps})
+    }
+    before = jax.tree.map(lambda x: x[examples:], positions)
+    p_value, worst = compare(jax.tree.map(lambda x: x[:examples], positions), before, afters)
+    moved = [(as_matrix(after) != as_matrix(before)).any(axis=1) for after in afters.values()]
+    return InvarianceReport(p_value, error_rate, float(np.any(moved, axis=0).mean()), worst)

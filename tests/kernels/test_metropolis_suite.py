@@ -1,0 +1,124 @@
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+from jax.tree_util import Partial
+
+import jaxmc
+from jaxmc import random
+from tests.kernels import targets
+from tests.kernels.targets import (
+    counts,
+    draw_count,
+    draw_gamma,
+    draw_linked,
+    gamma,
+    linked,
+    normal,
+    with_reused_key,
+    without_correction,
+)
+from tests.suite import Case, suite
+
+COVARIANCE = np.array([[1.0, 1, 1], [1, 2, 1], [1, 1, 2]])
+PROPOSAL = np.array([np.roll([0.0, 0.6, 0.1, 0.1, 0.2], shift) for shift in range(5)])
+
+
+def twinned(build, draw_exact, plant):
+    return Case(build, draw_exact, lambda: plant(build(1.0)))
+
+
+def multiply(key, x):
+    log_factor = 0.7 * random.normal(key, x.shape)
+    return x * jnp.exp(log_factor), log_factor.sum()
+
+
+def draw_wide(key):
+    return 1 + 2 * random.normal(key)
+
+
+def log_wide(y):
+    return norm.logpdf(y, 1, 2)
+
+
+def shift_one_b(data, key, p):
+    index_key, step_key = random.split(key)
+    index = random.randint(index_key, (), 0, 2)
+    old = p["b"][index]
+    new = old + random.normal(step_key)
+    mean = data * p["a"]
+    return p["b"].at[index].set(new), 0.5 * ((old - mean) ** 2 - (new - mean) ** 2), 0.0
+
+
+def drift(mean):
+    return lambda key, x: x + mean + random.normal(key), lambda y, x: norm.logpdf(y, x + mean)
+
+
+DRIFTS = [drift(1.0), drift(-2.0)]
+
+
+def only_upward(kernel):
+    def decide(self, key, state, proposal, correction=0.0):
+        return type(kernel).decide(self, key, state, {"n": state.position["n"] + 1})
+
+    return targets.altered(kernel, decide=decide)
+
+
+def exact_chain(data):
+    return jaxmc.markov_chain(
+        jaxmc.finite.metropolis_matrix(targets.WEIGHTS**data, PROPOSAL), on="n"
+    )
+
+
+CASES = {
+    "random_walk": twinned(
+        lambda data: jaxmc.random_walk(linked(data), {"a": 0.7, "b": np.array([1.0, 2.0])}),
+        draw_linked,
+        with_reused_key,
+    ),
+    "random_walk with a covariance": twinned(
+        lambda data: jaxmc.random_walk(linked(data), covariance=COVARIANCE),
+        draw_linked,
+        with_reused_key,
+    ),
+    "random_walk in a uniform window": twinned(
+        lambda data: jaxmc.random_walk(normal(data), proposal="uniform"),
+        random.normal,
+        with_reused_key,
+    ),
+    "random_walk with bounds": twinned(
+        lambda data: jaxmc.random_walk(gamma(data), 1.5, bounds=(0, None)),
+        draw_gamma,
+        without_correction,
+    ),
+    "metropolis_hastings": twinned(
+        lambda data: jaxmc.metropolis_hastings(gamma(data), multiply, on="x"),
+        draw_gamma,
+        without_correction,
+    ),
+    "independence": twinned(
+        lambda data: jaxmc.independence(normal(data), draw_wide, log_wide),
+        random.normal,
+        without_correction,
+    ),
+    "local_metropolis": Case(
+        lambda data: jaxmc.local_metropolis(linked(data), Partial(shift_one_b, data), on="b"),
+        draw_linked,
+        lambda: jaxmc.local_metropolis(linked(1.0), Partial(shift_one_b, 0.8), on="b"),
+    ),
+    "proposal_mixture": twinned(
+        lambda data: jaxmc.proposal_mixture(normal(data), DRIFTS, weights=(3, 1)),
+        random.normal,
+        without_correction,
+    ),
+    "integer_walk": twinned(
+        lambda data: jaxmc.integer_walk(counts(data), reach=2), draw_count, only_upward
+    ),
+    "matrix_metropolis": twinned(
+        lambda data: jaxmc.matrix_metropolis(counts(data), PROPOSAL, on="n"),
+        draw_count,
+        without_correction,
+    ),
+    "markov_chain": Case(exact_chain, draw_count, lambda: jaxmc.markov_chain(PROPOSAL, on="n")),
+}
+
+TestMetropolis = suite(CASES)
