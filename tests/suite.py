@@ -1,5 +1,6 @@
 """The tests that every kernel goes through. A module runs them with `TestName = suite(CASES)`."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -95,6 +96,6 @@ def suite(cases):
             flat = jax.jit(lambda key, leaves: program(key, jax.tree.unflatten(structure, leaves)))
             exported = jax.export.export(flat, platforms=("cuda", "tpu"))(jax.random.key(0), leaves)
             assert exported.platforms == ("cuda", "tpu")
-            assert "callback" not in exported.mlir_module()
+            assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
     return Suite

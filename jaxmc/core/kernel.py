@@ -100,9 +100,18 @@ class Kernel(Node):
         """Whether the position alone is a Markov chain, as it is not beside a ladder's hot rungs."""
         return all(part.is_memoryless() for part in self.named_parts().values())
 
+    def presence(self, positions: Position) -> Position | None:
+        """Where some entries can be padding: for each leaf, a mask of the draws that have it."""
+        masks = (part.presence(positions) for part in self.named_parts().values())
+        return next((mask for mask in masks if mask is not None), None)
+
     def concerns(self, totals: Events) -> list[str]:
         """Reasons to distrust a run, beyond the common ones, from each chain's summed events."""
         return []
+
+    def reporter(self) -> "Kernel":
+        """The kernel whose events these are: this one, unless it only wraps another."""
+        return self
 
     @property
     def label(self) -> str:

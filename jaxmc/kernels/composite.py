@@ -106,6 +106,12 @@ class Wrapper(Kernel):
     def is_memoryless(self) -> bool:
         return self.wrapped().is_memoryless()
 
+    def reporter(self) -> Kernel:
+        return self.wrapped().reporter()
+
+    def presence(self, positions: Position) -> Position | None:
+        return self.wrapped().presence(positions)
+
     def concerns(self, totals: Events) -> list[str]:
         return self.wrapped().concerns(totals)
 

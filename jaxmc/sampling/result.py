@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.kernel import Events, Kernel
+from jaxmc.core import tally
+from jaxmc.core.estimate import Estimate
+from jaxmc.core.kernel import Events, Kernel, walk
 from jaxmc.core.plain import outer_kernel, outer_state
 from jaxmc.core.pytree import Node, PyTree, is_traced, static
 from jaxmc.sampling import concerns
@@ -110,7 +112,28 @@ class Result(Node):
         """Estimates, their errors, and in plain words any reason to distrust them."""
         self._require_one_run("summary")
         acceptance = concerns.pooled_acceptance(self._kernel, self.events)
-        return summarise(self.draws, self._halfway, acceptance, self._concerns())
+        presence = self._kernel.presence(self.draws) if self._recording.keeps_position else None
+        return summarise(self.draws, self._halfway, presence, acceptance, self._concerns())
+
+    def ladder(self) -> Any:
+        """For `tempering`: the betas, swap rates, communication barrier and round trips."""
+        return self._report("ladder", "jaxmc.tempering")
+
+    def log_evidence(self) -> Estimate:
+        """For `tempering` with a normalised reference: log ∫ exp(logdensity), with its error."""
+        return self._report("log_evidence", "jaxmc.tempering with reference=")
+
+    def models(self) -> Any:
+        """For `reversible_jump`: posterior model probabilities and Bayes factors, with errors."""
+        return self._report("models", "jaxmc.reversible_jump")
+
+    def _report(self, method: str, source: str) -> Any:
+        """Ask the first kernel that has this method for its report on its own events."""
+        self._require_one_run(method)
+        for _, part, events in walk(self._kernel, tally.widened(self.events)):
+            if hasattr(part.reporter(), method):
+                return getattr(part.reporter(), method)(events)
+        raise ValueError(f"{method}() needs a run of {source}, and this kernel has none.")
 
     def _concerns(self) -> list[str]:
         """What is known to be wrong without looking at the draws."""

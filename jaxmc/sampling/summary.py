@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmc.core.pytree import PyTree, named_leaves, scalar_names
+from jaxmc.diagnostics.conditional import describe_where, influence
 from jaxmc.diagnostics.convergence import rhat as rhat_of
 from jaxmc.diagnostics.table import describe
 from jaxmc.sampling import convergence
@@ -153,9 +154,17 @@ def _faults(draws: np.ndarray, earlier: np.ndarray | None, row: Row, tests: int)
 
 
 def summarise(
-    draws: PyTree, earlier: PyTree, acceptance: dict[str, float], concerns: list[str]
+    draws: PyTree,
+    earlier: PyTree,
+    presence: PyTree,
+    acceptance: dict[str, float],
+    concerns: list[str],
 ) -> Summary:
-    """Summarise `draws`; `earlier` may hold one draw of each chain from long before them."""
+    """Summarise `draws`; `earlier` may hold one draw of each chain from long before them.
+
+    `presence` may hold, for the entries that can be padding, a mask of the draws that have them.
+    """
+    masks = named_leaves(presence)
     leaves = {name: np.asarray(leaf) for name, leaf in named_leaves(draws).items()}
     chains, count = next(iter(leaves.values())).shape[:2] if leaves else (0, 0)
     if not count:
@@ -165,8 +174,16 @@ def summarise(
     rows, names, means, variances = {}, [], [], []
     faults = defaultdict(list)
     for name, leaf in leaves.items():
-        columns = describe(leaf)
+        padded = name in masks and not masks[name].all()
+        columns = describe_where(leaf, masks[name]) if padded else describe(leaf)
         rows[name] = Row(**{key: x if x.ndim else float(x) for key, x in columns.items()})
+        if padded:
+            # A model that is all but excluded has too few draws to judge, and no weight either.
+            if masks[name].mean() < 0.01:
+                continue
+            before.pop(name, None)
+            leaf = influence(leaf, masks[name])
+            columns = describe(leaf)
         for label, index in zip(
             scalar_names(name, leaf.shape[2:]), np.ndindex(leaf.shape[2:]), strict=True
         ):
@@ -174,7 +191,7 @@ def summarise(
             row = Row(**{key: x[index] for key, x in columns.items()})
             with np.errstate(all="ignore"):
                 for kind in _faults(
-                    scalar, before[name][:, *index] if before else None, row, tests
+                    scalar, before[name][:, *index] if name in before else None, row, tests
                 ):
                     faults[kind].append(label)
                 centred = scalar - np.float32(row.median)
