@@ -13,6 +13,8 @@ from jaxmc.kernels.metropolis_hastings import (
 )
 from jaxmc.kernels.random_walk import random_walk
 from jaxmc.sampling.driver import run
+from jaxmc.sampling.recorders.histogram import Histogram
+from jaxmc.sampling.recorders.moments import Moments
 from jaxmc.sampling.sample import sample
 from jaxmc import testing
 from jaxmc.kernels.combinators import cycle, mixture, repeat

@@ -102,4 +102,5 @@ def advance(
 
 @compiled
 def first_memories(kernel: Kernel, recording: Recording, states: PyTree) -> tuple[PyTree, ...]:
-    return map_chains(lambda state: recording.init(kernel, state), states)
+    chains = len(jax.tree.leaves(states)[0])
+    return map_chains(lambda state: recording.init(kernel, state, chains), states)

@@ -1,6 +1,6 @@
 """The `record=` argument: a function whose values are kept, streaming recorders, or both."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import jax
@@ -12,6 +12,7 @@ from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.plain import outer_state
 from jaxmc.core.pytree import Node, PyTree, static
+from jaxmc.sampling.recorders.base import Watcher
 
 
 @runtime_checkable
@@ -45,14 +46,22 @@ class Recording(Node):
             return state.position if self.keeps_position else None
         return jax.tree.map(jnp.asarray, self.function(outer_state(kernel, state)))
 
-    def init(self, kernel: Kernel, state: Any) -> tuple[PyTree, ...]:
-        seen = outer_state(kernel, state)
-        return tuple(recorder.wrapped.init(seen) for recorder in self.recorders)
+    def _views(self, kernel: Kernel, state: Any) -> Iterator[tuple[Any, Any]]:
+        """Each recorder, and the state as it expects it: a plain function's has no `.position`."""
+        for recorder in (held.wrapped for held in self.recorders):
+            of_position = isinstance(recorder, Watcher) and recorder.of is None
+            yield recorder, state if of_position else outer_state(kernel, state)
+
+    def init(self, kernel: Kernel, state: Any, chains: int) -> tuple[PyTree, ...]:
+        memories = tuple(
+            (recorder._for_chains(chains) if isinstance(recorder, Watcher) else recorder).init(seen)
+            for recorder, seen in self._views(kernel, state)
+        )
+        return jax.tree.map(jnp.asarray, memories)
 
     def update(self, kernel: Kernel, memories: tuple[PyTree, ...], state: Any, count: Array) -> Any:
-        seen = outer_state(kernel, state)
-        pairs = zip(self.recorders, memories, strict=True)
-        return tuple(recorder.wrapped.update(memory, seen, count) for recorder, memory in pairs)
+        pairs = zip(self._views(kernel, state), memories, strict=True)
+        return tuple(recorder.update(memory, seen, count) for (recorder, seen), memory in pairs)
 
     def finish(self, memories: tuple[PyTree, ...], count: int) -> Any:
         pairs = zip(self.recorders, memories, strict=True)

@@ -79,6 +79,7 @@ class Result(Node):
                 "This run had no streaming recorder. Its draws are in result.draws; to stream "
                 "instead, pass record=jaxmc.Moments()."
             )
+        self._require_one_run("recorded")
         return self._recording.finish(self._chains.memories, self._count)
 
     @property

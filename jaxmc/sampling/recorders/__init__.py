@@ -1,0 +1,1 @@
+"""Streaming recorders: statistics of a run in memory that does not grow with its length."""

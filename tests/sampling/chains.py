@@ -1,0 +1,37 @@
+"""Small kernels with known answers, shared so that their programs compile once."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmc
+
+KEY = jax.random.key(0)
+
+
+def gaussian(x):
+    return -0.5 * sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(x))
+
+
+WALK = jaxmc.random_walk(gaussian, 1.4)
+
+
+def walkers(chains, size=3):
+    """States of `WALK` at equilibrium."""
+    positions = np.random.default_rng(0).normal(size=(chains, size)).astype(np.float32)
+    return jax.jit(jax.vmap(WALK.init))(positions)
+
+
+def count_up(key, x):
+    return x + 1
+
+
+def autoregression(key, x):
+    """Standard normal, with autocorrelation 0.8 and so an autocorrelation time of 9."""
+    return 0.8 * x + 0.6 * jaxmc.random.normal(key, x.shape, x.dtype)
+
+
+def assert_same(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
