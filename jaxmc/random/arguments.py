@@ -21,6 +21,11 @@ def float_type(dtype: DTypeLike | None) -> np.dtype:
     return found
 
 
+def own_float_type(value: Any) -> np.dtype:
+    """float32 for a float32 array, and otherwise the default float type."""
+    return float_type(np.float32 if getattr(value, "dtype", None) == np.float32 else None)
+
+
 def joint_shape(shape: Shape | None, shapes: dict[str, Sizes], noun: str = "shape") -> Sizes:
     """The shape to draw: `shape` if `shapes` broadcast to it, or their own when it is None."""
     wanted = None if shape is None else as_shape(shape)
@@ -32,7 +37,7 @@ def joint_shape(shape: Shape | None, shapes: dict[str, Sizes], noun: str = "shap
         listed = ", ".join(f"{name} has {noun} {found}" for name, found in shapes.items())
         goal = "against each other" if wanted is None else f"to shape={wanted}"
         raise ValueError(f"The parameters must broadcast {goal}, but {listed}.")
-    return joint
+    return as_shape(joint)
 
 
 def draw_shape(shape: Shape | None, **parameters: Any) -> Sizes:
@@ -42,7 +47,11 @@ def draw_shape(shape: Shape | None, **parameters: Any) -> Sizes:
 def real_array(name: str, value: Any, dtype: DTypeLike, axes: int = 0) -> Array:
     """`value` as an array of `dtype` that has at least `axes` axes, none of them empty."""
     try:
-        if value is None or isinstance(value, str) or np.iscomplexobj(value):
+        if (
+            value is None
+            or isinstance(value, str)
+            or any(map(np.iscomplexobj, jax.tree.leaves(value)))
+        ):
             raise TypeError
         array = jnp.asarray(value, dtype)
     except (TypeError, ValueError):

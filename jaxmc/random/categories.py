@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc.random.arguments import Sizes, float_type, joint_shape, real_array
+from jaxmc.random.arguments import Sizes, joint_shape, own_float_type, real_array
 from jaxmc.random.bits import Shape, check_key, random_bits
 from jaxmc.random.counts import INVALID
 from jaxmc.random.elementary import fine_uniform_from_bits
@@ -16,21 +16,19 @@ from jaxmc.random.series import log1p_remainder
 
 
 def _scores(key: Array, logits: Array, shape: Sizes) -> Array:
-    """Noisy logits with the categories first: NaN throughout where they describe no law."""
+    """Noisy logits with the categories first. Large logits are centred, or noise is lost."""
     logits = lax.expand_dims(logits, range(1, len(shape) + 2 - logits.ndim))
     bits = random_bits(key, (len(logits), *shape), 8 * logits.dtype.itemsize)
     # A rare category wins on a tiny waiting time, so that end gets the fine resolution.
     waiting = -log1p_remainder(-fine_uniform_from_bits(bits), 0)
-    top = logits.max(0)
-    usable = jnp.isfinite(top) & ~jnp.isnan(logits).any(0)
-    return logits - jnp.where(usable, top, jnp.nan) - jnp.log(waiting)
+    return logits - logits.max(0) - jnp.log(waiting)
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
 def _categorical(key: Array, logits: Array, axis: int, shape: Sizes, replace: bool) -> Array:
     logits = jnp.moveaxis(lax.stop_gradient(logits), axis, 0)
+    usable = (logits < jnp.inf).all(0) & (logits > -jnp.inf).any(0)
     if replace:
-        usable = (logits < jnp.inf).all(0) & (logits > -jnp.inf).any(0)
         return jnp.where(usable, lax.argmax(_scores(key, logits, shape), 0, np.int32), INVALID)
     batch = shape[len(shape) + 1 - logits.ndim :]
     wanted = int(np.prod(shape[: len(shape) - len(batch)]))
@@ -40,7 +38,9 @@ def _categorical(key: Array, logits: Array, axis: int, shape: Sizes, replace: bo
             f"but logits has only {len(logits)} categories."
         )
     best, chosen = lax.top_k(jnp.moveaxis(_scores(key, logits, batch), 0, -1), wanted)
-    return jnp.moveaxis(jnp.where(best > -jnp.inf, chosen, INVALID), -1, 0).reshape(shape)
+    return jnp.moveaxis(
+        jnp.where(usable[..., None] & (best > -jnp.inf), chosen, INVALID), -1, 0
+    ).reshape(shape)
 
 
 def categorical(
@@ -60,8 +60,7 @@ def categorical(
     1
     """
     check_key(key)
-    narrow = getattr(logits, "dtype", None) == np.float32
-    logits = real_array("logits", logits, np.float32 if narrow else float_type(None))
+    logits = real_array("logits", logits, own_float_type(logits))
     if not -logits.ndim <= axis < logits.ndim or logits.shape[axis] == 0:
         raise ValueError(
             f"logits must have categories along axis={axis}, but it has shape {logits.shape}."

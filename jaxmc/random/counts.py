@@ -1,14 +1,12 @@
 """Poisson, binomial and multinomial counts.
 
-A mean below 10 inverts the distribution function. A larger one uses Hörmann's (1993) transformed
-rejection, in offsets from the mean's whole part so that float32 still resolves every integer.
+A mean below 10 inverts the distribution function, and a larger one uses rejection.
 """
 
 import itertools
-import math
+import operator
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -19,96 +17,46 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxmc.random.arguments import Sizes, draw_shape, float_type, joint_shape, prepared, real_array
 from jaxmc.random.bits import Shape, as_shape, check_key, random_bits, split
 from jaxmc.random.elementary import fine_uniform_from_bits, uniform_from_bits
+from jaxmc.random.hats import Hat, binomial_hat, poisson_hat
 from jaxmc.random.rejection import PENDING, first_accepted, pending_where
-from jaxmc.random.series import log1p_remainder, stirling_error
+from jaxmc.random.series import log1p_remainder
 from jaxmc.random.varying import vary_like
 
 INVALID = -1
 SMALL_MEAN = 10
 
-
-class Hat(NamedTuple):
-    """The proposal ⌊(2a/s + b)·u + shift⌋, for u uniform on (−½, ½) and s = ½ − |u|.
-
-    It is accepted with probability `mass(offset)·(a/s² + b)/height`.
-    """
-
-    a: Array
-    b: Array
-    shift: Array
-    height: Array
-    mass: Callable[[Array], Array]
-
-    def propose(self, u: Array) -> tuple[Array, Array]:
-        """The offset, and the probability of accepting it."""
-        inverse = 1 / (0.5 - abs(u))
-        offset = jnp.floor((2 * self.a * inverse + self.b) * u + self.shift)
-        return offset, self.mass(offset) * (self.a * inverse**2 + self.b) / self.height
+# k ↦ (k + 1)·P(k + 1)/P(k)
+Growth = Callable[[int], Array]
 
 
-def _poisson_exponent(count: Array, excess: Array) -> Array:
-    """log(P(count)·mean·√(2π/(count + 1))) for a Poisson law, given excess = count − mean."""
-    x = count + 1
-    return x * log1p_remainder(-(excess + 1) / x, 1) - stirling_error(x)
-
-
-def poisson_hat(mean: Array) -> Hat:
-    whole = jnp.floor(mean)
-    fraction = mean - whole
-
-    def mass(offset: Array) -> Array:
-        count = whole + offset
-        scaled = jnp.exp(_poisson_exponent(count, offset - fraction)) * jnp.sqrt(count + 1)
-        return jnp.where(count >= 0, scaled, 0)
-
-    b = 0.931 + 2.53 * jnp.sqrt(mean)
-    height = (1.1239 + 1.1328 / (b - 3.4)) * math.sqrt(2 * math.pi) * mean
-    return Hat(-0.059 + 0.02483 * b, b, fraction + 0.43, height, mass)
-
-
-def binomial_hat(n: Array, p: Array) -> Hat:
-    """For p ≤ ½. A binomial mass is a product of two Poisson masses, up to a constant."""
-    mean = n * p
-    whole = jnp.floor(mean)
-    fraction = mean - whole
-
-    def mass(offset: Array) -> Array:
-        hits, misses, excess = whole + offset, n - whole - offset, offset - fraction
-        exponent = _poisson_exponent(hits, excess) + _poisson_exponent(misses, -excess)
-        scaled = jnp.exp(exponent) * jnp.sqrt((hits + 1) * (misses + 1))
-        return jnp.where((hits >= 0) & (misses >= 0), scaled, 0)
-
-    deviation = jnp.sqrt(mean * (1 - p))
-    b = 1.15 + 2.53 * deviation
-    height = (2.83 + 5.1 / b) * deviation * mass(jnp.floor(fraction + p))
-    return Hat(-0.0873 + 0.0248 * b + 0.01 * p, b, fraction + 0.5, height, mass)
-
-
-def _inverted(key: Array, at_zero: Array, growth: Callable[[int], Array], shape: Sizes) -> Array:
-    """Count the k with P(X ≥ k) above a uniform, where P(k + 1) = P(k)·growth(k)/(k + 1)."""
-    width = 8 * at_zero.dtype.itemsize
-    level = fine_uniform_from_bits(random_bits(key, shape, width))
+def _inverted(bits: Array, at_zero: Array, growth: Growth) -> Array:
+    """Count the k with P(X ≥ k) above a uniform. Summing downwards keeps small tails accurate."""
+    level = fine_uniform_from_bits(bits)
     # With a mean below 10, the mass past these terms is below the smallest uniform.
     masses = [at_zero]
-    for k in range(37 if width == 32 else 53):
+    for k in range(37 if bits.dtype == np.uint32 else 53):
         masses.append(masses[-1] * (growth(k) * (1 / (k + 1))))
-    count = jnp.zeros_like(level)
-    for tail in itertools.accumulate(masses[:0:-1]):
-        count = lax.select(level < tail, count + 1, count)
-    return count
+    tails = itertools.accumulate(masses[:0:-1])
+    return reduce(operator.add, [(level < tail).astype(level.dtype) for tail in tails])
+
+
+def _attempt(first: Array, second: Array, hat: Hat) -> Array:
+    offset, chance = hat.propose(uniform_from_bits(first) - 0.5)
+    return jnp.where(fine_uniform_from_bits(second) < chance, offset, PENDING)
 
 
 def _draw(
-    key: Array, mean: Array, valid: Array, small: Array, hat: Hat, shape: Sizes
+    key: Array, mean: Array, valid: Array, at_zero: Array, growth: Growth, hat: Hat, shape: Sizes
 ) -> tuple[Array, Array]:
     """Counts in the default integer type, and where they are valid."""
 
-    def attempt(first: Array, second: Array) -> Array:
-        offset, chance = hat.propose(uniform_from_bits(first) - 0.5)
-        return jnp.where(fine_uniform_from_bits(second) < chance, offset, PENDING)
+    def invert() -> Array:
+        return _inverted(random_bits(key, shape, 8 * mean.dtype.itemsize), at_zero, growth)
 
+    zeros = vary_like(jnp.zeros(shape, mean.dtype), key, mean)
+    small = lax.cond(jnp.any(mean < SMALL_MEAN), invert, lambda: zeros)
     large = valid & (mean >= SMALL_MEAN)
-    offset = first_accepted(key, attempt, pending_where(large, mean.dtype, small), shape)
+    offset = first_accepted(key, _attempt, hat, pending_where(large, mean.dtype, small), shape)
     counts = jnp.where(large, mean, 0).astype(int) + offset.astype(int)
     return counts, valid & ~jnp.isnan(offset) & (counts >= 0)
 
@@ -133,12 +81,13 @@ def _integer_limit() -> float:
 def _trials(n: ArrayLike) -> Array:
     """`n` in the default integer type, negative where it is no count that the type can hold."""
     rounded = real_array("n", n, float_type(None))
-    if isinstance(n, int | np.integer | np.ndarray) and np.asarray(n).dtype.kind in "iu":
+    on_host = not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(n))
+    if on_host and np.asarray(n).dtype.kind in "iu":
         # JAX would wrap a wide NumPy integer around.
         wide = np.asarray(n).astype(np.int64)
         return jnp.asarray(np.where((wide >= 0) & (wide < _integer_limit()), wide, INVALID))
-    if isinstance(n, Array) and jnp.issubdtype(n.dtype, np.integer):
-        return n.astype(int)
+    if not on_host and jnp.asarray(n).dtype.kind in "iu":
+        return jnp.asarray(n).astype(int)
     usable = (rounded == jnp.floor(rounded)) & (abs(rounded) < _integer_limit())
     return jnp.where(usable, rounded, INVALID).astype(int)
 
@@ -146,8 +95,10 @@ def _trials(n: ArrayLike) -> Array:
 @partial(jax.jit, static_argnums=(2, 3))
 def _poisson(key: Array, mean: Array, shape: Sizes, dtype: np.dtype) -> Array:
     valid = (mean >= 0) & (mean < _integer_limit())
-    small = _inverted(key, jnp.exp(-mean), lambda _: mean, shape)
-    return _finished(*_draw(key, mean, valid, small, poisson_hat(mean), shape), dtype)
+    counts, valid = _draw(
+        key, mean, valid, jnp.exp(-mean), lambda _: mean, poisson_hat(mean), shape
+    )
+    return _finished(counts, valid, dtype)
 
 
 @partial(jax.jit, static_argnums=(4, 5))
@@ -156,9 +107,10 @@ def _binomial(key: Array, n: Array, p: Array, q: Array, shape: Sizes, dtype: np.
     rarer = lax.stop_gradient(jnp.minimum(p, q))
     trials, odds = n.astype(p.dtype), rarer / (1 - rarer)
     at_zero = jnp.exp(trials * log1p_remainder(-rarer, 0))
-    small = _inverted(key, at_zero, lambda k: (trials - k) * odds, shape)
-    hat = binomial_hat(trials, rarer)
-    counts, valid = _draw(key, trials * rarer, (n >= 0) & (rarer >= 0), small, hat, shape)
+    valid, hat = (n >= 0) & (rarer >= 0), binomial_hat(trials, rarer)
+    counts, valid = _draw(
+        key, trials * rarer, valid, at_zero, lambda k: (trials - k) * odds, hat, shape
+    )
     return _finished(jnp.where(p > q, n - counts, counts), valid, dtype)
 
 

@@ -1,5 +1,7 @@
 """Variates that are a fixed function of one word of random bits."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc.random.arguments import draw_shape, float_type
+from jaxmc.random.arguments import draw_shape, float_type, own_float_type, real_array
 from jaxmc.random.bits import Shape, blocks, random_bits
 from jaxmc.random.series import polynomial
 from jaxmc.random.threefry import computed_once
@@ -68,13 +70,16 @@ def uniform(
     (True, True)
     """
     dtype = float_type(dtype)
-    shape = draw_shape(shape, minval=minval, maxval=maxval)
+    low, high = real_array("minval", minval, dtype), real_array("maxval", maxval, dtype)
+    shape = draw_shape(shape, minval=low, maxval=high)
     unit = uniform_from_bits(random_bits(key, shape, 8 * dtype.itemsize))
     if isinstance(minval, float) and isinstance(maxval, float) and (minval, maxval) == (0, 1):
         return unit
-    low, high = jnp.asarray(minval, dtype), jnp.asarray(maxval, dtype)
-    draws = jnp.clip(low * (1 - unit) + high * unit, low, lax.nextafter(high, low))
-    return jnp.where(low <= high, draws, jnp.nan)
+    draws = low * (1 - unit) + high * unit
+    # Rounding can reach an end. The repair is left out of the gradient.
+    fixed, bottom, top = lax.stop_gradient((draws, low, high))
+    draws = jnp.clip(fixed, bottom, lax.nextafter(top, bottom)) + (draws - fixed)
+    return jnp.where((low <= high) & jnp.isfinite(fixed), draws, jnp.nan)
 
 
 def normal(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
@@ -104,10 +109,9 @@ def bernoulli(key: Array, p: ArrayLike = 0.5, shape: Shape | None = None) -> Arr
     >>> jaxmc.random.bernoulli(jax.random.key(0), jax.numpy.array([0.0, 1.0])).tolist()
     [False, True]
     """
-    p = jnp.asarray(p)
+    p = real_array("p", p, own_float_type(p))
     width = 64 if p.dtype == np.float64 else 32
-    fine = _midpoint(random_bits(key, draw_shape(shape, p=p), width), width - 1)
-    return fine <= p
+    return fine_uniform_from_bits(random_bits(key, draw_shape(shape, p=p), width)) <= p
 
 
 def _high_product(x: Array, y: Array) -> Array:
@@ -117,6 +121,21 @@ def _high_product(x: Array, y: Array) -> Array:
     x0, x1, y0, y1 = x & mask, x >> half, y & mask, y >> half
     lower = x1 * y0 + (x0 * y0 >> half)
     return x1 * y1 + (lower >> half) + (x0 * y1 + (lower & mask) >> half)
+
+
+def _held(name: str, end: Any, less: int, dtype: np.dtype) -> Any:
+    """`end − less`, clipped to the range of `dtype` before any conversion can wrap it around."""
+    goal = np.iinfo(dtype)
+    if isinstance(end, int):
+        return dtype.type(min(max(end - less, goal.min), goal.max))
+    module = jnp if isinstance(end, Array) else np
+    end = module.asarray(end)
+    if end.dtype.kind not in "iu":
+        raise TypeError(f"{name} must be an integer or an array of them, but it is {end.dtype}.")
+    own = np.iinfo(end.dtype)
+    least, most = max(own.min, goal.min + less), min(own.max, goal.max + less)
+    clipped = module.clip(end, end.dtype.type(least), end.dtype.type(most))
+    return module.subtract(clipped.astype(dtype), dtype.type(less))
 
 
 def randint(
@@ -141,18 +160,11 @@ def randint(
     else:
         wide = np.dtype(np.uint32 if dtype == np.uint32 else np.int32)
         upper, lower = computed_once(blocks(key, shape))
-    limits = np.iinfo(dtype)
     # The last value, not the end of the range, is what always fits the type.
-    ends = (minval, maxval - 1)  # type: ignore[operator]
-    first, last = (
-        jnp.asarray(min(max(end, limits.min), limits.max), wide)
-        if isinstance(end, int)
-        else jnp.clip(jnp.asarray(end).astype(wide), wide.type(limits.min), wide.type(limits.max))
-        for end in ends
-    )
+    first, last = _held("minval", minval, 0, dtype), _held("maxval", maxval, 1, dtype)
+    first, last = jnp.asarray(first, wide), jnp.asarray(last, wide)
     span = (last - first).astype(upper.dtype) + 1
     middle = upper * span
     offset = _high_product(upper, span) + (middle + _high_product(lower, span) < middle)
     offset = jnp.where(span == 0, upper, offset)
-    nonempty = (last > first) & (maxval > minval)  # type: ignore[operator]
-    return jnp.where(nonempty, first + offset.astype(wide), first).astype(dtype)
+    return jnp.where(last > first, first + offset.astype(wide), first).astype(dtype)

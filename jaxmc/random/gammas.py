@@ -25,11 +25,9 @@ def _log_ratio(key: Array, a: Array, shape: Sizes) -> Array:
 
     Unlike G it cannot underflow at small `a`, and unlike log G it loses no digits at large `a`.
     """
-    d = _centre(a)
-    spread = lax.rsqrt(d) / 3
-    boost = jnp.where(a < 1, 1 / a, 0)
 
-    def attempt(first: Array, second: Array) -> Array:
+    def attempt(first: Array, second: Array, parameters: tuple[Array, ...]) -> Array:
+        d, spread, boost = parameters
         t = spread * normal_from_bits(first)
         # Their test log u < z²/2 + d − dv + d log v, with v = (1 + t)³, after exact cancellation.
         remainder = log1p_remainder(t, 3)
@@ -39,7 +37,9 @@ def _log_ratio(key: Array, a: Array, shape: Sizes) -> Array:
         draws = jnp.maximum(log_v - excess * boost, jnp.finfo(a.dtype).min)
         return jnp.where(excess > 0, draws, PENDING)  # t ≤ −1 gives NaN or −inf: rejected
 
-    return first_accepted(key, attempt, pending_where((a > 0) & (a < jnp.inf), a.dtype), shape)
+    parameters = _centre(a), lax.rsqrt(_centre(a)) / 3, jnp.where(a < 1, 1 / a, 0)
+    start = pending_where((a > 0) & (a < jnp.inf), a.dtype)
+    return first_accepted(key, attempt, parameters, start, shape)
 
 
 @_log_ratio.defjvp
@@ -96,7 +96,8 @@ def _t(key: Array, df: Array, shape: Sizes) -> Array:
     # Rejection rounds have streams of their own, so the normal can share the key.
     a = jnp.minimum(df / 2, 1e30)
     scale = jnp.sqrt(a / _centre(a)) * jnp.exp(-_log_ratio(key, a, shape) / 2)
-    return normal(key, shape, df.dtype) * scale
+    z = normal(key, shape, df.dtype)
+    return z * jnp.where((z == 0) & (scale == jnp.inf), 1, scale)
 
 
 def gamma(

@@ -40,27 +40,26 @@ def _inverted(bits: Array, low: Array, high: Array) -> Array:
     return jnp.where(left < right, quantile, -quantile)
 
 
+def _attempt(first: Array, second: Array, parameters: tuple[Array, ...]) -> Array:
+    """Propose from a truncated exponential whose log density is tangent at `low + touch`."""
+    low, width, touch, covered = parameters
+    u = fine_uniform_from_bits(first)
+    step = -log1p_remainder(-u * covered, 0) / (low + touch)
+    step = jnp.where(covered < jnp.finfo(low.dtype).eps, u * width, step)
+    return jnp.where(2 * exponential_from_bits(second) > (step - touch) ** 2, low + step, PENDING)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
 def _draw(key: Array, lower: Array, upper: Array, shape: Sizes) -> Array:
     sign, low, high = _mirrored(lower, upper)
     width = high - low
     # Robert's (1995) best rate for a tail; on a narrow interval, the slope at its middle.
     touch = jnp.minimum(width / 2, 2 / (abs(low) + jnp.sqrt(low * low + 4)))
-    rate = low + touch
-    flat = rate * width < jnp.finfo(low.dtype).eps
-    covered = -jnp.expm1(-rate * width)
-
-    def attempt(first: Array, second: Array) -> Array:
-        u = fine_uniform_from_bits(first)
-        step = jnp.where(flat, u * width, -log1p_remainder(-u * covered, 0) / rate)
-        return jnp.where(
-            2 * exponential_from_bits(second) > (step - touch) ** 2, low + step, PENDING
-        )
-
+    covered = -jnp.expm1(-(low + touch) * width)
     valid = (low <= high) & (low < jnp.inf)
     central = _inverted(random_bits(key, shape, 8 * low.dtype.itemsize), low, high)
     start = pending_where(valid & ((low > _TAIL) | (width < _NARROW)), low.dtype, central)
-    draws = sign * first_accepted(key, attempt, start, shape)
+    draws = sign * first_accepted(key, _attempt, (low, width, touch, covered), start, shape)
     inside = jnp.clip(draws, lax.nextafter(lower, upper), lax.nextafter(upper, lower))
     return jnp.where(valid, inside, jnp.nan)
 
