@@ -1,0 +1,9 @@
+"""Ising, Potts and φ⁴ models on grids and sparse graphs, and the kernels that use their structure."""
+
+from jaxmc.lattice.clusters import swendsen_wang
+from jaxmc.lattice.graph import Graph
+from jaxmc.lattice.local import heat_bath, metropolis
+from jaxmc.lattice.phi4 import Phi4
+from jaxmc.lattice.spins import Ising, Potts
+
+__all__ = ["Graph", "Ising", "Phi4", "Potts", "heat_bath", "metropolis", "swendsen_wang"]

@@ -1,0 +1,168 @@
+"""Updates of single sites: all of them colour by colour, or one chosen at random."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc import random
+from jaxmc.core.accept import accept
+from jaxmc.core.checks import check_choice, check_fraction, check_positive, check_scalar
+from jaxmc.core.dials import Mean, Scale
+from jaxmc.core.kernel import Events, Kernel, State, Tree
+from jaxmc.core.position import On, Position, put, take
+from jaxmc.core.pytree import static
+from jaxmc.lattice.geometry import Block
+from jaxmc.lattice.kernel import LatticeKernel, as_model, as_spin_model, one_entry
+from jaxmc.lattice.packed import PackedHeatBath, can_pack
+from jaxmc.lattice.spins import SpinModel
+
+_UPDATES = ("sweep", "site")
+
+# Metropolis always takes a move that costs nothing, which can trap a chain in a cycle. If each
+# site may also rest, every single change can happen alone, and the chain reaches everything.
+_RESTING = 1 / 16
+
+
+class LocalKernel(LatticeKernel):
+    update: str = static()
+
+    def blocks(self, key: Array) -> Sequence[Block]:
+        geometry = self.model.geometry
+        if self.update == "sweep":
+            return geometry.colours()
+        index = random.randint(random.split(key, 1)[0], (), 0, geometry.size, np.int32)
+        return [geometry.site(index)]
+
+
+class HeatBath(LocalKernel):
+    def step(self, key: Array, state: State) -> State:
+        spins = take(state.position, self.on)
+        for block in self.blocks(key):
+            spins = block.put(spins, self.model.redrawn(block.own_key(key), block, spins))
+        return State(position=put(state.position, self.on, spins))
+
+
+class MetropolisSweepState(State):
+    """How many sites were `proposed` a new value in the last step, and what became of those."""
+
+    proposed: Array
+    accepted: Array
+    invalid: Array
+
+    @property
+    def acceptance(self) -> Array:
+        return self.accepted / jnp.maximum(self.proposed, 1)
+
+
+class Metropolis(LocalKernel):
+    def propose(self, key: Array, old: Array) -> tuple[Array, Array]:
+        """A symmetric proposal for each site, and whether it is one or the site rests."""
+        tried = ~random.bernoulli(key, _RESTING, old.shape)
+        by: Any = 1
+        if self.model.states > 2:
+            by = random.randint(random.split(key, 2)[1], old.shape, 1, self.model.states, np.int32)
+        return self.model.turned(old, by), tried
+
+    def start(self, position: Position) -> MetropolisSweepState:
+        none = jnp.zeros((), np.uint32)
+        return MetropolisSweepState(position=position, proposed=none, accepted=none, invalid=none)
+
+    def step(self, key: Array, state: MetropolisSweepState) -> MetropolisSweepState:
+        values, counts = take(state.position, self.on), self.events(self.start(None))
+        for block in self.blocks(key):
+            own_key, old = block.own_key(key), block.take(values)
+            new, tried = self.propose(own_key, old)
+            change = self.model.change(block, values, new)
+            decision = accept(own_key, 0.0, -jnp.asarray(self.model.beta, change.dtype) * change)
+            values = block.put(values, jnp.where(tried & decision.accepted, new, old))
+            flags = {"proposed": True, "accepted": decision.accepted, "invalid": decision.invalid}
+            counts = {name: counts[name] + block.count(tried & flags[name]) for name in counts}
+        return MetropolisSweepState(position=put(state.position, self.on, values), **counts)
+
+    def events(self, state: MetropolisSweepState) -> Events:
+        return {"proposed": state.proposed, "accepted": state.accepted, "invalid": state.invalid}
+
+
+class FieldMetropolis(Metropolis):
+    scale: Any
+    target_acceptance: Any
+
+    def propose(self, key: Array, old: Array) -> tuple[Array, Array]:
+        dtype = jnp.promote_types(old.dtype, np.float32)
+        step = jnp.asarray(self.scale, dtype) * random.normal(key, old.shape, dtype)
+        return (old + step).astype(old.dtype), jnp.ones(old.shape, bool)
+
+    def tunables(self, position: Position) -> Tree:
+        dtype = jnp.promote_types(take(position, self.on).dtype, np.float32)
+        value, target = (jnp.asarray(x, dtype) for x in (self.scale, self.target_acceptance))
+        return {"scale": Scale(value=value, target=target)}
+
+    def signals(self, state: MetropolisSweepState) -> Tree:
+        return {"scale": Mean(state.acceptance)}
+
+
+def heat_bath(model: Any, *, update: str = "sweep", on: On = None) -> Kernel:
+    """Redraw spins from their distribution given their neighbours (Glauber 1963).
+
+    For the Ising model, P(s_i = 1) = 1/(1 + exp(−2β·(Σ_j J_ij·s_j + h_i))). Chains of an
+    unfrustrated Ising model that use the same keys stay in order; see `Ising.extremes`.
+
+    Args:
+        model: an `Ising` or `Potts` model, or a rung of `jaxmc.tempering` on one.
+        update: a step is a `"sweep"` of every site, colour by colour, or one random `"site"`.
+        on: the entry of a dict position that holds the spins.
+
+    >>> import jax, jax.numpy as jnp
+    >>> from jaxmc.lattice import Ising, heat_bath
+    >>> kernel = heat_bath(Ising((2, 2), beta=5.0, field=-10.0))
+    >>> kernel(jax.random.key(0), kernel.init(jnp.ones((2, 2), int))).position.tolist()
+    [[-1, -1], [-1, -1]]
+    """
+    model, update = as_spin_model("heat_bath", model), check_choice("update", update, _UPDATES)
+    if update == "sweep" and can_pack(model):
+        return PackedHeatBath(model=model, on=one_entry(on))
+    return HeatBath(model=model, update=update, on=one_entry(on))
+
+
+def metropolis(
+    model: Any,
+    *,
+    update: str = "sweep",
+    scale: Any = None,
+    target_acceptance: float | None = None,
+    on: On = None,
+) -> Kernel:
+    """Propose a new value at a site, and accept it with probability min(1, exp(−β·ΔE)).
+
+    A spin proposes one of its other states, but rests one time in 16: without that, a sweep is not
+    ergodic on some small lattices, or at β = 0. A φ⁴ field proposes φ + scale·z, z standard normal.
+
+    Args:
+        model: an `Ising`, `Potts` or `Phi4` model, or a rung of `jaxmc.tempering` on one.
+        update: a step is a `"sweep"` of every site, colour by colour, or one random `"site"`.
+        scale: for `Phi4`, the size of a step, 1 by default. Warmup tunes it.
+        target_acceptance: for `Phi4`, what warmup aims for; by default 0.44.
+        on: the entry of a dict position that holds the lattice.
+
+    >>> import jax, jax.numpy as jnp
+    >>> from jaxmc.lattice import Phi4, metropolis
+    >>> kernel = metropolis(Phi4((4, 4), mass_squared=0.5, quartic=1.0))
+    >>> int(kernel(jax.random.key(0), kernel.init(jnp.zeros((4, 4)))).proposed)
+    16
+    """
+    model, update = as_model("metropolis", model), check_choice("update", update, _UPDATES)
+    if isinstance(model, SpinModel):
+        if scale is not None or target_acceptance is not None:
+            raise ValueError("scale= and target_acceptance= are for Phi4. A spin has no step size.")
+        return Metropolis(model=model, update=update, on=one_entry(on))
+    target = 0.44 if target_acceptance is None else target_acceptance
+    return FieldMetropolis(
+        model=model,
+        update=update,
+        scale=check_scalar("scale", check_positive("scale", 1.0 if scale is None else scale)),
+        target_acceptance=check_fraction("target_acceptance", target),
+        on=one_entry(on),
+    )

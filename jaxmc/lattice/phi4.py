@@ -1,0 +1,69 @@
+"""Scalar φ⁴ field theory."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core.checks import check_values
+from jaxmc.core.pytree import is_float, is_traced
+from jaxmc.lattice.geometry import Block
+from jaxmc.lattice.model import Model
+
+
+class Phi4(Model):
+    """The log density −β·S of a real field, S = Σ_bonds ½·(φ_i − φ_j)² + Σ_sites ½·m²·φ² + λ·φ⁴.
+
+    `mass_squared` is m² and `quartic` is λ. `energy` gives the action S. `sites` and `periodic`
+    are those of `Ising`.
+
+    >>> from jaxmc.lattice import Phi4
+    >>> float(Phi4((3,), mass_squared=2.0, quartic=0.5).energy([1.0, 0.0, 0.0]))
+    2.5
+    """
+
+    mass_squared: Any
+    quartic: Any
+
+    def __init__(
+        self, sites: Any, *, mass_squared: Any, quartic: Any, beta: Any = 1.0, periodic: Any = True
+    ) -> None:
+        super().__init__(sites, periodic, beta=beta, mass_squared=mass_squared, quartic=quartic)
+
+    def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"beta": (), "mass_squared": (), "quartic": ()}
+
+    def _set(self, parameters: dict[str, Any]) -> None:
+        super()._set(parameters)
+        check_values("quartic", self.quartic, "at least 0", lambda quartic: quartic >= 0)
+        if not is_traced(self.quartic) and self.quartic == 0:
+            accepted = "positive when quartic is 0, or the density has no finite integral"
+            check_values("mass_squared", self.mass_squared, accepted, lambda mass: mass > 0)
+
+    def checked(self, position: Any) -> Array:
+        field = super().checked(position)
+        return field if is_float(field) else field.astype(float)
+
+    def _potential(self, field: Array) -> Array:
+        mass, quartic = (jnp.asarray(x, field.dtype) for x in (self.mass_squared, self.quartic))
+        return field**2 * (mass / 2 + quartic * field**2)
+
+    def energy(self, position: Any) -> Array:
+        field = _wide(self.checked(position))
+        kinetic = self.geometry.bond_sum(field, field.dtype.type(0.5), lambda a, b: (a - b) ** 2)
+        return kinetic + jnp.sum(self._potential(field))
+
+    def magnetisation(self, position: Any) -> Array:
+        """The mean of the field."""
+        return jnp.mean(_wide(self.checked(position)))
+
+    def change(self, block: Block, values: Array, new: Array) -> Array:
+        old, new = _wide(block.take(values)), _wide(new)
+        middle = (old + new) / 2
+        pull = block.around(values, old.dtype.type(1), lambda other, own: own - other, middle)
+        return (new - old) * pull + self._potential(new) - self._potential(old)
+
+
+def _wide(field: Array) -> Array:
+    return field.astype(jnp.promote_types(field.dtype, np.float32))
