@@ -61,6 +61,11 @@ def _draw(
     return counts, valid & ~jnp.isnan(offset) & (counts >= 0)
 
 
+def _vary_together(*arrays: Array) -> tuple[Array, ...]:
+    """Inside `shard_map`, JAX can batch a `cond` only if its operands vary as its test does."""
+    return vary_like(arrays, arrays)
+
+
 def _count_type(dtype: DTypeLike | None) -> np.dtype:
     found = np.dtype(jax.dtypes.canonicalize_dtype(int if dtype is None else dtype))
     if found.kind != "i" and found not in (np.float32, np.float64):
@@ -94,6 +99,7 @@ def _trials(n: ArrayLike) -> Array:
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _poisson(key: Array, mean: Array, shape: Sizes, dtype: np.dtype) -> Array:
+    key, mean = _vary_together(key, mean)
     valid = (mean >= 0) & (mean < _integer_limit())
     counts, valid = _draw(
         key, mean, valid, jnp.exp(-mean), lambda _: mean, poisson_hat(mean), shape
@@ -104,6 +110,7 @@ def _poisson(key: Array, mean: Array, shape: Sizes, dtype: np.dtype) -> Array:
 @partial(jax.jit, static_argnums=(4, 5))
 def _binomial(key: Array, n: Array, p: Array, q: Array, shape: Sizes, dtype: np.dtype) -> Array:
     """Takes q = 1 − p as well, because a caller may know it to more digits."""
+    key, n, p, q = _vary_together(key, n, p, q)
     rarer = lax.stop_gradient(jnp.minimum(p, q))
     trials, odds = n.astype(p.dtype), rarer / (1 - rarer)
     at_zero = jnp.exp(trials * log1p_remainder(-rarer, 0))

@@ -74,9 +74,9 @@ def _loggamma(key: Array, a: Array, shape: Sizes) -> Array:
 def _beta(key: Array, a: Array, b: Array, shape: Sizes) -> Array:
     is_first = lax.broadcasted_iota(np.int32, (2, *[1] * len(shape)), 0) == 0
     first, second = _log_ratio(key, jnp.where(is_first, a, b), (2, *shape))
-    lesser = jnp.exp(-abs(first - second))
-    x = _centre(a) * jnp.where(first < second, lesser, 1)
-    y = _centre(b) * jnp.where(first < second, 1, lesser)
+    lesser = jnp.exp(-abs(first - second)) / 2  # both are halved, so their sum cannot overflow
+    x = _centre(a) * jnp.where(first < second, lesser, 0.5)
+    y = _centre(b) * jnp.where(first < second, 0.5, lesser)
     # The smaller share is the accurate one, so a draw near 1 is rounded only once.
     share = jnp.where(x < y, x, y) / (x + y)
     return jnp.where(x < y, share, 1 - share)
@@ -87,7 +87,7 @@ def _dirichlet(key: Array, alpha: Array, shape: Sizes) -> Array:
     # The components go first, since XLA vectorises the last axis and theirs is short.
     alpha = jnp.moveaxis(lax.expand_dims(alpha, range(len(shape) + 1 - alpha.ndim)), -1, 0)
     ratios = _log_ratio(key, alpha, (len(alpha), *shape))
-    weights = _centre(alpha) * jnp.exp(ratios - lax.stop_gradient(ratios.max(0)))
+    weights = _centre(alpha) / len(alpha) * jnp.exp(ratios - lax.stop_gradient(ratios.max(0)))
     return jnp.moveaxis(weights / weights.sum(0), 0, -1)
 
 

@@ -44,12 +44,22 @@ def test_a_gamma_that_never_rejects_is_caught(monkeypatch):
 
 def test_beta(dtype):
     pairs = [(1e-3, 1e-3), (1e-3, 2e-3), (1e-3, 5), (0.5, 0.5), (1, 1), (2, 8), (5, 0.1)]
-    pairs += [(1e6, 3), (3, 1e6), (1e6, 2e6), (0, 1), (1, -1), (np.nan, 1), (1, np.inf)]
+    pairs += [
+        (1e6, 3),
+        (3, 1e6),
+        (1e6, 2e6),
+        (3e38, 3e38),
+        (0, 1),
+        (1, -1),
+        (np.nan, 1),
+        (1, np.inf),
+    ]
     a, b = np.array(pairs, dtype).T
     draws = draw_rows(random.beta, a, b)
     assert_rows_fit(draws[:10], stats.beta, a[:10], b[:10])
     assert ((draws[:10] >= 0) & (draws[:10] <= 1)).all()
-    assert np.isnan(draws[10:]).all()
+    np.testing.assert_allclose(draws[10], 0.5)
+    assert np.isnan(draws[11:]).all()
 
 
 def test_dirichlet(dtype):

@@ -114,16 +114,15 @@ def test_lowers_for_accelerators_under_vmap():
 
 
 @pytest.mark.parametrize("varying", ["key", "x"])
-def test_types_inside_shard_map(varying):
+def test_types_inside_shard_map_and_vmap(varying):
     mesh = jax.sharding.Mesh(jax.devices()[:1], "chains")
     along, whole = jax.P("chains"), jax.P()
 
-    def on_device(keys, x):
-        draws = everything(keys[0], x[0]), random.poisson(keys[0], x[0], (2**16,))
-        return jax.tree.map(lambda draw: draw[None], draws)
+    def one_chain(key, x):
+        return everything(key, x), random.poisson(jax.random.wrap_key_data(key), x, (2**16,))
 
     specs = (along, whole) if varying == "key" else (whole, along)
-    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=along)
+    sharded = jax.shard_map(jax.vmap(one_chain), mesh=mesh, in_specs=specs, out_specs=along)
     shapes, _ = jax.eval_shape(sharded, key()[None], np.ones(1, np.float32))
     assert shapes["gamma"].shape == (1, 2)
 
