@@ -1,6 +1,6 @@
 """Markov chain Monte Carlo on JAX: composable kernels, thousands of chains at once."""
 
-from jaxmc import diagnostics, finite, montecarlo, random
+from jaxmc import diagnostics, finite, lattice, montecarlo, random
 from jaxmc.adaptation.warmup import warmup
 from jaxmc.core.checks import SamplingWarning
 from jaxmc.core.estimate import Estimate
@@ -16,7 +16,17 @@ from jaxmc.sampling.driver import run
 from jaxmc.sampling.recorders.histogram import Histogram
 from jaxmc.sampling.recorders.moments import Moments
 from jaxmc.sampling.sample import sample
-from jaxmc import testing
+from jaxmc import perfect, testing
 from jaxmc.kernels.combinators import cycle, mixture, repeat
 from jaxmc.kernels.gibbs import conditional, discrete_gibbs
 from jaxmc.kernels.rejection_gibbs import rejection_gibbs
+from jaxmc.kernels import groups
+from jaxmc.kernels.coordinatewise import coordinatewise
+from jaxmc.kernels.grid_gibbs import grid_gibbs
+from jaxmc.kernels.group_move import group_gibbs, group_move
+from jaxmc.kernels.in_parallel import in_parallel
+from jaxmc.kernels.laplace import laplace_independence
+from jaxmc.kernels.slice.closed_form import closed_form_slice
+from jaxmc.kernels.slice.elliptical import elliptical_slice
+from jaxmc.kernels.slice.sampler import slice_sampler
+from jaxmc.kernels.tempering import tempering
