@@ -62,10 +62,15 @@ def accept(key: Array, current: Any, proposed: Any, correction: Any = 0.0) -> De
 
 
 class MetropolisState(State):
-    """`logdensity` is cached at `position`; `decision` is that of the last proposal."""
+    """`logdensity` is cached at `position`; `decision` is that of the last proposal.
+
+    A ladder sets `terms` to the parts of its tempered density. `decide` then keeps them fresh,
+    so that a swap needs no evaluation of its own.
+    """
 
     logdensity: Array
     decision: Decision
+    terms: Any = None
 
     @property
     def accepted(self) -> Array:
@@ -106,10 +111,14 @@ class MetropolisKernel(DensityKernel):
 
     def decide(self, key: Array, state: Any, proposal: Position, correction: Any = 0.0) -> Any:
         """Move to `proposal`, a value for the moving entries, or stay."""
-        proposed = self.evaluate_at(state.position, proposal)
-        return self.settle(
-            state, proposal, proposed, accept(key, state.logdensity, proposed, correction)
-        )
+        if state.terms is None:
+            terms, proposed = None, self.evaluate_at(state.position, proposal)
+        else:
+            terms = self.logdensity.wrapped.terms(put(state.position, self.on, proposal))
+            proposed = self.logdensity.wrapped.combined(terms)
+        decision = accept(key, state.logdensity, proposed, correction)
+        moved = self.settle(state, proposal, proposed, decision)
+        return moved.replace(terms=select(decision.accepted, terms, state.terms))
 
     def settle(self, state: Any, proposal: Position, proposed: Array, decision: Decision) -> Any:
         part = select(decision.accepted, proposal, take(state.position, self.on))

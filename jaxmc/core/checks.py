@@ -53,6 +53,15 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
+def check_optimizer(optimizer: Any) -> Any:
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            "optimizer must be an optax optimizer, such as optax.adam(0.05), "
+            f"but it is {describe(optimizer)}."
+        )
+    return optimizer
+
+
 def as_floats(name: str, value: Any) -> Any:
     """A float array. Concrete values stay in NumPy, where checking them compiles nothing."""
     if is_traced(value):

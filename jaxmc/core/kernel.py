@@ -4,9 +4,12 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
+import jax
+import numpy as np
 from jax import Array
 
 from jaxmc.core.checks import describe
+from jaxmc.core.compiling import compiled, under_trace
 from jaxmc.core.position import On, Position, as_position, entry_names, take
 from jaxmc.core.pytree import Node, static
 from jaxmc.random.bits import check_key
@@ -34,7 +37,10 @@ class Kernel(Node):
     def init(self, position: Any) -> Any:
         """The state of one chain at `position`."""
         position = self.prepare(as_position(position))
-        return vary_like(self.start(position), position)
+        if under_trace(position, self):
+            return vary_like(self.start(position), position)
+        self.validate(jax.tree.map(lambda leaf: np.asarray(leaf)[None], position))
+        return _start(self, position)
 
     def __call__(self, key: Array, state: Any) -> Any:
         """One step of one chain."""
@@ -43,7 +49,9 @@ class Kernel(Node):
             raise TypeError(
                 f"state must come from kernel.init(position), but it is {describe(state)}."
             )
-        return vary_like(self.step(key, state), key, state)
+        if under_trace(key, state, self):
+            return vary_like(self.step(key, state), key, state)
+        return _step(self, key, state)
 
     def prepare(self, position: Position) -> Position:
         """Check the structure of a start, and give it the types that this kernel works in."""
@@ -118,6 +126,17 @@ class Kernel(Node):
         """What a summary calls this kernel when the user gave it no name."""
         kind = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower()
         return "+".join(entry_names(self.on)) or kind
+
+
+# Outside a trace, one compiled program is far quicker than hundreds of single operations.
+@compiled
+def _start(kernel: Kernel, position: Position) -> Any:
+    return kernel.start(position)
+
+
+@compiled
+def _step(kernel: Kernel, key: Array, state: Any) -> Any:
+    return kernel.step(key, state)
 
 
 def without_position(state: Any) -> Any:

@@ -147,8 +147,11 @@ def vector_type(part: Position) -> np.dtype:
     return jnp.result_type(np.float32, *(leaf.dtype for leaf in jax.tree.leaves(part)))
 
 
-def to_vector(part: Position) -> Array:
-    pieces = [leaf.reshape(-1).astype(vector_type(part)) for leaf in jax.tree.leaves(part)]
+def to_vector(part: Position, exact: bool = False) -> Array:
+    """The part's numbers in one vector: of floats, or if `exact` of the leaves' common type."""
+    leaves = jax.tree.leaves(part)
+    dtype = jnp.result_type(*leaves) if exact else vector_type(part)
+    pieces = [leaf.reshape(-1).astype(dtype) for leaf in leaves]
     return pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)
 
 

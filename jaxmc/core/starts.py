@@ -95,6 +95,9 @@ def check_positions(kernel: Kernel, positions: Position) -> None:
 
 def check_caches(states: PyTree) -> None:
     """Every cached `logdensity`, and every entry of a cached `gradient`, must be finite."""
+    for node in jax.tree.leaves(states, is_leaf=lambda node: hasattr(node, "check_start")):
+        if hasattr(node, "check_start"):
+            node.check_start(states.position)
     gradients = []
     for path, leaf in jax.tree.leaves_with_path(states):
         fields = [getattr(entry, "name", None) for entry in path]

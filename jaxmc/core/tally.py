@@ -50,6 +50,18 @@ def add(first: PyTree, second: PyTree, xp: Any = jnp) -> PyTree:
     return jax.tree.map(both, first, second, is_leaf=_is_log_sum)
 
 
+def over_rows(tally: PyTree) -> PyTree:
+    """The sum over the leading axis."""
+
+    def summed(rows: Any) -> Any:
+        if not _is_log_sum(rows):
+            return rows.sum(axis=0, dtype=rows.dtype)
+        shift = rows.shift.max(axis=0)
+        return LogSum(shift, jnp.sum(rows.total * jnp.exp(rows.shift - shift), axis=0))
+
+    return jax.tree.map(summed, tally, is_leaf=_is_log_sum)
+
+
 def only_if(condition: Any, tally: PyTree) -> PyTree:
     """`tally` where `condition` holds, and nothing elsewhere."""
     return jax.tree.map(lambda x: jnp.where(condition, x, jnp.zeros_like(x)), countable(tally))

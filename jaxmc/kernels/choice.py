@@ -31,4 +31,5 @@ def element(array: Any, index: Array) -> Array:
 
 def with_element(vector: Array, index: Array, value: Any) -> Array:
     """`vector.at[index].set(value)`."""
-    return jnp.where(jnp.arange(len(vector)) == index, value, vector)
+    here = (jnp.arange(len(vector)) == index).reshape(-1, *[1] * (vector.ndim - 1))
+    return jnp.where(here, value, vector)

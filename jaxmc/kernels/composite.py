@@ -1,10 +1,12 @@
 """What kernels made of other kernels have in common."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import jax
 
+from jaxmc.core.accept import DensityKernel
 from jaxmc.core.clock import advance_clocks
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, Tree, without_position
@@ -116,7 +118,7 @@ class Wrapper(Kernel):
         return self.wrapped().concerns(totals)
 
 
-class Builder(Kernel):
+class Builder(Wrapper):
     """A kernel that makes its inner kernel anew for each density that it needs to sample.
 
     `inner` maps a log density to a kernel. `settings` holds tuned values for that kernel's
@@ -130,8 +132,35 @@ class Builder(Kernel):
         kernel = as_kernel(self.inner(logdensity), "What inner(logdensity) returns")
         return kernel.tuned(settings) if settings else kernel
 
+    def wrapped(self) -> Kernel:
+        return self.build(lambda position: 0.0)
+
     def tuned(self, values: Tree) -> Self:
         return self.replace(settings=values)
+
+
+def samples(kernel: Kernel, logdensity: Any) -> bool:
+    """Whether the `logdensity` that `kernel` caches in its state is this very one."""
+    if not isinstance(kernel, DensityKernel):
+        return False
+    (ours, our_structure), (its, its_structure) = (
+        jax.tree.flatten(each)
+        for each in (as_function("logdensity", logdensity), kernel.logdensity)
+    )
+    return our_structure == its_structure and all(map(operator.is_, ours, its))
+
+
+def handed_over(kernel: Kernel, state: Any, position: Position, logdensity: Any, known: Any) -> Any:
+    """`kernel.refresh`, spared an evaluation where `logdensity` is `known` at `position`."""
+    state = kernel.refresh(state, position)
+    if samples(kernel, logdensity):
+        return state.replace(logdensity=known.astype(state.logdensity.dtype))
+    return state
+
+
+def value_after(kernel: Kernel, state: Any, logdensity: Any) -> Any:
+    """`logdensity` at the position of `state`, from its cache if it has it."""
+    return state.logdensity if samples(kernel, logdensity) else logdensity(state.position)
 
 
 def as_builder(inner: Any) -> Function:

@@ -1,0 +1,99 @@
+"""Elliptical slice sampling, for a Gaussian prior (Murray, Adams and MacKay 2010)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc import random
+from jaxmc.core.accept import DensityKernel
+from jaxmc.core.checks import check_values
+from jaxmc.core.function import as_function
+from jaxmc.core.kernel import Events, Kernel
+from jaxmc.core.position import (
+    On,
+    Position,
+    as_continuous,
+    check_on,
+    from_vector,
+    map_setting,
+    per_coordinate,
+    put,
+    take,
+    to_vector,
+)
+from jaxmc.kernels.metric import Preconditioned, step_settings
+from jaxmc.kernels.slice.line import Effort, SliceState, slice_along, slice_concerns, slice_events
+
+
+class EllipticalSlice(Preconditioned, DensityKernel):
+    """`logdensity` is the log likelihood; `scale` and `factor` describe the prior."""
+
+    mean: Any
+
+    def prepare(self, position: Position) -> Position:
+        return as_continuous(position, self.on)
+
+    def start(self, position: Position) -> SliceState:
+        return SliceState(
+            position=position, logdensity=self.evaluate(position), effort=Effort.none()
+        )
+
+    def step(self, key: Array, state: SliceState) -> SliceState:
+        part = take(state.position, self.on)
+        x, mean = to_vector(part), per_coordinate("mean", self.mean, part)
+        factor = jnp.asarray(self.scale, x.dtype) * self.factor_for(part)
+        other = self.colour(factor, random.normal(key, x.shape, x.dtype))
+
+        def rotated(angle: Array) -> Position:
+            # cos − 1 written with a sine, so that the angle 0 gives x back exactly.
+            return from_vector(
+                x - 2 * jnp.sin(angle / 2) ** 2 * (x - mean) + jnp.sin(angle) * other, part
+            )
+
+        # The whole ellipse, cut at a random angle, is an interval that needs no stepping out.
+        angle, logdensity, effort = slice_along(
+            random.fold_in(key, 0),
+            lambda angle: self.evaluate_at(state.position, rotated(angle)),
+            state.logdensity,
+            jnp.asarray(2 * np.pi, x.dtype),
+            max_steps=1,
+        )
+        position = put(state.position, self.on, rotated(angle))
+        return SliceState(position=position, logdensity=logdensity, effort=effort)
+
+    def events(self, state: SliceState) -> Events:
+        return slice_events(state)
+
+    def concerns(self, totals: Events) -> list[str]:
+        return slice_concerns(totals)
+
+
+def elliptical_slice(
+    loglikelihood: Callable[[Position], Any],
+    mean: Any = 0.0,
+    scale: Any = 1.0,
+    *,
+    covariance: Any = None,
+    on: On = None,
+) -> Kernel:
+    """Sample likelihood × N(mean, scale²·covariance) along ellipses that keep the prior.
+
+    It has nothing to tune. Unlike other kernels it takes the log density *without* the Gaussian
+    prior of the entries in `on`. `mean` and `scale` are one number or shaped like those entries.
+
+    >>> import jax, jax.numpy as jnp, jaxmc
+    >>> kernel = jaxmc.elliptical_slice(lambda f: -0.5 * jnp.sum((f - 1) ** 2), scale=2.0)
+    >>> kernel(jax.random.key(0), kernel.init(jnp.zeros(3))).position.shape
+    (3,)
+    """
+    return EllipticalSlice(
+        logdensity=as_function("loglikelihood", loglikelihood),
+        mean=map_setting(
+            lambda name, x: check_values(name, x, "finite", np.isfinite), "mean", mean
+        ),
+        on=check_on(on),
+        **step_settings("scale", scale, covariance, "fixed"),
+    )

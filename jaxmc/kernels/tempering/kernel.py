@@ -1,0 +1,325 @@
+"""Non-reversible parallel tempering (Syed, Bouchard-Côté, Deligiannidis and Doucet 2022)."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc import random
+from jaxmc.core import tally
+from jaxmc.core.accept import Decision, MetropolisState, accept
+from jaxmc.core.checks import check_choice, check_fraction
+from jaxmc.core.clock import Clock, advance_clocks
+from jaxmc.core.dials import Ladder, Mean
+from jaxmc.core.estimate import Estimate
+from jaxmc.core.function import Function, as_function, optional_function
+from jaxmc.core.kernel import Events, Kernel, Tree, without_position
+from jaxmc.core.loops import branch
+from jaxmc.core.position import Position, conform
+from jaxmc.core.pytree import Node, PyTree, static
+from jaxmc.kernels.composite import Builder, as_builder, handed_over, samples
+from jaxmc.kernels.tempering import report
+from jaxmc.kernels.tempering.path import Tempered, Terms, first_betas
+
+# A replica's progress on a round trip: not yet begun, left the hot end, then left the cold end.
+_WAITING, _COOLING, _HEATING = np.int32(0), np.int32(1), np.int32(2)
+
+
+class TemperingState(Node):
+    """A whole ladder. `rungs`, `terms` and `inner` have one row a rung, the cold one first.
+
+    `tried` and `swap` have one row for each pair of neighbours. `logdensity` is the cold rung's.
+    """
+
+    rungs: Position
+    terms: Terms
+    logdensity: Array
+    inner: Any
+    updated: Array
+    tried: Array
+    swap: Decision
+    progress: Array
+    round_trip: Array
+    clock: Clock
+
+    @property
+    def position(self) -> Position:
+        return jax.tree.map(lambda rows: rows[0], self.rungs)
+
+
+def _where_rows(condition: Any, chosen: PyTree, other: PyTree) -> PyTree:
+    def choose(new: Array, old: Array) -> Array:
+        return jnp.where(condition.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+
+    return jax.tree.map(choose, chosen, other)
+
+
+def _exchanged(rows: PyTree, swapped: Array) -> PyTree:
+    """Exchange rows k and k + 1 wherever `swapped[k]`; no two such pairs overlap."""
+    rung, last = np.arange(len(swapped) + 1), len(swapped)
+    with_hotter = swapped[np.minimum(rung, last - 1)] & (rung < last)
+    with_colder = swapped[np.maximum(rung - 1, 0)] & (rung > 0)
+    hotter, colder = (
+        jax.tree.map(lambda x, shift=shift: x[np.clip(rung + shift, 0, last)], rows)
+        for shift in (1, -1)
+    )
+    return _where_rows(with_hotter, hotter, _where_rows(with_colder, colder, rows))
+
+
+class Tempering(Builder):
+    target: Function
+    reference: Function | None
+    draw_reference: Function | None
+    betas: Any
+    update_probability: Any  # None for even-odd swaps
+    respace: bool = static()
+    normalised: bool = static()
+
+    def density(self, beta: Any = 1.0) -> Tempered:
+        return Tempered(beta=beta, _target=self.target, _reference=self.reference)
+
+    def wrapped(self) -> Kernel:
+        return self.build(self.density())
+
+    def named_parts(self) -> dict[str, Kernel]:
+        return {"cold": self.wrapped()}
+
+    def _each_rung(self, function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+        """Map `function(kernel, density, *row)` over the rungs."""
+
+        def on_rung(beta: Array, settings: Tree | None, *row: PyTree) -> PyTree:
+            density = self.density(beta)
+            return function(self.build(density, settings), density, *row)
+
+        return jax.vmap(on_rung)(jnp.asarray(self.betas), self.settings, *rows)
+
+    def prepare(self, position: Position) -> Position:
+        return self.wrapped().prepare(position)
+
+    def validate(self, positions: Position) -> None:
+        self.wrapped().validate(positions)
+
+    def start(self, position: Position) -> TemperingState:
+        count = len(self.betas)
+        terms = self.density().terms(position)
+        rungs, rows = jax.tree.map(lambda x: jax.lax.broadcast(x, (count,)), (position, terms))
+
+        def start_rung(kernel: Kernel, density: Tempered) -> Any:
+            return without_position(kernel.start(position))
+
+        return TemperingState(
+            rungs=rungs,
+            terms=rows,
+            logdensity=terms.target,
+            inner=self._each_rung(start_rung),
+            updated=jnp.zeros((), bool),
+            tried=jnp.zeros(count - 1, bool),
+            swap=Decision.none(terms.target.dtype, (count - 1,)),
+            progress=jnp.full(count, _WAITING),
+            round_trip=jnp.zeros((), bool),
+            clock=Clock.start(),
+        )
+
+    def refresh(self, state: TemperingState, position: Position) -> TemperingState:
+        rungs = _where_rows(np.arange(len(self.betas)) == 0, position, state.rungs)
+        terms = jax.vmap(self.density().terms)(rungs)
+        return state.replace(rungs=rungs, terms=terms, logdensity=terms.target[0])
+
+    def _update_rungs(self, key: Array, state: TemperingState) -> TemperingState:
+        def update(
+            kernel: Kernel,
+            density: Tempered,
+            key: Array,
+            position: Position,
+            terms: Terms,
+            inner: Any,
+        ) -> Any:
+            inner = handed_over(kernel, inner, position, density, density.combined(terms))
+            carries_terms = isinstance(inner, MetropolisState) and samples(kernel, density)
+            moved = kernel(key, inner.replace(terms=terms) if carries_terms else inner)
+            kept_fresh = (
+                carries_terms and moved.terms is not None and moved.terms.target is not terms.target
+            )
+            terms = moved.terms if kept_fresh else density.terms(moved.position)
+            return (
+                moved.position,
+                terms,
+                without_position(moved.replace(terms=None) if carries_terms else moved),
+            )
+
+        count = len(self.betas)
+        keys = random.split(key, count)
+        rungs, terms, inner = self._each_rung(update, keys, state.rungs, state.terms, state.inner)
+        if self.draw_reference is not None:
+            drawn = conform(
+                "draw_reference", self.draw_reference(random.fold_in(key, 0)), state.position, None
+            )
+            at_zero = jnp.asarray(self.betas) == 0
+            rungs, terms = _where_rows(
+                at_zero, (drawn, self.density().terms(drawn)), (rungs, terms)
+            )
+        return state.replace(rungs=rungs, terms=terms, inner=inner)
+
+    def _gaps(self, like: Array) -> Array:
+        betas = jnp.asarray(self.betas, like.dtype)
+        return betas[:-1] - betas[1:]
+
+    def _slopes(self, terms: Terms) -> Array:
+        """NaN, which only the rung at 0 can hold, counts as outside the target's support."""
+        return jnp.where(jnp.isnan(terms.slope), -jnp.inf, terms.slope)
+
+    def step(self, key: Array, state: TemperingState) -> TemperingState:
+        pairs = np.arange(len(self.betas) - 1, dtype=np.uint32)
+        if self.update_probability is None:
+            updated, tried = jnp.asarray(True), pairs % 2 == state.clock.time % 2
+            state = self._update_rungs(key, state)
+        else:
+            updated = random.bernoulli(key, self.update_probability)
+            pair = random.randint(random.fold_in(key, 1), (), 0, len(pairs), np.uint32)
+            tried = ~updated & (pairs == pair)
+            moves = [lambda state: state, lambda state: self._update_rungs(key, state)]
+            inner = advance_clocks(
+                (moved := branch(updated.astype(np.int32), moves, state, key)).inner, state.inner
+            )
+            state = moved.replace(inner=inner)
+
+        slopes = self._slopes(state.terms)
+        swap = accept(key, 0.0, self._gaps(slopes) * (slopes[1:] - slopes[:-1]))
+        swap = swap._replace(accepted=swap.accepted & tried)
+        rungs, terms, progress = _exchanged(
+            (state.rungs, state.terms, state.progress), swap.accepted
+        )
+        rung = np.arange(len(self.betas))
+        marked = jnp.where((rung == 0) & (progress == _COOLING), _HEATING, progress)
+        return state.replace(
+            rungs=rungs,
+            terms=terms,
+            logdensity=terms.target[0],
+            updated=updated,
+            tried=tried,
+            swap=swap,
+            progress=jnp.where(rung == rung[-1], _COOLING, marked),
+            round_trip=progress[-1] == _HEATING,
+            clock=state.clock.tick(),
+        )
+
+    def events(self, state: TemperingState) -> Events:
+        cold = self.wrapped().events(jax.tree.map(lambda rows: rows[0], state.inner))
+        events = {
+            "parts": {"cold": tally.only_if(state.updated, cold)},
+            "steps": 1,
+            "swaps_tried": state.tried,
+            "swaps": state.swap.accepted,
+            "round_trips": state.round_trip,
+        }
+        if state.terms.reference is not None:
+            slopes = self._slopes(state.terms)
+            events["stones"] = tally.LogSum.of(self._gaps(slopes) * slopes[1:])
+            events["uncovered"] = state.terms.reference[0] == -jnp.inf
+        return events
+
+    def tunables(self, position: Position) -> Tree:
+        dials = {"rungs": self._each_rung(lambda kernel, density: kernel.tunables(position))}
+        if self.respace and len(self.betas) > 2:
+            dials["betas"] = Ladder(value=jnp.asarray(self.betas, float))
+        return dials
+
+    def signals(self, state: TemperingState) -> Tree:
+        rungs = self._each_rung(lambda kernel, density, inner: kernel.signals(inner), state.inner)
+        signals = {"rungs": tally.only_if(state.updated, rungs)}
+        if self.respace and len(self.betas) > 2:
+            # Every pair's probability is known at every step. No spacing helps a replica that is
+            # outside the target's support, so those do not count.
+            counts = state.swap.log_ratio > -jnp.inf
+            signals["betas"] = Mean(jnp.where(counts, 1 - state.swap.probability, 0), counts)
+        return signals
+
+    def tuned(self, values: Tree) -> Self:
+        return self.replace(settings=values["rungs"], betas=values.get("betas", self.betas))
+
+    def entries(self) -> frozenset[str] | None:
+        return self.wrapped().entries() if self.draw_reference is None else None
+
+    def is_memoryless(self) -> bool:
+        return False
+
+    def reporter(self) -> Kernel:
+        return self
+
+    def ladder(self, totals: Events) -> report.LadderReport:
+        return report.ladder_report(np.asarray(self.betas), totals)
+
+    def log_evidence(self, totals: Events) -> Estimate:
+        report.require_evidence(
+            np.asarray(self.betas), self.reference is not None, self.normalised, totals
+        )
+        return report.stepping_stones(totals)
+
+    def concerns(self, totals: Events) -> list[str]:
+        return self.ladder(totals).warnings
+
+
+def tempering(
+    logdensity: Callable[[Position], Any],
+    inner: Callable[[Tempered], Any],
+    rungs: int | None = None,
+    *,
+    betas: Any = None,
+    reference: Callable[[Position], Any] | None = None,
+    draw_reference: Callable[[Array], Position] | None = None,
+    normalised: bool = True,
+    smallest_beta: float | None = None,
+    swaps: str = "even_odd",
+    update_probability: float | None = None,
+    respace: bool = True,
+) -> Kernel:
+    """A ladder of chains on reference^(1−β)·target^β that swap positions with their neighbours.
+
+    Hot rungs cross between modes, and swaps bring that down to the cold rung, β = 1, which is
+    `state.position`. Warmup tunes each rung's kernel and spaces the rungs. See `result.ladder()`
+    and `result.log_evidence()`.
+
+    Args:
+        logdensity: the target.
+        inner: makes a kernel from one rung's log density, which has a `.beta`.
+        rungs: how many; 16 by default. About twice the communication barrier is best.
+        betas: the ladder to start from, instead of a geometric one.
+        reference: the log density at β = 0, often the prior. Without one the rungs are target^β,
+            which must be integrable down to `smallest_beta`.
+        draw_reference: `key -> position`, to redraw the rung at 0 in every step.
+        normalised: whether `reference` integrates to 1, as the evidence needs.
+        smallest_beta: where a ladder with no reference ends; by default 0.001, which is hot enough
+            for modes 50 deviations apart.
+        swaps: `"even_odd"` updates all rungs, then tries every second pair, alternately. `"random"`
+            updates all rungs with probability `update_probability` (by default ½), and otherwise
+            tries one random pair.
+        respace: whether warmup may move the inner rungs.
+
+    >>> import jax, jax.numpy as jnp, jaxmc
+    >>> def two_peaks(x):
+    ...     return jnp.logaddexp(-0.5 * (x + 20) ** 2, -0.5 * (x - 20) ** 2)
+    >>> kernel = jaxmc.tempering(two_peaks, jaxmc.random_walk, rungs=8)
+    >>> result = jaxmc.sample(jax.random.key(0), kernel, -20.0, chains=256)
+    >>> round(float((result.draws > 0).mean()), 1)
+    0.5
+    """
+    if draw_reference is not None and reference is None:
+        raise ValueError("draw_reference= needs reference=, the log density that it draws from.")
+    if check_choice("swaps", swaps, ("even_odd", "random")) == "random":
+        chance = 0.5 if update_probability is None else update_probability
+        update_probability = check_fraction("update_probability", chance)
+    elif update_probability is not None:
+        raise ValueError('update_probability= applies only with swaps="random".')
+    return Tempering(
+        target=as_function("logdensity", logdensity),
+        inner=as_builder(inner),
+        reference=optional_function("reference", reference),
+        draw_reference=optional_function("draw_reference", draw_reference),
+        betas=first_betas(rungs, betas, smallest_beta, reference is not None),
+        update_probability=update_probability,
+        respace=bool(respace),
+        normalised=bool(normalised),
+    )
