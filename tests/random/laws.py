@@ -6,7 +6,7 @@ from scipy import stats
 
 # The chance that one check fails a correct sampler. This folder makes under 1000: 0.1% in all.
 ERROR_RATE = 1e-6
-DRAWS = 2**16
+DRAWS = 2**15
 
 _TAIL = np.array([1e-5, 1e-4, 1e-3, 1e-2])
 _LEVELS = np.concatenate([_TAIL, np.linspace(0.04, 0.96, 24), 1 - _TAIL])

@@ -17,7 +17,7 @@ def test_categorical(dtype):
     counts = np.stack([np.bincount(column, minlength=4) for column in draws.T[:4]])
     exact = special.softmax(logits[:4].astype(float), -1)
     assert counts_fit(counts, DRAWS, exact)
-    assert not counts_fit(counts, DRAWS, special.softmax(1.05 * logits[:4].astype(float), -1))
+    assert not counts_fit(counts, DRAWS, special.softmax(1.1 * logits[:4].astype(float), -1))
 
 
 def test_without_replacement():

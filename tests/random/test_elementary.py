@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from jaxmc import random
 from jaxmc.random import elementary
-from tests.random.laws import DRAWS, assert_rows_fit, counts_fit, draw_rows, fits, key
+from tests.random.laws import DRAWS, assert_rows_fit, counts_fit, draw_rows, fits, key, quick_jit
 
 
 def unsigned(dtype):
@@ -85,7 +85,7 @@ def test_randint(name):
     empty = [(5, 5), (9, 2), (5, 6), (most, least), (least, least)]
     low, high = np.array(ranges + empty, name).T[..., None]
 
-    @jax.jit
+    @quick_jit
     def draw(key, low, high):
         whole = random.randint(key, (DRAWS,), least, most + 1, name)
         return random.randint(key, (len(low), DRAWS), low, high, name), whole
@@ -106,7 +106,7 @@ def test_randint(name):
 
 
 def test_randint_clips_ends_of_other_types():
-    @jax.jit
+    @quick_jit
     def draw(key):
         def values(low, high, dtype):
             return random.randint(key, (4096,), low, high, dtype)

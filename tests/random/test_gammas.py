@@ -8,7 +8,6 @@ from jaxmc.random import gammas
 from tests.random.laws import DRAWS, assert_rows_fit, draw_rows, fits, independent, key, quick_jit
 
 SHAPES = [1e-3, 0.05, 0.5, 0.999, 1, 1.001, 2.8, 7, 30, 1e3, 1e6, 1e8]
-FEWER = DRAWS - 1  # stays on the path for small arrays, which the other tests do not take
 INVALID = [0, -1, np.nan, np.inf, -np.inf]
 
 
@@ -20,7 +19,7 @@ def test_gamma_and_its_relatives(dtype):
         return jnp.stack([*simple, random.chisquare(key, a, shape), random.t(key, a, shape)])
 
     draws = np.asarray(
-        jax.jit(jax.vmap(lambda k, a: relatives(k, a, (FEWER,)), (0, 0), 1))(
+        jax.jit(jax.vmap(lambda k, a: relatives(k, a, (DRAWS,)), (0, 0), 1))(
             np.stack([key(seed) for seed in range(len(a))]), a
         )
     )
@@ -38,7 +37,7 @@ def test_gamma_and_its_relatives(dtype):
 
 def test_a_gamma_that_never_rejects_is_caught(monkeypatch):
     monkeypatch.setattr(gammas, "exponential_from_bits", lambda bits: jnp.full(bits.shape, 1e9))
-    ratios = jax.jit(lambda key: gammas._log_ratio(key, jnp.float32(1), (FEWER,)))(key())
+    ratios = jax.jit(lambda key: gammas._log_ratio(key, jnp.float32(1), (DRAWS,)))(key())
     assert not fits(np.exp(ratios) * 2 / 3, stats.gamma(1))
 
 

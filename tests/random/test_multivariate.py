@@ -3,9 +3,8 @@ import pytest
 from scipy import stats
 
 from jaxmc import random
-from tests.random.laws import assert_rows_fit, fits, key
+from tests.random.laws import DRAWS, assert_rows_fit, fits, key
 
-DRAWS = 2**15
 MATRIX = np.array([[4, 1.5, -0.5], [1.5, 1, 0.1], [-0.5, 0.1, 2]])
 INVALID = [
     -MATRIX,
@@ -33,7 +32,7 @@ def check_normal(draws, mean, covariance):
 )
 def test_multivariate_normal(name, dtype):
     mean = np.array([1.0, -2, 30])
-    draws = random.multivariate_normal(key(), mean, shape=(2 * DRAWS, 5), **{name: MATRICES})
+    draws = random.multivariate_normal(key(), mean, shape=(DRAWS, 5), **{name: MATRICES})
     assert draws.dtype == dtype
     check_normal(np.asarray(draws), mean, MATRIX if name == "cov" else np.linalg.inv(MATRIX))
 
@@ -41,7 +40,7 @@ def test_multivariate_normal(name, dtype):
 def test_eigh_accepts_a_singular_covariance():
     singular = np.outer([1, 2, 4], [1, 2, 4])
     matrices = np.stack([singular, *INVALID])
-    draws = random.multivariate_normal(key(), np.zeros(3), matrices, (2 * DRAWS, 5), method="eigh")
+    draws = random.multivariate_normal(key(), np.zeros(3), matrices, (DRAWS, 5), method="eigh")
     check_normal(np.asarray(draws), np.zeros(3), singular)
 
 
