@@ -20,7 +20,7 @@ from jaxmc import perfect, testing
 from jaxmc.kernels.combinators import cycle, mixture, repeat
 from jaxmc.kernels.gibbs import conditional, discrete_gibbs
 from jaxmc.kernels.rejection_gibbs import rejection_gibbs
-from jaxmc.kernels import groups
+from jaxmc import constraints, groups
 from jaxmc.kernels.coordinatewise import coordinatewise
 from jaxmc.kernels.grid_gibbs import grid_gibbs
 from jaxmc.kernels.group_move import group_gibbs, group_move
@@ -30,3 +30,10 @@ from jaxmc.kernels.slice.closed_form import closed_form_slice
 from jaxmc.kernels.slice.elliptical import elliptical_slice
 from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.kernels.tempering import tempering
+from jaxmc import jumps
+from jaxmc.kernels.automatic import auto_kernel
+from jaxmc.kernels.constrained import constrained
+from jaxmc.kernels.dispersed import dispersed
+from jaxmc.kernels.gradient.hmc import hmc, mala
+from jaxmc.kernels.gradient.nuts import nuts
+from jaxmc.kernels.jumps.kernel import reversible_jump
