@@ -24,7 +24,7 @@ from jaxmc.core.position import (
     to_vector,
 )
 from jaxmc.core.pytree import Node, is_traced, static
-from jaxmc.kernels.jacobian import log_jacobian
+from jaxmc.core.jacobian import log_jacobian
 
 __all__ = ["custom", "rotation", "scaling", "translation"]
 
