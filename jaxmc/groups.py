@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxmc.core.checks import check_count, check_values, returned_scalar
 from jaxmc.core.function import Function, as_function, optional_function
+from jaxmc.core.jacobian import log_jacobian
 from jaxmc.core.position import (
     Position,
     conform,
@@ -24,7 +25,6 @@ from jaxmc.core.position import (
     to_vector,
 )
 from jaxmc.core.pytree import Node, is_traced, static
-from jaxmc.core.jacobian import log_jacobian
 
 __all__ = ["custom", "rotation", "scaling", "translation"]
 

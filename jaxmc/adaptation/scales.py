@@ -25,7 +25,8 @@ class ScaleMemory(NamedTuple):
 
 def pool(signal: Mean, layout: Layout, like: Array) -> Mean:
     """Sum a signal over chains, leaving out any chain's that is not finite."""
-    total, count = jnp.broadcast_arrays(*(jnp.asarray(x, like.dtype) for x in signal))
+    total, count = (jnp.asarray(x, like.dtype) for x in signal)
+    count = jnp.expand_dims(count, range(count.ndim - 1, total.ndim - 1))  # one for a whole vector
     usable = jnp.isfinite(total) & layout.real()
     return Mean(*(layout.total(jnp.where(usable, x, 0)) for x in (total, count)))
 

@@ -57,12 +57,7 @@ def start(kernel: Kernel, state: Any, optimizer: Any) -> tuple[Memory, Named]:
 def _averaged(dial: Average, pooled: Mean, moment: Moment) -> Array:
     # Remember about the last eighth of the steps so far, or less if they hold plenty of draws.
     rate = jnp.maximum(8 / (moment.step + 8), pooled.count / (pooled.count + 256))
-    latest = pooled.total / pooled.count
-    if dial.unit:
-        latest /= jnp.linalg.norm(latest, axis=-1, keepdims=True)
-    value = dial.value + rate.astype(latest.dtype) * (latest - dial.value)
-    if dial.unit:
-        value /= jnp.linalg.norm(value, axis=-1, keepdims=True)
+    value = dial.value + rate.astype(dial.value.dtype) * (pooled.total / pooled.count - dial.value)
     return jnp.where(jnp.isfinite(value), value, dial.value)
 
 

@@ -9,7 +9,8 @@ from jaxmc.core.pytree import Node, PyTree, instance_of
 from jaxmc.random.elementary import uniform_from_bits
 from jaxmc.random.threefry import threefry
 
-_GOLDEN = np.uint32(0x9E3779B9)
+# The fractional parts of the golden ratio and of √2.
+_GOLDEN, _ROOT_TWO = np.uint32(0x9E3779B9), np.uint32(0x6A09E667)
 
 
 class Clock(Node):
@@ -28,9 +29,9 @@ class Clock(Node):
         """A pseudo-random number in (0, 1) for this step."""
         return uniform_from_bits(threefry(_GOLDEN, 0, 0, self.time)[0])
 
-    def spread(self) -> Array:
-        """A number in (0, 1) from the golden-ratio sequence, which covers the interval evenly."""
-        return uniform_from_bits((self.time + 1) * _GOLDEN)
+    def spread(self, other: bool = False) -> Array:
+        """A number in (0, 1) from a sequence that covers it evenly; `other` is a second one."""
+        return uniform_from_bits((self.time + 1) * (_ROOT_TWO if other else _GOLDEN))
 
 
 is_clock = instance_of(Clock)

@@ -35,9 +35,7 @@ class Scale(Dial):
 
 
 class Average(Dial):
-    """A running average of its `Mean` signal, scaled to length 1 on its last axis if `unit`."""
-
-    unit: bool = static(default=False)
+    """A running average of its `Mean` signal."""
 
 
 class Ladder(Dial):

@@ -40,7 +40,11 @@ class Kernel(Node):
         if under_trace(position, self):
             return vary_like(self.start(position), position)
         self.validate(jax.tree.map(lambda leaf: np.asarray(leaf)[None], position))
-        return _start(self, position)
+        state = _start(self, position)
+        if hasattr(state, "check_start"):
+            alone = jax.tree.map(lambda leaf: np.asarray(leaf)[None], state)
+            alone.check_start(alone.position)
+        return state
 
     def __call__(self, key: Array, state: Any) -> Any:
         """One step of one chain."""
@@ -115,6 +119,10 @@ class Kernel(Node):
 
     def concerns(self, totals: Events) -> list[str]:
         """Reasons to distrust a run, beyond the common ones, from each chain's summed events."""
+        return []
+
+    def remarks(self, totals: Events) -> list[str]:
+        """What else a summary should say that is no reason for distrust."""
         return []
 
     def reporter(self) -> "Kernel":

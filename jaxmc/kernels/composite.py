@@ -108,6 +108,9 @@ class Wrapper(Kernel):
     def is_memoryless(self) -> bool:
         return self.wrapped().is_memoryless()
 
+    def remarks(self, totals: Events) -> list[str]:
+        return self.wrapped().remarks(totals)
+
     def reporter(self) -> Kernel:
         return self.wrapped().reporter()
 

@@ -258,6 +258,12 @@ class Tempering(Builder):
         )
         return report.stepping_stones(totals)
 
+    def remarks(self, totals: Events) -> list[str]:
+        ladder = self.ladder(totals)
+        return [
+            f"The ladder's barrier is {ladder.barrier:.2f}, with {ladder.round_trips:,} round trips."
+        ]
+
     def concerns(self, totals: Events) -> list[str]:
         return self.ladder(totals).warnings
 

@@ -1,0 +1,235 @@
+"""Sets that an entry is confined to, for `jaxmc.constrained` and `jaxmc.auto_kernel`.
+
+`ordered` and `simplex` apply to the last axis, and the matrices to the last two. A density on a
+simplex is over its first n − 1 elements, and one on a matrix over its lower triangle, without the
+diagonal if that is fixed, as in the Dirichlet, Wishart and LKJ formulas.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core.checks import check_values
+from jaxmc.core.pytree import Node, is_traced
+
+__all__ = ["correlation", "covariance", "interval", "ordered", "positive", "simplex"]
+
+_ROUNDING = 1e-4  # how far a user's sum may be from 1, or a matrix from symmetric
+
+
+class Constraint(Node):
+    """A smooth one-to-one map from free numbers onto a set."""
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        """The natural value, and the map's log Jacobian."""
+        raise NotImplementedError
+
+    def unconstrain(self, value: Array) -> Array:
+        raise NotImplementedError
+
+    def contains(self, value: Array) -> Array:
+        return jnp.isfinite(self.unconstrain(value)).all()
+
+    def survives_rounding(self, value: Array) -> Any:
+        """Whether a result of `constrain` is still strictly inside."""
+        return self.contains(value)
+
+    @property
+    def description(self) -> str:
+        raise NotImplementedError
+
+    def _last_axes(self, value: Array, axes: int) -> int:
+        if value.ndim < axes or len(set(value.shape[-axes:])) > 1:
+            raise ValueError(f"an array of shape {value.shape} cannot be {self.description}")
+        return value.shape[-1]
+
+
+class Interval(Constraint):
+    """An end is None where there is none."""
+
+    low: Any
+    high: Any
+
+    def _ends(self, like: Array) -> list[Any]:
+        return [
+            None if end is None else jnp.asarray(end, like.dtype) for end in (self.low, self.high)
+        ]
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        low, high = self._ends(free)
+        if low is None or high is None:
+            return (low + jnp.exp(free) if high is None else high - jnp.exp(free)), free.sum()
+        value = low + (high - low) * jax.nn.sigmoid(free)
+        return value, jnp.sum(jnp.log(high - low) - free - 2 * jax.nn.softplus(-free))
+
+    def unconstrain(self, value: Array) -> Array:
+        low, high = self._ends(value)
+        if low is None or high is None:
+            return jnp.log(value - low if high is None else high - value)
+        return jnp.log(value - low) - jnp.log(high - value)
+
+    def survives_rounding(self, value: Array) -> Array:
+        low, high = self._ends(value)
+        return jnp.all(
+            (value > (-jnp.inf if low is None else low))
+            & (value < (jnp.inf if high is None else high))
+        )
+
+    @property
+    def description(self) -> str:
+        if is_traced(self) or np.ndim(self.low) or np.ndim(self.high):
+            return "inside its interval"
+        if self.high is None:
+            return "positive" if self.low == 0 else f"above {self.low:g}"
+        return (
+            f"below {self.high:g}"
+            if self.low is None
+            else f"between {self.low:g} and {self.high:g}"
+        )
+
+
+class Positive(Interval):
+    @property
+    def description(self) -> str:
+        return "positive"
+
+
+class Ordered(Constraint):
+    description = "ordered, strictly increasing"  # type: ignore[assignment]
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        gaps = jnp.where(
+            np.arange(free.shape[-1]) == 0, free, jnp.exp(free * (np.arange(free.shape[-1]) > 0))
+        )
+        return jnp.cumsum(gaps, axis=-1), free[..., 1:].sum()
+
+    def unconstrain(self, value: Array) -> Array:
+        self._last_axes(value, 1)
+        return jnp.concatenate([value[..., :1], jnp.log(jnp.diff(value, axis=-1))], axis=-1)
+
+    def survives_rounding(self, value: Array) -> Array:
+        return jnp.all(value[..., 1:] > value[..., :-1])
+
+
+class Simplex(Constraint):
+    """The softmax of a vector that sums to 0, written in an orthonormal basis (Helmert's)."""
+
+    description = "a simplex: positive, with sum 1"  # type: ignore[assignment]
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        size = free.shape[-1] + 1
+        rank = jnp.arange(1, size, dtype=free.dtype)
+        scaled, edge = (
+            free / jnp.sqrt(rank * (rank + 1)),
+            jnp.zeros((*free.shape[:-1], 1), free.dtype),
+        )
+        later = jax.lax.cumsum(scaled, scaled.ndim - 1, reverse=True)
+        logs = jax.nn.log_softmax(
+            jnp.concatenate([later, edge], -1) - jnp.concatenate([edge, rank * scaled], -1)
+        )
+        return jnp.exp(logs), jnp.sum(logs + np.log(size).item() / (2 * size))
+
+    def unconstrain(self, value: Array) -> Array:
+        rank, logs = jnp.arange(1, self._last_axes(value, 1), dtype=value.dtype), jnp.log(value)
+        return (jnp.cumsum(logs[..., :-1], axis=-1) - rank * logs[..., 1:]) / jnp.sqrt(
+            rank * (rank + 1)
+        )
+
+    def contains(self, value: Array) -> Array:
+        return jnp.all(value > 0) & jnp.all(jnp.abs(value.sum(axis=-1) - 1) < _ROUNDING)
+
+
+def _lower(free: Array, offset: int) -> Array:
+    """The matrix with `free` in its lower triangle, from the diagonal (0) or below it (−1)."""
+    size = int(np.sqrt(2 * free.shape[-1])) - offset
+    places = np.zeros((size, size), np.int32)
+    places[np.tril_indices(size, offset)] = np.arange(free.shape[-1])
+    return jnp.tril(free[..., places], offset)
+
+
+def _squared(root: Array) -> Array:
+    square = jnp.matmul(root, root.mT, precision="highest")
+    return (square + square.mT) / 2
+
+
+class Covariance(Constraint):
+    """L·Lᵀ, for L = diag(exp(d))·U with U unit lower triangular, so that scales leave U alone."""
+
+    description = "a covariance matrix: symmetric and positive definite"  # type: ignore[assignment]
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        lower = _lower(free, 0)
+        size, logs = lower.shape[-1], jnp.diagonal(lower, axis1=-2, axis2=-1)
+        root = jnp.exp(logs)[..., None] * jnp.where(np.eye(size, dtype=bool), 1, lower)
+        return _squared(root), jnp.sum(np.log(2).item() + (size + 1) * logs)
+
+    def unconstrain(self, value: Array) -> Array:
+        size, root = self._last_axes(value, 2), jnp.linalg.cholesky(value)
+        diagonal = jnp.diagonal(root, axis1=-2, axis2=-1)[..., None]
+        return jnp.where(np.eye(size, dtype=bool), jnp.log(diagonal), root / diagonal)[
+            ..., *np.tril_indices(size)
+        ]
+
+    def contains(self, value: Array) -> Array:
+        scale = jnp.sqrt(jnp.diagonal(value, axis1=-2, axis2=-1))
+        symmetric = jnp.abs(value - value.mT) <= _ROUNDING * scale[..., None] * scale[..., None, :]
+        return super().contains(value) & symmetric.all()
+
+
+class Correlation(Covariance):
+    """L·Lᵀ, for L a unit lower triangular matrix with each row scaled to length 1."""
+
+    description = "a correlation matrix: symmetric, positive definite, with a unit diagonal"
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        lower = _lower(free, -1)
+        size = lower.shape[-1]
+        identity = np.eye(size, dtype=bool)
+        squares = 1 + jnp.sum(lower**2, axis=-1)
+        root = jnp.where(identity, 1, lower) / jnp.sqrt(squares)[..., None]
+        return jnp.where(identity, 1, _squared(root)), -(size + 1) / 2 * jnp.log(squares).sum()
+
+    def unconstrain(self, value: Array) -> Array:
+        size, root = self._last_axes(value, 2), jnp.linalg.cholesky(value)
+        return (root / jnp.diagonal(root, axis1=-2, axis2=-1)[..., None])[
+            ..., *np.tril_indices(size, -1)
+        ]
+
+    def contains(self, value: Array) -> Array:
+        unit = jnp.abs(jnp.diagonal(value, axis1=-2, axis2=-1) - 1) < _ROUNDING
+        return super().contains(value) & unit.all()
+
+
+def interval(low: Any = None, high: Any = None) -> Constraint:
+    """Strictly between `low` and `high`; either may be None, or an array like the entry.
+
+    For an integer entry of `jaxmc.auto_kernel`, both ends are included.
+
+    >>> import jaxmc
+    >>> jaxmc.constraints.interval(0, 1).description
+    'between 0 and 1'
+    """
+    ends = []
+    for name, end, missing in (("low", low, -np.inf), ("high", high, np.inf)):
+        if end is not None and not is_traced(end) and np.all(np.asarray(end) == missing):
+            end = None
+        ends.append(
+            None if end is None else check_values(name, end, "finite, or None", np.isfinite)
+        )
+    if all(end is None for end in ends):
+        raise ValueError(
+            "interval needs at least one finite end. A free entry needs no constraint."
+        )
+    if not any(end is None or is_traced(end) for end in ends) and np.any(ends[0] >= ends[1]):
+        raise ValueError(f"interval needs low < high, but they are {low} and {high}.")
+    return Interval(low=ends[0], high=ends[1])
+
+
+positive = Positive(low=0.0, high=None)
+ordered = Ordered()
+simplex = Simplex()
+covariance = Covariance()
+correlation = Correlation()

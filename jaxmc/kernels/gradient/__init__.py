@@ -1,0 +1,1 @@
+"""Kernels that follow the gradient. They share one integrator and one metric."""

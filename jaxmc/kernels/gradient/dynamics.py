@@ -1,0 +1,185 @@
+"""Hamiltonian dynamics: the state, the integrator and the tuning that gradient kernels share.
+
+The momentum lives in the coordinates that the metric makes round, where it is standard normal.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc import random
+from jaxmc.core.accept import Decision, DensityKernel, MetropolisState
+from jaxmc.core.checks import check_fraction
+from jaxmc.core.dials import Mean, Move, Scale
+from jaxmc.core.function import as_function
+from jaxmc.core.kernel import Events, Tree
+from jaxmc.core.position import (
+    On,
+    Position,
+    as_continuous,
+    check_on,
+    from_vector,
+    put,
+    take,
+    to_vector,
+    vector_type,
+)
+from jaxmc.kernels.metric import Preconditioned, step_settings
+
+# An energy error this large means that the integrator has left the true trajectory for good.
+DIVERGENCE = 1000.0
+
+# A step size that suits the bulk can be unstable where the curvature is higher, and strand a chain
+# there. So in one step of fifteen each chain shrinks its own, by a random factor with a long tail.
+_CAUTIOUS_BEYOND = 1.5
+_SHRINK_RATE = 8.0
+
+# Among millions of trajectories a few diverge on any target with a steep tail.
+_HARMFUL_DIVERGENCES = 1e-3
+
+# With gradients a dense metric is quick to learn; beyond this size it is too dear to apply.
+_LARGEST_DENSE = 128
+
+
+class Point(NamedTuple):
+    """A position as one vector, with its log density and gradient."""
+
+    x: Array
+    logdensity: Array
+    gradient: Array
+
+
+class GradientState(MetropolisState):
+    """`gradient` is cached at `position`. The rest describes the last step: whether it `diverged`
+    or was `cautious`, how many `leapfrogs` it took, and the `move` that it made."""
+
+    gradient: Position
+    diverged: Array
+    cautious: Array
+    leapfrogs: Array
+    move: Move
+
+
+def kinetic(momentum: Array) -> Array:
+    return 0.5 * jnp.sum(momentum**2)
+
+
+class GradientKernel(Preconditioned, DensityKernel):
+    """`scale` is the leapfrog step size."""
+
+    target_acceptance: Any
+
+    def prepare(self, position: Position) -> Position:
+        position = as_continuous(position, self.on)
+        self.factor_for(take(position, self.on))
+        return position
+
+    def point(self, position: Position, x: Array) -> Point:
+        part = from_vector(x, take(position, self.on))
+        value, gradient = jax.value_and_grad(lambda part: self.evaluate_at(position, part))(part)
+        return Point(x, value, to_vector(gradient))
+
+    def _named(self, gradient: Array, position: Position) -> Position:
+        part = from_vector(gradient, take(position, self.on))
+        return {self.on: part} if isinstance(self.on, str) else part
+
+    def start(self, position: Position) -> Any:
+        here = self.point(position, to_vector(take(position, self.on)))
+        no, still = jnp.zeros((), bool), jnp.zeros_like(here.x)
+        return GradientState(
+            position=position,
+            logdensity=here.logdensity,
+            decision=Decision.none(here.logdensity.dtype),
+            gradient=self._named(here.gradient, position),
+            diverged=no,
+            cautious=no,
+            leapfrogs=jnp.zeros((), np.int32),
+            move=Move(still, still),
+        )
+
+    def launch(self, key: Array, state: GradientState) -> tuple[Point, Array, Array, Array]:
+        """The chain's point, a fresh momentum, this step's size, and whether that is cautious."""
+        x = to_vector(take(state.position, self.on))
+        noise = random.normal(key, (len(x) + 1,), x.dtype)
+        excess = jnp.maximum(noise[-1] - _CAUTIOUS_BEYOND, 0)
+        size = jnp.asarray(self.scale, x.dtype) * jnp.exp(-_SHRINK_RATE * excess)
+        return Point(x, state.logdensity, to_vector(state.gradient)), noise[:-1], size, excess > 0
+
+    def leapfrog(
+        self, position: Position, here: Point, momentum: Array, size: Array
+    ) -> tuple[Point, Array]:
+        factor = self.factor_for(take(position, self.on))
+        momentum += size / 2 * self.whiten_gradient(factor, here.gradient)
+        there = self.point(position, here.x + size * self.colour(factor, momentum))
+        return there, momentum + size / 2 * self.whiten_gradient(factor, there.gradient)
+
+    def land(self, state: Any, old: Point, new: Point, decision: Decision, **learned: Any) -> Any:
+        return state.replace(
+            position=put(
+                state.position, self.on, from_vector(new.x, take(state.position, self.on))
+            ),
+            logdensity=new.logdensity,
+            gradient=self._named(new.gradient, state.position),
+            decision=Decision(decision.accepted, decision.log_ratio.astype(new.logdensity.dtype)),
+            move=Move(new.x - old.x, new.gradient - old.gradient),
+            **learned,
+        )
+
+    def events(self, state: GradientState) -> Events:
+        return {
+            "proposed": ~state.cautious,  # or a stranded chain would hide behind its tiny steps
+            "accepted": state.accepted & ~state.cautious,
+            "diverged": state.diverged,
+            "leapfrogs": state.leapfrogs,
+        }
+
+    def tunables(self, position: Position) -> Tree:
+        part = take(position, self.on)
+        dtype = vector_type(part)
+        scale = Scale(
+            value=jnp.asarray(self.scale, dtype), target=jnp.asarray(self.target_acceptance, dtype)
+        )
+        return {"scale": scale, **self.metric_dial(part, _LARGEST_DENSE)}
+
+    def signals(self, state: GradientState) -> Tree:
+        signals: Tree = {
+            "scale": Mean(jnp.where(state.cautious, 0, state.acceptance), ~state.cautious)
+        }
+        if self.metric != "fixed":
+            signals["factor"] = state.move
+        return signals
+
+    def concerns(self, totals: Events) -> list[str]:
+        diverged = int(totals["diverged"].sum())
+        share = diverged / max(int(totals["proposed"].sum()), 1)
+        if share <= _HARMFUL_DIVERGENCES:
+            return []
+        return [
+            f"{diverged:,} trajectories diverged ({share:.1%}): the integrator met a region too "
+            "sharply curved for its step, or a wall or NaN, and the chains may be missing it. "
+            "Raise target_acceptance, reparameterise (a funnel needs the non-centred form), and "
+            "declare any bounds with jaxmc.constrained."
+        ]
+
+    def remarks(self, totals: Events) -> list[str]:
+        if not (diverged := int(totals["diverged"].sum())) or self.concerns(totals):
+            return []
+        return [
+            f"{diverged:,} of {int(totals['proposed'].sum()):,} trajectories diverged in a sharply "
+            "curved region and were rejected. So few can bias only the far tails."
+        ]
+
+
+def gradient_settings(
+    logdensity: Any, step_size: Any, covariance: Any, metric: str, target_acceptance: Any, on: On
+) -> dict[str, Any]:
+    """The fields of a `GradientKernel`, from the arguments that all of them take."""
+    return {
+        **step_settings("step_size", step_size, covariance, metric),
+        "logdensity": as_function("logdensity", logdensity),
+        "target_acceptance": check_fraction("target_acceptance", target_acceptance),
+        "on": check_on(on),
+    }
