@@ -8,6 +8,7 @@ The exact answers come from quadrature.
 import jax
 import jax.numpy as jnp
 import numpy as np
+from common import compare_means, run_experiment
 
 import jaxmc
 
@@ -29,3 +30,31 @@ def logdensity(position):
 def record(state):
     alpha, beta = state.position["alpha"], state.position["beta"]
     return {**state.position, "failure at 31F": jax.nn.sigmoid(alpha + 31 * beta)}
+
+
+def main():
+    result = jaxmc.sample(jax.random.key(0), jaxmc.random_walk(logdensity), START, record=record)
+    summary = result.summary()
+    print(summary, end="\n\n")
+    return {"means": compare_means(summary, EXACT), "summary": summary, "draws": result.draws}
+
+
+def figure(findings):
+    import matplotlib.pyplot as plt
+
+    alpha, beta = (np.asarray(findings["draws"][name])[:, -1] for name in ("alpha", "beta"))
+    degrees = np.linspace(30, 85, 111)
+    chance = 1 / (1 + np.exp(-alpha[:, None] - beta[:, None] * degrees))
+    low, middle, high = np.quantile(chance, [0.05, 0.5, 0.95], axis=0)
+    figure, axes = plt.subplots(figsize=(6.4, 3.2), layout="constrained")
+    axes.fill_between(degrees, low, high, alpha=0.25, label="90% interval")
+    axes.plot(degrees, middle, label="posterior median")
+    axes.plot(TEMPERATURE, FAILED, "ko", alpha=0.4, label="launches")
+    axes.axvline(31, color="C3", linestyle=":", label="31 °F")
+    axes.set(xlabel="temperature (°F)", ylabel="probability of failure")
+    axes.legend(loc="center right")
+    return figure
+
+
+if __name__ == "__main__":
+    run_experiment(main, figure)

@@ -43,5 +43,5 @@ def loop_for(count: Any, body: Callable[[Array, Carry], Carry], carry: Carry, ke
 
 def branch(index: Any, branches: Sequence[Callable[[Carry], Any]], carry: Carry, key: Array) -> Any:
     """`branches[index](carry)`."""
-    carry = vary_like(carry, key, carry)
+    carry = vary_like(carry, key, carry, index)
     return lax.switch(index, [lambda x, f=f: vary_like(f(x), key, x) for f in branches], carry)

@@ -18,7 +18,10 @@ Shape = int | Sequence[int]
 
 
 class Stream(IntEnum):
-    """The high word of a counter. `jax.random` keeps that word below 2³¹, so we start there."""
+    """The high word of a counter. `jax.random` keeps that word below 2³¹, so we start there.
+
+    The rounds of rejection samplers count up from 0xC0000000.
+    """
 
     VARIATE = 0x80000000
     SPLIT = 0x80000001
@@ -64,8 +67,8 @@ def key_words(key: Array) -> tuple[Array, Array]:
 
 def key_from_words(word0: Array, word1: Array, typed: bool = True) -> Array:
     # A select, because the concatenate behind `stack` stops a fusion from vectorising.
-    pair = [word[..., None] for word in computed_once((word0, word1))]
-    data = jnp.where(lax.iota(np.uint32, 2) == 0, *pair)
+    first, second = computed_once((word0, word1))
+    data = jnp.where(lax.iota(np.uint32, 2) == 0, first[..., None], second[..., None])
     return jax.random.wrap_key_data(data, impl="threefry2x32") if typed else data
 
 
@@ -122,7 +125,12 @@ def fold_in(key: Array, data: ArrayLike) -> Array:
     >>> jaxmc.random.fold_in(jax.random.key(0), 7).shape
     ()
     """
-    words = threefry(*key_words(key), np.uint32(Stream.FOLD), data)
+    number = data if isinstance(data, jax.core.Tracer) else np.asarray(data)
+    if number.shape != () or number.dtype.kind not in "iu":
+        raise TypeError(f"data must be one integer, but it is {data!r}.")
+    if isinstance(number, np.ndarray) and not -(2**31) <= int(number) < 2**32:
+        raise ValueError(f"data must fit in 32 bits, but it is {data}.")
+    words = threefry(*key_words(key), np.uint32(Stream.FOLD), number.astype(np.uint32))
     return key_from_words(*words, typed=is_typed(key))
 
 
