@@ -2,8 +2,19 @@
 
 from jaxmc.lattice.clusters import swendsen_wang
 from jaxmc.lattice.graph import Graph
+from jaxmc.lattice.ising import Ising
 from jaxmc.lattice.local import heat_bath, metropolis
+from jaxmc.lattice.observables import Observables
 from jaxmc.lattice.phi4 import Phi4
-from jaxmc.lattice.spins import Ising, Potts
+from jaxmc.lattice.potts import Potts
 
-__all__ = ["Graph", "Ising", "Phi4", "Potts", "heat_bath", "metropolis", "swendsen_wang"]
+__all__ = [
+    "Graph",
+    "Ising",
+    "Observables",
+    "Phi4",
+    "Potts",
+    "heat_bath",
+    "metropolis",
+    "swendsen_wang",
+]

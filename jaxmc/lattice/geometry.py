@@ -1,7 +1,7 @@
 """What a model needs to know of its sites, whether they form a grid or any other graph."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -30,6 +30,9 @@ class Block(Protocol):
 
     def count(self, flags: Array) -> Array:
         """How many of the block's sites are flagged."""
+
+
+Visit = Callable[[Block, Any], Any]
 
 
 class Geometry(Record):
@@ -61,11 +64,15 @@ class Geometry(Record):
         """Σ coupling_ij·term(values_i, values_j) over the bonds."""
         return jnp.sum(self.on_bonds(coupling) * term(*self.ends(values)))
 
-    def colours(self) -> Sequence[Block]:
-        """Blocks that hold every site once."""
+    def take(self, values: Array) -> Array:
+        """The values of the sites that `sweep` visits: all of them."""
+        return values
+
+    def sweep(self, visit: Visit, carry: Any, key: Array) -> Any:
+        """Apply `visit(block, carry)` for blocks that hold every site once; `key` as in `loop_for`."""
         raise NotImplementedError
 
-    def site(self, index: Array) -> Block:
+    def site(self, index: Array) -> "Site":
         """The block of one site, numbered in row-major order."""
         raise NotImplementedError
 
@@ -93,6 +100,9 @@ class Site(NamedTuple):
 
     def count(self, flags: Array) -> Array:
         return flags.astype(np.uint32)
+
+    def sweep(self, visit: Visit, carry: Any, key: Array) -> Any:
+        return visit(self, carry)
 
 
 def entries(array: Any, indices: Any) -> Array:

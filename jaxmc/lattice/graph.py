@@ -11,7 +11,7 @@ from jax import Array
 from jaxmc import random
 from jaxmc.core.checks import MAX_COUNT, check_count, describe
 from jaxmc.core.pytree import Node, is_traced, static
-from jaxmc.lattice.geometry import Geometry, Site, Term, entries, with_entries
+from jaxmc.lattice.geometry import Geometry, Site, Term, Visit, entries, with_entries
 
 # Colours are updated one after another, and each adds to the compiled program.
 _MOST_COLOURS = 256
@@ -96,8 +96,10 @@ class Graph(Geometry):
     def ends(self, values: Array) -> tuple[Array, Array]:
         return entries(values, self.edges[:, 0]), entries(values, self.edges[:, 1])
 
-    def colours(self) -> tuple[GraphColour, ...]:
-        return self._blocks
+    def sweep(self, visit: Visit, carry: Any, key: Array) -> Any:
+        for block in self._blocks:
+            carry = visit(block, carry)
+        return carry
 
     def site(self, index: Array) -> Site:
         places = entries(self._starts, index) + np.arange(self._degree, dtype=np.int32)

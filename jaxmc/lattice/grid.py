@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core.checks import MAX_COUNT, check_count, describe
-from jaxmc.lattice.geometry import Geometry, Site, Term
+from jaxmc.core.loops import loop_for
+from jaxmc.lattice.geometry import Geometry, Site, Term, Visit
 
 
 def shifted(values: Array, axis: int, by: int) -> Array:
@@ -90,17 +91,27 @@ class Grid(Geometry):
         terms = (self.along(coupling, a) * term(values, shifted(values, a, 1)) for a in self.axes)
         return jnp.sum(jnp.asarray(sum(terms)))
 
-    def colours(self) -> list["GridColour"]:
+    @property
+    def colours(self) -> int:
+        return 2 if self.is_bipartite else 3
+
+    def colouring(self) -> Array:
         # An odd ring is coloured 0 1 0 1 … 2. A step along any axis changes just one term of the
         # sum, by less than the modulus.
-        count, total = 2 if self.is_bipartite else 3, jnp.zeros(self.shape, np.int32)
+        total = jnp.zeros(self.shape, np.int32)
         for axis, side in enumerate(self.shape):
-            x = self.coordinate(axis)
-            total += (
-                jnp.where(x == side - 1, 2, x & 1) if self.periodic[axis] and side % 2 else x & 1
-            )
-        colour = lax.rem(total, np.int32(count))
-        return [GridColour(self, colour == number) for number in range(count)]
+            x, odd_ring = self.coordinate(axis), self.periodic[axis] and side % 2
+            total += jnp.where(x == side - 1, 2, x & 1) if odd_ring else x & 1
+        return lax.rem(total, np.int32(self.colours)).astype(np.int8)
+
+    def sweep(self, visit: Visit, carry: Any, key: Array) -> Any:
+        # Unrolled, XLA would compute each colour again for every neighbour in the next.
+        colouring = self.colouring()
+
+        def one_colour(number: Array, carry: Any) -> Any:
+            return visit(GridColour(self, colouring == number.astype(np.int8)), carry)
+
+        return loop_for(self.colours, one_colour, carry, key)
 
     def site(self, index: Array) -> Site:
         # One entry for each direction: forwards along every axis, then backwards.

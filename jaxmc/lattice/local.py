@@ -1,6 +1,5 @@
 """Updates of single sites: all of them colour by colour, or one chosen at random."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,12 +13,13 @@ from jaxmc.core.dials import Mean, Scale
 from jaxmc.core.kernel import Events, Kernel, State, Tree
 from jaxmc.core.position import On, Position, put, take
 from jaxmc.core.pytree import static
-from jaxmc.lattice.geometry import Block
+from jaxmc.lattice.geometry import Block, Geometry, Site
 from jaxmc.lattice.kernel import LatticeKernel, as_model, as_spin_model, one_entry
 from jaxmc.lattice.packed import PackedHeatBath, can_pack
 from jaxmc.lattice.spins import SpinModel
 
 _UPDATES = ("sweep", "site")
+_SITE, _PROPOSAL, _ACCEPT = range(3)  # the uses of a step's key
 
 # Metropolis always takes a move that costs nothing, which can trap a chain in a cycle. If each
 # site may also rest, every single change can happen alone, and the chain reaches everything.
@@ -29,20 +29,25 @@ _RESTING = 1 / 16
 class LocalKernel(LatticeKernel):
     update: str = static()
 
-    def blocks(self, key: Array) -> Sequence[Block]:
+    def region(self, key: Array) -> Geometry | Site:
+        """The sites that a step visits."""
         geometry = self.model.geometry
         if self.update == "sweep":
-            return geometry.colours()
-        index = random.randint(random.split(key, 1)[0], (), 0, geometry.size, np.int32)
-        return [geometry.site(index)]
+            return geometry
+        return geometry.site(
+            random.randint(random.fold_in(key, _SITE), (), 0, geometry.size, np.int32)
+        )
 
 
 class HeatBath(LocalKernel):
     def step(self, key: Array, state: State) -> State:
-        spins = take(state.position, self.on)
-        for block in self.blocks(key):
-            spins = block.put(spins, self.model.redrawn(block.own_key(key), block, spins))
-        return State(position=put(state.position, self.on, spins))
+        spins, region = take(state.position, self.on), self.region(key)
+        noise = self.model.noise(key, region.take(spins).shape)
+
+        def visit(block: Block, spins: Array) -> Array:
+            return block.put(spins, self.model.redrawn(block.take(noise), block, spins))
+
+        return State(position=put(state.position, self.on, region.sweep(visit, spins, key)))
 
 
 class MetropolisSweepState(State):
@@ -63,7 +68,7 @@ class Metropolis(LocalKernel):
         tried = ~random.bernoulli(key, _RESTING, old.shape)
         by: Any = 1
         if self.model.states > 2:
-            by = random.randint(random.split(key, 2)[1], old.shape, 1, self.model.states, np.int32)
+            by = random.randint(random.fold_in(key, 0), old.shape, 1, self.model.states, np.int32)
         return self.model.turned(old, by), tried
 
     def start(self, position: Position) -> MetropolisSweepState:
@@ -71,15 +76,24 @@ class Metropolis(LocalKernel):
         return MetropolisSweepState(position=position, proposed=none, accepted=none, invalid=none)
 
     def step(self, key: Array, state: MetropolisSweepState) -> MetropolisSweepState:
-        values, counts = take(state.position, self.on), self.events(self.start(None))
-        for block in self.blocks(key):
-            own_key, old = block.own_key(key), block.take(values)
-            new, tried = self.propose(own_key, old)
+        values, region = take(state.position, self.on), self.region(key)
+        # A site keeps its value until its turn, so all proposals can be made beforehand.
+        proposals, proposing = self.propose(random.fold_in(key, _PROPOSAL), region.take(values))
+        accept_key = random.fold_in(key, _ACCEPT)
+
+        def visit(block: Block, carry: tuple[Array, Events]) -> tuple[Array, Events]:
+            values, counts = carry
+            new, tried = block.take(proposals), block.take(proposing)
             change = self.model.change(block, values, new)
-            decision = accept(own_key, 0.0, -jnp.asarray(self.model.beta, change.dtype) * change)
-            values = block.put(values, jnp.where(tried & decision.accepted, new, old))
+            gain = -jnp.asarray(self.model.beta, change.dtype) * change
+            decision = accept(block.own_key(accept_key), 0.0, gain)
             flags = {"proposed": True, "accepted": decision.accepted, "invalid": decision.invalid}
             counts = {name: counts[name] + block.count(tried & flags[name]) for name in counts}
+            return block.put(
+                values, jnp.where(tried & decision.accepted, new, block.take(values))
+            ), counts
+
+        values, counts = region.sweep(visit, (values, self.events(self.start(None))), key)
         return MetropolisSweepState(position=put(state.position, self.on, values), **counts)
 
     def events(self, state: MetropolisSweepState) -> Events:

@@ -71,6 +71,10 @@ class Model(Record):
         """The order parameter of one position, per site."""
         raise NotImplementedError
 
+    def components(self, values: Array) -> Array:
+        """Each site's value as a vector, on a new first axis, for the two-point function."""
+        raise NotImplementedError
+
     def checked(self, position: Any) -> Array:
         """`position` as an array, which has this model's shape and a type that it can use."""
         values = as_position(position)

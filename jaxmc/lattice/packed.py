@@ -5,7 +5,8 @@ fill whole words too. Every site still gets a uniform of its own: one bit from e
 words (52 in float64), compared with its threshold a bit at a time.
 """
 
-from functools import partial, reduce
+import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,13 +17,13 @@ from jax import Array, lax
 from jaxmc.core.position import On, Position, put, take
 from jaxmc.core.pytree import Node, static
 from jaxmc.lattice.grid import Grid, shifted
+from jaxmc.lattice.ising import Ising
 from jaxmc.lattice.kernel import LatticeKernel
-from jaxmc.lattice.spins import Ising
-from jaxmc.random.bits import blocks
-from jaxmc.random.threefry import computed_once
+from jaxmc.random.bits import Stream, key_words
+from jaxmc.random.threefry import computed_once, threefry
 
 # With fewer spins to a word, the random bits that go unused cost more than packing saves.
-_FEWEST_BITS = 16
+_FEWEST_BITS = 8
 _ALL = np.uint32(0xFFFFFFFF)
 
 Colours = tuple[Array, Array]
@@ -119,17 +120,23 @@ def _threshold_bits(model: Ising) -> Array:
     return jnp.where((code >> lax.iota(unsigned, depth + 1)[:, None]) & 1 == 1, _ALL, np.uint32(0))
 
 
-def _redrawn(neighbours: list[Array], thresholds: Array, noise: list[Array]) -> Array:
-    levels = computed_once(_at_least(neighbours))
+def _outcomes(key: Array, thresholds: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
+    """For each number of neighbours that may be up, the words of spins that would then go up.
 
-    def threshold(bit: int) -> Array:
-        choices = list(thresholds[bit])
-        return reduce(lambda low, pair: _choose(*pair, low), zip(levels, choices[1:]), choices[0])
-
-    below = threshold(0)
-    for bit, word in enumerate(noise, start=1):
-        below = _choose(word ^ threshold(bit), threshold(bit), below)
-    return below
+    It is one pass that keeps the random words in registers; storing them takes twice as long.
+    """
+    size = math.prod(shape)
+    index = lax.iota(np.uint32, size).reshape(shape)
+    counters = (index + np.uint32(block * size) for block in range(len(thresholds) // 2))
+    words = key_words(key)
+    noise = [word for x in counters for word in threefry(*words, np.uint32(Stream.VARIATE), x)]
+    outcomes = []
+    for column in thresholds.T:
+        below, *bits = jnp.unstack(column)
+        for bit, word in zip(bits, noise, strict=True):
+            below = (bit & word) | (below & (bit | word))  # `word` is the uniform's bit, inverted
+        outcomes.append(below)
+    return computed_once(outcomes)
 
 
 class PackedState(Node):
@@ -156,12 +163,14 @@ class PackedHeatBath(LatticeKernel):
         return PackedState(colours=pack(spins), down=down, rest=rest, shape=spins.shape, on=self.on)
 
     def step(self, key: Array, state: PackedState) -> PackedState:
-        thresholds, colours = _threshold_bits(self.model), list(state.colours)
-        depth = len(thresholds) - 1
-        noise = computed_once(blocks(key, (depth, *colours[0].shape)))
+        colours = list(state.colours)
+        outcomes = _outcomes(key, _threshold_bits(self.model), (2, *colours[0].shape))
         for colour in (0, 1):
-            neighbours = _neighbours(colours[1 - colour], colour, state.shape)
-            colours[colour] = _redrawn(neighbours, thresholds, list(noise[colour]))
+            levels = _at_least(_neighbours(colours[1 - colour], colour, state.shape))
+            new = outcomes[0][colour]
+            for level, outcome in zip(levels, outcomes[1:], strict=True):
+                new = _choose(level, outcome[colour], new)
+            (colours[colour],) = computed_once([new])
         return state.replace(colours=tuple(colours))
 
     @property

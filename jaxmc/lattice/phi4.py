@@ -6,10 +6,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.checks import check_values
-from jaxmc.core.pytree import is_float, is_traced
+from jaxmc import random
+from jaxmc.core.checks import check_count, check_values
+from jaxmc.core.pytree import Node, is_float, is_traced, static
 from jaxmc.lattice.geometry import Block
+from jaxmc.lattice.grid import Grid
 from jaxmc.lattice.model import Model
+
+
+class RandomBox(Node):
+    grid: Grid
+    sides: tuple[int, ...] = static()
+
+    def __call__(self, key: Array) -> Array:
+        shape = np.array(self.grid.shape, np.int32)
+        corner = random.randint(key, len(shape), 0, shape, np.int32)
+        inside = jnp.ones(self.grid.shape, bool)
+        for axis, side in enumerate(self.sides):
+            inside &= (self.grid.coordinate(axis) - corner[axis]) % shape[axis] < side
+        return inside.astype(float)
 
 
 class Phi4(Model):
@@ -57,6 +72,22 @@ class Phi4(Model):
     def magnetisation(self, position: Any) -> Array:
         """The mean of the field."""
         return jnp.mean(_wide(self.checked(position)))
+
+    def components(self, values: Array) -> Array:
+        return _wide(values)[None]
+
+    def random_box(self, sides: tuple[int, ...]) -> RandomBox:
+        """A function `key -> field` that is 1 on a box of sites at a random place, and 0 elsewhere.
+
+        As the direction of `jaxmc.groups.translation`, it shifts the whole box by one amount.
+        """
+        if not isinstance(self.geometry, Grid):
+            raise ValueError("A Graph has no boxes. Give translation a mask of the nodes to shift.")
+        if not isinstance(sides, tuple | list) or len(sides) != len(self.shape):
+            raise ValueError(f"sides must be a shape that fits in {self.shape}, not {sides!r}.")
+        pairs = zip(sides, self.shape, strict=True)
+        sides = tuple(check_count("Each side of the box", side, 1, most) for side, most in pairs)
+        return RandomBox(grid=self.geometry, sides=sides)
 
     def change(self, block: Block, values: Array, new: Array) -> Array:
         old, new = _wide(block.take(values)), _wide(new)
