@@ -68,6 +68,15 @@ class Layout(Node):
             jax.tree.map(np.asarray, tree),
         )
 
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """An array that a program may take over, with its leading axis spread over the devices."""
+        if self.mesh is None:
+            return jax.device_put(np.empty(shape, dtype), may_alias=False)
+        piece = np.empty((shape[0] // self.devices, *shape[1:]), dtype)
+        pieces = [jax.device_put(piece, at, may_alias=False) for at in self.mesh.local_devices]
+        sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
+        return jax.make_array_from_single_device_arrays(shape, sharding, pieces)
+
     def to_host(self, tree: PyTree) -> PyTree:
         """Every real chain's share of `tree`, as NumPy arrays on this host."""
 

@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -66,29 +66,30 @@ def _as_draws(leaf: Any, name: str) -> np.ndarray:
     return array
 
 
+def each_scalar(function: Callable[[int, np.ndarray], Any], x: np.ndarray) -> Iterator[Any]:
+    """`function(index, draws)` of each scalar's contiguous `(chains, draws)` floats, in order."""
+    scalars, size = math.prod(x.shape[2:]), x.shape[0] * x.shape[1]
+
+    def quietly(index: int, draws: np.ndarray) -> Any:
+        with np.errstate(all="ignore"):
+            return function(index, draws)
+
+    batch = max(1, BATCH_DRAWS // size)
+    with ThreadPoolExecutor(min(_cores(), MAX_THREADS)) as pool:
+        apply: Any = pool.map if size >= THREADED_DRAWS and scalars > 1 else map
+        for first in range(0, scalars, batch):
+            indices = np.arange(first, min(first + batch, scalars))
+            yield from apply(quietly, indices, _scalars_first(x, indices, apply))
+
+
 def map_scalars(
     statistic: Callable[[np.ndarray], Any], x: np.ndarray, shape: tuple[int, ...] = ()
 ) -> Any:
-    """Apply `statistic` to each scalar's contiguous `(chains, draws)` floats.
-
-    The result has shape `shape + x.shape[2:]`. It is NaN if there are no draws.
-    """
-    scalars = math.prod(x.shape[2:])
-    size = x.shape[0] * x.shape[1]
-    results = np.full((*shape, scalars), np.nan)
-
-    def quietly(draws: np.ndarray) -> Any:
-        with np.errstate(all="ignore"):
-            return statistic(draws)
-
+    """`statistic` of each scalar, in the shape `shape + x.shape[2:]`. NaN if there are no draws."""
+    results = np.full((*shape, math.prod(x.shape[2:])), np.nan)
     if x.size:
-        batch = max(1, BATCH_DRAWS // size)
-        with ThreadPoolExecutor(min(_cores(), MAX_THREADS)) as pool:
-            apply: Any = pool.map if size >= THREADED_DRAWS and scalars > 1 else map
-            for first in range(0, scalars, batch):
-                indices = np.arange(first, min(first + batch, scalars))
-                values = apply(quietly, _scalars_first(x, indices, apply))
-                results[..., indices] = np.stack(list(values), axis=-1)
+        for index, value in enumerate(each_scalar(lambda _, draws: statistic(draws), x)):
+            results[..., index] = value
     return results.reshape(shape + x.shape[2:])[()]
 
 

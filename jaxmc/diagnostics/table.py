@@ -19,11 +19,12 @@ def describe(x: Any) -> dict[str, np.ndarray]:
     What the draws cannot tell is NaN: everything if one is not finite; the error, the effective
     sizes and R-hat if no chain moved or there are under four draws; R-hat of a single chain.
     """
-    table = map_scalars(_row, np.asarray(x), (len(COLUMNS),))
+    table = map_scalars(describe_scalar, np.asarray(x), (len(COLUMNS),))
     return {name: table[index, ...] for index, name in enumerate(COLUMNS)}
 
 
-def _row(draws: np.ndarray) -> np.ndarray:
+def describe_scalar(draws: np.ndarray) -> np.ndarray:
+    """The `COLUMNS` of one scalar's float draws `(chains, draws)`."""
     scalar = Scalar(draws, np.float32 if draws.size >= SINGLE_PRECISION_DRAWS else np.float64)
     if not scalar.finite:
         return np.full(len(COLUMNS), np.nan)

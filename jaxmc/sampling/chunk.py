@@ -4,6 +4,7 @@ Its limits and the thinning are inputs, and a step is a loop body of its own. So
 any length, and neither chunks nor what is recorded change a draw, even in the last bit.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -44,7 +45,20 @@ class Chains(NamedTuple):
     failed: dict[str, Array]
 
 
-def _one_chain(setup: Setup, first: Array, stop: Array, index: Array, chain: Chains) -> Any:
+class Blocks(NamedTuple):
+    """Room for a chunk's draws. On a CPU, fresh memory for each chunk costs more than the steps.
+
+    The loop fills `filling`, which is `(devices, rows, ..., chains of a device)`, and transposes it
+    into `draws`, which is `(chains, rows, ...)`. With None for both it allocates its own.
+    """
+
+    filling: PyTree = None
+    draws: PyTree = None
+
+
+def _one_chain(
+    setup: Setup, first: Array, stop: Array, index: Array, chain: Chains, block: PyTree
+) -> Any:
     kernel, recording, thin = setup.kernel, setup.recording, setup.thin
     drawn_before = lax.div(first, thin)
 
@@ -78,26 +92,32 @@ def _one_chain(setup: Setup, first: Array, stop: Array, index: Array, chain: Cha
             )
         return start + length, Chains(state, memories, failed), events, block
 
-    draw = recording.draw(kernel, chain.states)
-    block = jax.tree.map(lambda x: jnp.zeros((setup.rows, *x.shape), x.dtype), draw)
+    if block is None:
+        draw = recording.draw(kernel, chain.states)
+        block = jax.tree.map(lambda x: jnp.zeros((setup.rows, *x.shape), x.dtype), draw)
     events = tally.nothing(kernel.events(chain.states))
     segments = jnp.where(stop > first, lax.div(stop - 1, thin) - drawn_before + 1, np.int32(0))
     return loop_for(segments, segment, (first, chain, events, block), index)[1:]
 
 
-@compiled
 def advance(
-    setup: Setup, chains: Chains, first: Array, stop: Array
-) -> tuple[Chains, Events, PyTree]:
+    setup: Setup, chains: Chains, first: Array, stop: Array, spare: Blocks
+) -> tuple[Chains, Events, Blocks]:
     """Take the steps numbered `first` to `stop − 1`. Returns chains, summed events and draws."""
 
-    def on_device(shared: Any, chains: Chains) -> Any:
-        indices = setup.layout.indices()
-        return None, map_chains(
-            lambda index, chain: _one_chain(*shared, index, chain), indices, chains
+    def on_device(shared: Any, own: Any) -> Any:
+        chains, filling = own
+        chains, events, draws = map_chains(
+            partial(_one_chain, *shared),
+            setup.layout.indices(),
+            chains,
+            jax.tree.map(lambda x: jnp.moveaxis(x[0], -1, 0), filling),
         )
+        if filling is not None:
+            filling = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1)[None], draws)
+        return None, (chains, events, Blocks(filling, draws))
 
-    return setup.layout.on_each_device(on_device, (setup, first, stop), chains)[1]
+    return setup.layout.on_each_device(on_device, (setup, first, stop), (chains, spare.filling))[1]
 
 
 @compiled

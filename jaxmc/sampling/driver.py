@@ -8,22 +8,29 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core import tally
+from jaxmc.core.batching import FEWEST_CHAINS_LAST
 from jaxmc.core.checks import MAX_COUNT, check_count
-from jaxmc.core.compiling import under_trace
+from jaxmc.core.compiling import compiled, under_trace
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.layout import Layout
 from jaxmc.core.pytree import PyTree, is_traced, one_chain
 from jaxmc.core.starts import constant, take_over, unwatched
 from jaxmc.random.bits import Stream, key_data
 from jaxmc.sampling import chunk
+from jaxmc.sampling.programs import program_for
 from jaxmc.sampling.progress import Pacer, progress_bar
 from jaxmc.sampling.recording import Recording, as_recording
 from jaxmc.sampling.result import Result
-from jaxmc.sampling.storage import DrawsInMemory, size_of
+from jaxmc.sampling.storage import DrawsInMemory, check_room, size_of
 
-# A block of draws is transposed and copied out while it is still in the processor's cache.
+# A block of draws is transposed and copied out while it is still in the processor's cache. But
+# every chunk transposes the states too, so a block may grow to hold a few steps' worth.
 _BLOCK_BYTES = 2**22
+_LARGEST_BLOCK_BYTES = 2**26
+_FEWEST_STEPS = 8
 _MOST_ROWS = 4096
+
+_traced_advance = compiled(chunk.advance)
 
 
 class Reached(NamedTuple):
@@ -40,8 +47,27 @@ def draw_shapes(kernel: Kernel, recording: Recording, states: PyTree) -> PyTree:
 
 
 def _start(kernel: Kernel, recording: Recording, states: PyTree) -> chunk.Chains:
-    memories = chunk.first_memories(kernel, recording, states) if recording.recorders else ()
+    memories: tuple[PyTree, ...] = ()
+    if recording.recorders:
+        _check_recorders_fit(kernel, recording, states)
+        memories = chunk.first_memories(kernel, recording, states)
     return chunk.Chains(states, memories, unwatched(kernel, states))
+
+
+def _check_recorders_fit(kernel: Kernel, recording: Recording, states: PyTree) -> None:
+    chains = len(jax.tree.leaves(states)[0])
+    memory = jax.eval_shape(lambda state: recording.init(kernel, state, chains), one_chain(states))
+    check_room(
+        4 * size_of(memory) * chains,  # for the last chunk, the next, and the one under way
+        f"The recorders of {chains:,} chains",
+        "Give them a function that returns fewer numbers, or use fewer chains.",
+    )
+
+
+def _rows(row_bytes: int, thin: int) -> int:
+    fewest = _FEWEST_STEPS if thin < _FEWEST_STEPS else 1
+    fewest = max(1, min(fewest, _LARGEST_BLOCK_BYTES // row_bytes))
+    return min(max(_BLOCK_BYTES // row_bytes, fewest), _MOST_ROWS)
 
 
 class Run:
@@ -61,7 +87,7 @@ class Run:
         self.thin, self.first_step = thin, first_step
         self.draw = draw_shapes(kernel, recording, states)
         size = size_of(self.draw) * layout.share
-        self.rows = min(max(_BLOCK_BYTES // size, 1), _MOST_ROWS) if size else MAX_COUNT
+        self.rows = _rows(size, thin) if size else MAX_COUNT
         self.setup = layout.replicate(
             _setup(key, kernel, recording, thin, first_step, layout, self.rows if size else 1)
         )
@@ -71,38 +97,75 @@ class Run:
         zeros = jax.tree.map(lambda x: np.zeros((layout.chains, *x.shape), x.dtype), events)
         chains = layout.place(_start(kernel, recording, states))
         self.reached = Reached(first_step, chains, tally.widened(zeros))
+        self.program, self.pacer = program_for(self.setup, chains), Pacer()
 
     def draws_by(self, step: int) -> int:
         """How many draws are kept before the step numbered `step`."""
         return step // self.thin - self.first_step // self.thin
 
-    def advance(self, stop: int, store: Any) -> Iterator[int]:
-        """Run up to the step numbered `stop`, yielding the length of each chunk once it is stored."""
-        pacer, pending = Pacer(), None
+    def _room(self, filling: bool) -> PyTree:
+        """One of the two kinds of `chunk.Blocks`, where reusing them pays."""
+        layout, rows = self.layout, self.setup.rows
+        if jax.default_backend() != "cpu" or layout.share < FEWEST_CHAINS_LAST:
+            return None
+
+        def allocate(leaf: Any) -> Array:
+            if filling:
+                return layout.empty((layout.devices, rows, *leaf.shape, layout.share), leaf.dtype)
+            return layout.empty((layout.devices * layout.share, rows, *leaf.shape), leaf.dtype)
+
+        return jax.tree.map(allocate, self.draw)
+
+    def _arguments(self, steps: int) -> tuple[Any, ...]:
         step, chains, _ = self.reached
+        spare = chunk.Blocks(self._room(filling=True), self._room(filling=False))
+        return self.setup, chains, np.int32(step), np.int32(step + steps), spare
+
+    def compile_ahead(self) -> None:
+        """Start compiling in the background, for this run and any of the same structure."""
+        if not self.program.wanted:
+            self.program.compile_ahead(*self._arguments(0))
+
+    def peek(self) -> PyTree:
+        """The chains after one more step, and what would be recorded of them, on the host."""
+        chains, _, blocks = self.program(*self._arguments(1))
+        chains, draws = self.layout.to_host((chains, blocks.draws))
+        return {"chains": chains, "draw": jax.tree.map(lambda rows: rows[:, 0], draws)}
+
+    def advance(self, stop: int, store: Any) -> Iterator[int]:
+        """Run up to the step numbered `stop`, yielding each chunk's length once it is stored."""
+        step, chains, _ = self.reached
+        filling, emptied, pending = self._room(filling=True), None, None
         while step < stop or pending:
             started = None
             if step < stop:
-                end = min(stop, step + pacer.steps, (step // self.thin + self.rows) * self.thin)
+                end = min(
+                    stop, step + self.pacer.steps, (step // self.thin + self.rows) * self.thin
+                )
+                spare = chunk.Blocks(filling, self._room(False) if emptied is None else emptied)
                 # The next chunk computes while the host copies the last one.
-                started = end, chunk.advance(self.setup, chains, np.int32(step), np.int32(end))
-                step, chains = end, started[1][0]
+                chains, events, blocks = self.program(
+                    self.setup, chains, np.int32(step), np.int32(end), spare
+                )
+                step, filling, started = end, blocks.filling, (end, chains, events, blocks.draws)
             if pending:
                 length = pending[0] - self.reached.step
                 self._collect(*pending, store)
-                pacer.finished(length)
+                emptied = None if filling is None else pending[-1]
+                self.pacer.finished(length)
                 yield length
             pending = started
 
-    def _collect(self, end: int, returned: Any, store: Any) -> None:
-        chains, events, block = returned
+    def _collect(
+        self, end: int, chains: chunk.Chains, events: Events, block: PyTree, store: Any
+    ) -> None:
         start, stop = self.draws_by(self.reached.step), self.draws_by(end)
-        events, block = self.layout.to_host((events, block))
-        store.write(start, jax.tree.map(lambda rows: rows[:, : stop - start], block))
+        if stop > start:
+            block = self.layout.to_host(block)
+            store.write(start, jax.tree.map(lambda rows: rows[:, : stop - start], block))
+        events = tally.widened(self.layout.to_host(events))
         jax.block_until_ready(chains)
-        self.reached = Reached(
-            end, chains, tally.add(self.reached.events, tally.widened(events), np)
-        )
+        self.reached = Reached(end, chains, tally.add(self.reached.events, events, np))
 
     def result(self, store: Any) -> Result:
         step, chains, events = self.reached
@@ -155,8 +218,9 @@ def _traced_run(
     rows = draws + (thin > 1 or draws == 0)
     setup = _setup(key, kernel, constant(recording), thin, first, layout, rows)
     chains = _start(kernel, setup.recording, states)
-    chains, events, block = chunk.advance(setup, chains, setup.first_step, setup.first_step + steps)
-    block = jax.tree.map(lambda rows: rows[:, :draws], block)
+    limits = setup.first_step, setup.first_step + steps
+    chains, events, blocks = _traced_advance(setup, chains, *limits, chunk.Blocks())
+    block = jax.tree.map(lambda rows: rows[:, :draws], blocks.draws)
     return Result.of(kernel, recording, chains, events, block, steps, draws)
 
 

@@ -6,7 +6,8 @@ import warnings
 from typing import Any
 
 import jax
-from jax.experimental import multihost_utils
+
+from jaxmc.sampling.hosts import agreed
 
 _SECONDS_A_CHUNK = 0.2
 
@@ -24,9 +25,8 @@ class Pacer:
     def finished(self, steps: int) -> None:
         now = time.perf_counter()
         affordable = int(steps * _SECONDS_A_CHUNK / max(now - self._since, 1e-6))
-        self.steps = max(1, min(max(affordable, self.steps // 2), 64 * self.steps, _LONGEST_CHUNK))
-        if jax.process_count() > 1:
-            self.steps = int(multihost_utils.broadcast_one_to_all(self.steps))
+        most = min(64 * self.steps, _LONGEST_CHUNK)
+        self.steps = agreed(max(1, min(max(affordable, self.steps // 2), most)))
         self._since = now
 
 

@@ -1,5 +1,7 @@
 """What `run` and `sample` return."""
 
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,8 +15,9 @@ from jaxmc.core.plain import outer_kernel, outer_state
 from jaxmc.core.pytree import Node, PyTree, is_traced, static
 from jaxmc.sampling import concerns
 from jaxmc.sampling.chunk import Chains
+from jaxmc.sampling.recorders.base import Watcher
 from jaxmc.sampling.recording import Recording
-from jaxmc.sampling.summary import Summary, summarise
+from jaxmc.sampling.summary import Records, Summary, streamed_entries, summarise
 
 
 class Result(Node):
@@ -25,11 +28,14 @@ class Result(Node):
             those of a combinator's parts are under `events["parts"][name]`.
         tuning: from `sample`, the `values` and `signals` of each warmup step.
         steps: how many steps each chain took.
+        stopped_by: what ended the run: `"steps"` if it took all that were asked for, `"ess"` or
+            `"mcse"` if it met that target, `"seconds"`, or `"interrupt"` for Ctrl-C.
     """
 
     events: Events
     tuning: Any = None
     steps: int = static()
+    stopped_by: str = static(default="steps")
     _kernel: Kernel
     _recording: Recording
     _chains: Chains
@@ -71,7 +77,7 @@ class Result(Node):
             )
         return self._draws
 
-    @property
+    @cached_property
     def recorded(self) -> Any:
         """What the streaming recorders found, nested as they were in `record`."""
         if not self._recording.recorders:
@@ -109,12 +115,61 @@ class Result(Node):
                 rates[path] = xp.where(proposed > 0, accepted / xp.maximum(proposed, 1), xp.nan)
         return rates[""] if set(rates) == {""} else rates
 
-    def summary(self) -> Summary:
-        """Estimates, their errors, and in plain words any reason to distrust them."""
-        self._require_one_run("summary")
-        acceptance = concerns.pooled_acceptance(self._kernel, self.events)
-        presence = self._kernel.presence(self.draws) if self._recording.keeps_position else None
-        return summarise(self.draws, self._halfway, presence, acceptance, self._concerns())
+    def summary(self, *, exact: bool = False) -> Summary:
+        """Estimates, their errors, and in plain words any reason to distrust them.
+
+        It covers the kept draws and whatever `Moments` watched. In a large run ESS and R-hat are
+        estimated from a sample of the chains, unless `exact` is true.
+        """
+        self._require_one_run("summary()")
+        if exact not in self._summaries:
+            acceptance = concerns.pooled_acceptance(self._kernel, self.events)
+            self._summaries[exact] = summarise(self._records(), acceptance, self._concerns(), exact)
+        return self._summaries[exact]
+
+    @cached_property
+    def _summaries(self) -> dict[bool, Summary]:
+        return {}
+
+    def _records(self) -> Records:
+        if not self._count:
+            raise ValueError("There is nothing to summarise: the run kept no draws.")
+        recorders = (held.wrapped for held in self._recording.recorders)
+        built_in = [
+            (recorder, recorder.finish(memory, self._count))  # type: ignore[attr-defined]
+            for recorder, memory in zip(recorders, self._chains.memories, strict=True)
+            if isinstance(recorder, Watcher)
+        ]
+        streamed, draws = streamed_entries(built_in, self._halfway), jax.tree.leaves(self._draws)
+        if not streamed and not draws:
+            raise ValueError(
+                "A summary needs draws or jaxmc.Moments(), and this run recorded neither."
+            )
+        records = Records(self._chain_count, self._count, self._draws, streamed=streamed)
+        if not self._recording.keeps_position:
+            return records
+        presence = self._kernel.presence(self._draws) if isinstance(draws[0], jax.Array) else None
+        return records._replace(earlier=self._halfway, presence=presence)
+
+    def to_arviz(
+        self,
+        *,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, Any] | None = None,
+        stats: Sequence[str] = (),
+    ) -> Any:
+        """The draws for ArviZ: an `InferenceData` under 0.x, an `xarray.DataTree` under 1.x.
+
+        Args:
+            dims: for some entries, the names of their own axes.
+            coords: for some of those names, the labels along the axis.
+            stats: recorded entries that belong in `sample_stats`, such as `("lp", "diverging")`.
+                Each chain's acceptance rate and event counts are there in any case.
+        """
+        from jaxmc.interop.arviz import to_arviz  # interop is built on this package
+
+        self._require_one_run("to_arviz()")
+        return to_arviz(self, dims or {}, coords or {}, stats)
 
     def ladder(self) -> Any:
         """For `tempering`: the betas, swap rates, communication barrier and round trips."""
@@ -130,7 +185,7 @@ class Result(Node):
 
     def _report(self, method: str, source: str) -> Any:
         """Ask the first kernel that has this method for its report on its own events."""
-        self._require_one_run(method)
+        self._require_one_run(f"{method}()")
         for _, part, events in walk(self._kernel, tally.widened(self.events)):
             if hasattr(part.reporter(), method):
                 return getattr(part.reporter(), method)(events)
@@ -147,13 +202,17 @@ class Result(Node):
 
     def _require_one_run(self, method: str) -> None:
         if is_traced(self):
-            raise TypeError(f"{method}() runs on the host. Return the result, then call it.")
+            raise TypeError(f"{method} runs on the host. Return the result, then ask for it.")
         if jax.tree.leaves(self._chains.states)[0].ndim != self._rank:
             raise ValueError(
-                f"This result holds several runs, from jax.vmap, and {method}() needs one. "
+                f"This result holds several runs, from jax.vmap, and {method} needs one. "
                 "Pick it with jax.tree.map(lambda x: x[i], result)."
             )
 
+    @property
+    def _chain_count(self) -> int:
+        return jax.tree.leaves(self._chains.states)[0].shape[-self._rank]
+
     def __repr__(self) -> str:
-        chains = jax.tree.leaves(self._chains.states)[0].shape[-self._rank]
-        return f"Result(chains={chains}, steps={self.steps}, draws={self._count})"
+        early = "" if self.stopped_by == "steps" else f", stopped_by={self.stopped_by!r}"
+        return f"Result(chains={self._chain_count}, steps={self.steps}, draws={self._count}{early})"

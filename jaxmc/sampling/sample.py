@@ -145,7 +145,7 @@ def sample(
         kernel, states, tuning = phase.finish()
         history = {
             "tuning": tuning,
-            "_halfway": halfway if recording.keeps_position else None,
+            "_halfway": halfway,
             "_failed_in_warmup": layout.release(phase.chains.failed),
         }
 

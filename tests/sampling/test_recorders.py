@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmc
+from jaxmc.sampling.recorders import sums
 from jaxmc.sampling.recorders.batches import jackknife
 from tests.sampling.chains import KEY, autoregression, count_up
 
@@ -50,9 +51,7 @@ def test_moments_equal_those_of_the_draws(chains, steps, thin):
         assert_allclose(moments.chain_means[name], x.mean(axis=1), atol=1e-6, rtol=0)
     assert moments.variance.value["still"] == 0
     assert np.isnan(moments.rhat["still"])
-    columns = np.concatenate(
-        [x.reshape(x[:, :].shape[0] * x.shape[1], -1) for x in draws.values()], 1
-    )
+    columns = np.concatenate([x.reshape(chains * moments.count, -1) for x in draws.values()], 1)
     assert_allclose(moments.covariance.value, np.cov(columns.T, ddof=0), atol=1e-5)
     assert found["own"][1] == steps // thin
 
@@ -98,9 +97,27 @@ def test_histogram_counts_and_quantiles():
 
 def test_float32_sums_are_accurate_over_a_hundred_million_steps():
     # A plain float32 sum of these stops growing after about 2²⁴ of them.
-    record = jaxmc.Moments(lambda n: np.float32(1000.1) + np.float32(0.3) * (n & 1))
-    found = jaxmc.run(KEY, count_up, np.zeros(1, np.int32), 10**8, record=record).recorded
-    values = np.array([np.float32(1000.1), np.float32(1000.1) + np.float32(0.3)], float)
+    values = np.array([1000.1, 1000.4], np.float32)
+    recorder = jaxmc.Moments(lambda value: value)._for_chains(4096)
+
+    def update(count, memory):
+        return recorder.update(memory, jax.numpy.where(count & 1, *values), count)
+
+    def block(number, memory):
+        # The first 255 draws of a block only add, which a bare loop does faster than the driver.
+        def add(offset, kept):
+            return sums.add(kept, jax.numpy.where(offset & 1, *values))
+
+        kept = jax.lax.fori_loop(0, 255, add, memory.entries)
+        return update(256 * number + 255, memory._replace(entries=kept))
+
+    @jax.jit
+    def stream():
+        memory = jax.lax.fori_loop(0, 2048, update, recorder.init(np.float32(0)))
+        memory = jax.lax.fori_loop(8, 10**8 // 256, block, memory)
+        return jax.tree.map(lambda x: x[None], memory)
+
+    found, values = recorder.finish(stream(), 10**8), values.astype(float)
     assert_allclose(found.mean.value, values.mean(), rtol=0, atol=1e-6)
     assert_allclose(found.variance.value, values.var(), rtol=1e-5)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.pytree import PyTree
-from jaxmc.sampling.recorders.sums import Sums, product
+from jaxmc.sampling.recorders.sums import Sums, is_outer, product
 
 # An error comes from the spread of at least this many pieces, each as long as can be: whole
 # chains if there are enough. With 32, an interval of 1.96 errors covers 94%.
@@ -36,13 +36,11 @@ class Batches(NamedTuple):
         lengths = np.array([length] * closed + [rest] * (rest > 0), float)
         means, squares = (x[:, : len(lengths)].astype(float) for x in (sums.means, sums.squares))
         if rest:
-            first, second = (
-                block.astype(float) + batch - excess
-                for block, batch, excess in zip(sums.block, sums.batch, sums.excess, strict=True)
-            )
-            means[:, -1] = first / rest
-            squares[:, -1] = second - rest * product(means[:, -1], second.ndim > first.ndim)
-        if squares.ndim == means.ndim:
+            powers = sums.block.astype(float) + sums.batch - sums.excess
+            second = powers[:, 1:] if is_outer(sums) else powers[:, 1]
+            means[:, -1] = powers[:, 0] / rest
+            squares[:, -1] = second - rest * product(means[:, -1], is_outer(sums))
+        if not is_outer(sums):
             np.maximum(squares, 0, out=squares)
         means += sums.centre[:, None]
         return Batches(lengths, means, squares)

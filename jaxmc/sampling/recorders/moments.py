@@ -111,8 +111,8 @@ class RecordedMoments:
     def _nested(self, leaves: Any) -> PyTree:
         return jax.tree.unflatten(self._structure, leaves)
 
-    def _named(self, root: str) -> dict[str, sums.Sums]:
-        names = named_leaves(self._nested([0] * len(self._entries)), root)
+    def _named(self) -> dict[str, sums.Sums]:
+        names = named_leaves(self._nested([0] * len(self._entries)))
         return dict(zip(names, self._entries, strict=True))
 
     @cached_property

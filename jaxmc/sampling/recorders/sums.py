@@ -8,7 +8,6 @@ run out neighbours merge and batches double in length.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,20 +15,16 @@ from jax import Array, lax
 _LONGEST_BLOCK = 256
 
 
-class Powers(NamedTuple):
-    """Σd and Σd² (or Σddᵀ) of the distances d from a centre."""
-
-    first: Any
-    second: Any
-
-
 class Sums(NamedTuple):
-    """`means` of the closed batches are from `centre`, and `squares` from each batch's mean."""
+    """`block`, `batch` and Kahan's `excess` stack Σd on Σd² (or on Σddᵀ), for d from `centre`.
+
+    `means` of the closed batches are from `centre` too, and `squares` from each batch's mean.
+    """
 
     centre: Any
-    block: Powers
-    batch: Powers
-    excess: Powers
+    block: Any
+    batch: Any
+    excess: Any
     means: Any
     squares: Any
 
@@ -38,22 +33,24 @@ def product(vectors: Any, outer: bool) -> Any:
     return vectors[..., :, None] * vectors[..., None, :] if outer else vectors * vectors
 
 
-def _is_outer(sums: Sums) -> bool:
-    return sums.block.second.ndim > sums.block.first.ndim
+def is_outer(sums: Sums) -> bool:
+    return sums.squares.ndim > sums.means.ndim
 
 
 def start(value: Array, slots: int, outer: bool = False) -> Sums:
-    zero = Powers(jnp.zeros_like(value), jnp.zeros_like(product(value, outer)))
-    closed = (jnp.zeros((slots, *x.shape), x.dtype) for x in zero)
+    zero = jnp.zeros((1 + (len(value) if outer else 1), *value.shape), value.dtype)
+    closed = (jnp.zeros((slots, *x.shape), x.dtype) for x in (value, product(value, outer)))
     return Sums(jnp.where(jnp.isfinite(value), value, 0), zero, zero, zero, *closed)
 
 
 def add(sums: Sums, value: Array) -> Sums:
     distance = value - sums.centre
-    first, second = sums.block
-    return sums._replace(
-        block=Powers(first + distance, second + product(distance, _is_outer(sums)))
-    )
+    # Both sums in one pass. A select stacks the factors, since a concatenate would not vectorise.
+    if is_outer(sums):
+        factors = jnp.concatenate([jnp.ones(1, value.dtype), distance])[:, None]
+    else:
+        factors = jnp.where(lax.broadcasted_iota(np.int32, sums.block.shape, 0) == 0, 1, distance)
+    return sums._replace(block=sums.block + factors * distance)
 
 
 def batch_length(count: Array, slots: int) -> Array:
@@ -70,19 +67,19 @@ def ends_batch(count: Array, slots: int) -> Array:
 
 
 def close_block(sums: Sums) -> Sums:
-    terms = jax.tree.map(jnp.subtract, sums.block, sums.excess)
-    batch = jax.tree.map(jnp.add, sums.batch, terms)
-    excess = jax.tree.map(lambda new, old, term: (new - old) - term, batch, sums.batch, terms)
-    return sums._replace(block=jax.tree.map(jnp.zeros_like, batch), batch=batch, excess=excess)
+    term = sums.block - sums.excess
+    batch = sums.batch + term
+    return sums._replace(block=jnp.zeros_like(batch), batch=batch, excess=batch - sums.batch - term)
 
 
 def close_batch(sums: Sums, value: Array, count: Array) -> Sums:
     """Move the open batch, which `value` completed, to its slot, and centre on its mean."""
-    slots, outer = len(sums.means), _is_outer(sums)
+    slots, outer = len(sums.means), is_outer(sums)
     slot = lax.div(count, batch_length(count, slots))
     length = batch_length(count, slots).astype(value.dtype)
-    mean = sums.batch.first / length
-    square = jnp.where(length > 1, sums.batch.second - length * product(mean, outer), 0)
+    mean = sums.batch[0] / length
+    second = sums.batch[1:] if outer else sums.batch[1]
+    square = jnp.where(length > 1, second - length * product(mean, outer), 0)
     # Centred on the draw itself, a chain that stands still has a variance of exactly 0.
     centre = jnp.where(length > 1, sums.centre + mean, value)
     means = lax.dynamic_update_index_in_dim(sums.means, mean, slot, 0) - (centre - sums.centre)
