@@ -96,6 +96,10 @@ class Kernel(Node):
         """A copy with new values for its tunables."""
         return self.replace(**values)
 
+    def standing(self, states: Any) -> Any:
+        """Each chain's log density, if warmup may restart the chains that are far below the rest."""
+        return None
+
     def named_parts(self) -> Mapping[str, "Kernel"]:
         """The kernels inside this one. Their events are under `events["parts"][name]`."""
         return {}

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.random.varying import vary_like
+from jaxmc.random.varying import varies, vary_like
 
 Carry = TypeVar("Carry")
 
@@ -44,4 +45,10 @@ def loop_for(count: Any, body: Callable[[Array, Carry], Carry], carry: Carry, ke
 def branch(index: Any, branches: Sequence[Callable[[Carry], Any]], carry: Carry, key: Array) -> Any:
     """`branches[index](carry)`."""
     carry = vary_like(carry, key, carry, index)
-    return lax.switch(index, [lambda x, f=f: vary_like(f(x), key, x) for f in branches], carry)
+    varying = [lambda x, f=f: vary_like(f(x), key, x) for f in branches]
+    if not varies(index):
+        return lax.switch(index, varying, carry)
+    # JAX cannot batch a switch whose index differs between devices while its constants do not.
+    return jax.tree.map(
+        lambda *results: lax.select_n(index, *results), *(f(carry) for f in varying)
+    )

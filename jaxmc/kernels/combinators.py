@@ -35,6 +35,10 @@ class Cycle(Composite):
             state = self.step_part(name, part_key, state)
         return state
 
+    def standing(self, states: Any) -> Any:
+        each = (part.standing(states.parts[name]) for name, part in self.named_parts().items())
+        return next((found for found in each if found is not None), None)
+
 
 class MixtureState(CycleState):
     """`chosen` is the number of the part that took the last step."""
@@ -127,6 +131,9 @@ class Repeat(Wrapper):
 
     def tuned(self, values: Tree) -> Self:
         return self.replace(kernel=self.kernel.tuned(values))
+
+    def standing(self, states: Any) -> Any:
+        return self.kernel.standing(states.inner)
 
     def entries(self) -> frozenset[str] | None:
         return self.kernel.entries()

@@ -184,6 +184,9 @@ class Constrained(Builder):
     def signals(self, state: ConstrainedState) -> Tree:
         return self.wrapped().signals(state.inner)
 
+    def standing(self, states: Any) -> Any:
+        return self.wrapped().standing(states.inner)
+
     def entries(self) -> frozenset[str] | None:
         return self.wrapped().entries()
 

@@ -12,8 +12,8 @@ from jaxmc.core.checks import describe
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State, Tree, without_position
 from jaxmc.core.position import On, Position, as_continuous, check_on, put, take, vector_type
-from jaxmc.kernels.composite import Builder, as_builder, handed_over, value_after
 from jaxmc.groups import Group
+from jaxmc.kernels.composite import Builder, as_builder, handed_over, value_after
 from jaxmc.kernels.slice.sampler import slice_sampler
 
 

@@ -10,6 +10,10 @@ def _axes(leaf: Any) -> frozenset[Any]:
     return jax.typeof(leaf).manual_axis_type.varying
 
 
+def varies(leaf: Any) -> bool:
+    return bool(_axes(leaf))
+
+
 def vary_like(tree: Any, *others: Any) -> Any:
     """Mark each leaf of `tree` as varying over every mesh axis that a leaf of `others` does."""
     tracers = [leaf for leaf in jax.tree.leaves(others) if isinstance(leaf, jax.core.Tracer)]

@@ -1,11 +1,11 @@
 """Small targets with exact samplers. Each takes a number `data`; the samplers are for 1."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc import random
+from tests.suite import Case
 
 
 def normal(data):
@@ -99,5 +99,6 @@ def with_reused_key(kernel):
     return altered(kernel, step=step)
 
 
-def first(tree):
-    return jax.tree.map(lambda x: x[0], tree)
+def twinned(build, draw_exact, plant):
+    """The case whose twin is `plant(kernel)`."""
+    return Case(build, draw_exact, lambda: plant(build(1.0)))

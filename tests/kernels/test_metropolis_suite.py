@@ -14,6 +14,7 @@ from tests.kernels.targets import (
     gamma,
     linked,
     normal,
+    twinned,
     with_reused_key,
     without_correction,
 )
@@ -21,10 +22,6 @@ from tests.suite import Case, suite
 
 COVARIANCE = np.array([[1.0, 1, 1], [1, 2, 1], [1, 1, 2]])
 PROPOSAL = np.array([np.roll([0.0, 0.6, 0.1, 0.1, 0.2], shift) for shift in range(5)])
-
-
-def twinned(build, draw_exact, plant):
-    return Case(build, draw_exact, lambda: plant(build(1.0)))
 
 
 def multiply(key, x):

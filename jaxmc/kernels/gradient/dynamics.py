@@ -27,6 +27,7 @@ from jaxmc.core.position import (
     to_vector,
     vector_type,
 )
+from jaxmc.core.pytree import static
 from jaxmc.kernels.metric import Preconditioned, step_settings
 
 # An energy error this large means that the integrator has left the true trajectory for good.
@@ -71,6 +72,7 @@ class GradientKernel(Preconditioned, DensityKernel):
     """`scale` is the leapfrog step size."""
 
     target_acceptance: Any
+    rescue: bool = static()
 
     def prepare(self, position: Position) -> Position:
         position = as_continuous(position, self.on)
@@ -152,6 +154,9 @@ class GradientKernel(Preconditioned, DensityKernel):
             signals["factor"] = state.move
         return signals
 
+    def standing(self, states: Any) -> Any:
+        return states.logdensity if self.rescue else None
+
     def concerns(self, totals: Events) -> list[str]:
         diverged = int(totals["diverged"].sum())
         share = diverged / max(int(totals["proposed"].sum()), 1)
@@ -174,12 +179,19 @@ class GradientKernel(Preconditioned, DensityKernel):
 
 
 def gradient_settings(
-    logdensity: Any, step_size: Any, covariance: Any, metric: str, target_acceptance: Any, on: On
+    logdensity: Any,
+    step_size: Any,
+    covariance: Any,
+    metric: str,
+    target_acceptance: Any,
+    rescue: bool,
+    on: On,
 ) -> dict[str, Any]:
     """The fields of a `GradientKernel`, from the arguments that all of them take."""
     return {
         **step_settings("step_size", step_size, covariance, metric),
         "logdensity": as_function("logdensity", logdensity),
         "target_acceptance": check_fraction("target_acceptance", target_acceptance),
+        "rescue": bool(rescue),
         "on": check_on(on),
     }

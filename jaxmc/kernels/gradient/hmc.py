@@ -1,8 +1,11 @@
 """Hamiltonian Monte Carlo (Duane, Kennedy, Pendleton and Roweth 1987), and Langevin steps.
 
-All chains take the same jittered number of leapfrog steps. Its mean is tuned by the ChEES
-criterion of Hoffman, Radul and Sountsov (2021): with w the whitened distance from the mean, a
-trajectory is worth c = (|w′|² − |w|²)²/4, the change that it makes in the second moment.
+All chains take the same jittered number of leapfrog steps, whose mean is learned across chains.
+ChEES (Hoffman, Radul and Sountsov 2021) and SNAPER (Sountsov and Hoffman 2021) climb a criterion
+that peaks near a quarter of the slowest oscillation. Its gradient is unbounded and oscillates, so a
+few distant chains can drive the length to its limit. We aim at the same place by counting: along
+the target's widest axis, the momentum changes sign within a phase φ with probability φ/π. That
+signal is bounded and rises steadily with the length.
 """
 
 from collections.abc import Callable
@@ -31,9 +34,9 @@ from jaxmc.kernels.gradient.dynamics import (
 )
 from jaxmc.kernels.metric import times
 
-# Lengthen trajectories while d log c / d log length is above this. At 0 that maximises c for each
-# trajectory, and at 1 for each gradient; a trajectory also has a fixed cost, so we aim between.
-_ELASTICITY = 0.5
+# The share of trajectories that should turn. Just past ½, successive draws are anticorrelated,
+# which helps means and costs variances little.
+_TURNING = 0.6
 
 
 class Langevin(GradientKernel):
@@ -53,28 +56,26 @@ class Langevin(GradientKernel):
 
 
 class HamiltonianState(GradientState):
-    """The last trajectory went from `origin` to `end`, where it had `momentum`."""
+    """The last trajectory set out from `origin`, and `turned` along the widest axis or did not."""
 
     origin: Array
-    end: Array
-    momentum: Array
+    turned: Array
     clock: Clock
 
 
 class Hamiltonian(Langevin):
-    """`centre` and `worth` are warmup's running means of the position and of the criterion."""
+    """`centre` and `axis` are warmup's estimates of the mean and, whitened, the widest direction."""
 
     leapfrogs: Any
-    centre: Any = 0.0
-    worth: Any = 1.0
+    centre: Any = None
+    axis: Any = None
     max_leapfrogs: int = static()
     tune_length: bool = static()
 
     def start(self, position: Position) -> HamiltonianState:
         base = super().start(position)
-        still = base.move.displacement
         return HamiltonianState(
-            **vars(base), origin=still, end=still, momentum=still, clock=Clock.start()
+            **vars(base), origin=base.move.displacement, turned=base.diverged, clock=Clock.start()
         )
 
     def refresh(self, state: HamiltonianState, position: Position) -> HamiltonianState:
@@ -86,51 +87,64 @@ class Hamiltonian(Langevin):
             self.leapfrogs * (0.5 + state.clock.spread()) + state.clock.spread(other=True)
         )
         count = jnp.clip(count, 1, self.max_leapfrogs).astype(np.int32)
-        there, momentum = loop_for(
-            count, lambda _, now: self.leapfrog(state.position, *now, size), (here, momentum), key
+
+        def heading(momentum: Array) -> Any:
+            return self.axis is not None and jnp.sum(self.axis * momentum) > 0
+
+        def leap(_: Array, now: Any) -> Any:
+            point, later = self.leapfrog(state.position, now[0], now[1], size)
+            return point, later, now[2] | (heading(later) != heading(momentum))
+
+        there, last, turned = loop_for(count, leap, (here, momentum, jnp.asarray(False)), key)
+        return (
+            there,
+            last,
+            state.replace(origin=here.x, turned=turned, leapfrogs=count, clock=state.clock.tick()),
         )
-        learned = {"origin": here.x, "end": there.x, "momentum": momentum, "leapfrogs": count}
-        return there, momentum, state.replace(**learned, clock=state.clock.tick())
 
     def tunables(self, position: Position) -> Tree:
         dials = super().tunables(position)
         if not self.tune_length:
             return dials
         x = to_vector(take(position, self.on))
-        length = jnp.asarray(self.leapfrogs, x.dtype)
+        length, straight = (jnp.asarray(value, x.dtype) for value in (self.leapfrogs, 1 - _TURNING))
+        axis = np.cos(np.arange(len(x))) if self.axis is None else self.axis
         return {
             **dials,
             "leapfrogs": Scale(
-                value=length, target=0 * length, floor=1.0, ceiling=self.max_leapfrogs / 1.5
+                value=length, target=straight, floor=1.0, ceiling=self.max_leapfrogs / 1.5
             ),
-            "centre": Average(value=jnp.zeros_like(x) + jnp.asarray(self.centre, x.dtype)),
-            "worth": Average(value=jnp.asarray(self.worth, x.dtype)),
+            "centre": Average(
+                value=x if self.centre is None else jnp.asarray(self.centre, x.dtype)
+            ),
+            "axis": Average(value=jnp.asarray(axis, x.dtype)),
         }
-
-    def _whitened(self, x: Array) -> Array:
-        if not self.dense:
-            return (x - self.centre) / self.factor_for(x)
-        inverse = solve_triangular(self.factor_for(x), jnp.eye(len(x), dtype=x.dtype), lower=True)
-        return times(inverse, x - self.centre)
 
     def signals(self, state: Any) -> Tree:
         signals = super().signals(state)
         if not self.tune_length:
             return signals
-        start, end = self._whitened(state.origin), self._whitened(state.end)
-        change = jnp.sum(end**2) - jnp.sum(start**2)
-        worth = change**2 / 4
-        slope = change * jnp.sum(end * state.momentum) * self.scale * state.leapfrogs
-        counts = ~state.cautious & ~state.diverged
-        # Chains far out in a tail must decide neither the length nor the centre.
-        weight = jnp.where(counts, state.acceptance / (1 + worth / (20 * self.worth)), 0)
-        pull = jnp.clip((slope - _ELASTICITY * worth) * weight / self.worth, -20, 20)
-        nearness = 1 / (1 + jnp.sum(start**2) / (25 * len(start)))
+        offset = state.origin
+        projection = jnp.zeros((), offset.dtype)
+        if self.axis is not None:
+            offset, factor = offset - self.centre, self.factor_for(offset)
+            if self.dense:
+                offset = times(
+                    solve_triangular(factor, jnp.eye(len(offset), dtype=offset.dtype), lower=True),
+                    offset,
+                )
+            else:
+                offset /= factor
+            projection = jnp.sum(offset * self.axis) / jnp.linalg.norm(self.axis)
+        distance = jnp.sum(offset**2) / len(offset)
+        # Chains far out in a tail must move neither the centre nor the axis.
+        nearness = 1 / (1 + distance / 25)
         return {
             **signals,
-            "leapfrogs": Mean(0.15 * pull, counts),
+            "leapfrogs": Mean(~state.cautious & ~state.turned & ~state.diverged, ~state.cautious),
             "centre": Mean(nearness * state.origin, nearness),
-            "worth": Mean(weight * worth + 1e-20, counts),
+            # One round of power iteration on the covariance.
+            "axis": Mean(nearness * projection * offset, nearness * projection**2),
         }
 
 
@@ -141,6 +155,7 @@ def mala(
     covariance: Any = None,
     metric: str = "auto",
     target_acceptance: float = 0.574,
+    rescue: bool = True,
     on: On = None,
 ) -> Kernel:
     """The Metropolis-adjusted Langevin algorithm (Roberts and Tweedie 1996): one leapfrog step.
@@ -154,7 +169,9 @@ def mala(
     1
     """
     return Langevin(
-        **gradient_settings(logdensity, step_size, covariance, metric, target_acceptance, on)
+        **gradient_settings(
+            logdensity, step_size, covariance, metric, target_acceptance, rescue, on
+        )
     )
 
 
@@ -167,6 +184,7 @@ def hmc(
     covariance: Any = None,
     metric: str = "auto",
     target_acceptance: float = 0.8,
+    rescue: bool = True,
     on: On = None,
 ) -> Kernel:
     """Hamiltonian Monte Carlo for many chains, which all do equal work in every step.
@@ -185,6 +203,8 @@ def hmc(
         metric: what warmup learns of it, from moves and gradients together: `"diagonal"`,
             `"dense"`, nothing (`"fixed"`), or `"auto"`, which is dense up to 128 dimensions.
         target_acceptance: what warmup aims for. Raise it if trajectories diverge.
+        rescue: whether warmup may restart, from other chains, those that it finds stranded at a
+            negligible density. The summary says how many.
         on: the entries of a dict position to move; by default all.
 
     >>> import jax, jaxmc
@@ -198,7 +218,9 @@ def hmc(
         "leapfrogs", mean, f"from 1 to max_leapfrogs={limit}", lambda n: (n >= 1) & (n <= limit)
     )
     return Hamiltonian(
-        **gradient_settings(logdensity, step_size, covariance, metric, target_acceptance, on),
+        **gradient_settings(
+            logdensity, step_size, covariance, metric, target_acceptance, rescue, on
+        ),
         leapfrogs=check_scalar("leapfrogs", mean),
         max_leapfrogs=limit,
         tune_length=leapfrogs is None,

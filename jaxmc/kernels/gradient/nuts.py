@@ -209,6 +209,7 @@ def nuts(
     covariance: Any = None,
     metric: str = "auto",
     target_acceptance: float = 0.8,
+    rescue: bool = True,
     on: On = None,
 ) -> Kernel:
     """Double a trajectory until it turns back, and draw a point of it. Best for a few chains.
@@ -222,6 +223,8 @@ def nuts(
     False
     """
     return Nuts(
-        **gradient_settings(logdensity, step_size, covariance, metric, target_acceptance, on),
+        **gradient_settings(
+            logdensity, step_size, covariance, metric, target_acceptance, rescue, on
+        ),
         max_depth=check_count("max_depth", max_depth, maximum=20),
     )

@@ -16,10 +16,10 @@ from jaxmc.core.clock import Clock, advance_clocks
 from jaxmc.core.dials import Ladder, Mean
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.function import Function, as_function, optional_function
-from jaxmc.core.kernel import Events, Kernel, Tree, without_position
+from jaxmc.core.kernel import Events, Kernel, State, Tree, without_position
 from jaxmc.core.loops import branch
 from jaxmc.core.position import Position, conform
-from jaxmc.core.pytree import Node, PyTree, static
+from jaxmc.core.pytree import PyTree, static
 from jaxmc.kernels.composite import Builder, as_builder, handed_over, samples
 from jaxmc.kernels.tempering import report
 from jaxmc.kernels.tempering.path import Tempered, Terms, first_betas
@@ -28,7 +28,7 @@ from jaxmc.kernels.tempering.path import Tempered, Terms, first_betas
 _WAITING, _COOLING, _HEATING = np.int32(0), np.int32(1), np.int32(2)
 
 
-class TemperingState(Node):
+class TemperingState(State):
     """A whole ladder. `rungs`, `terms` and `inner` have one row a rung, the cold one first.
 
     `tried` and `swap` have one row for each pair of neighbours. `logdensity` is the cold rung's.
@@ -44,10 +44,6 @@ class TemperingState(Node):
     progress: Array
     round_trip: Array
     clock: Clock
-
-    @property
-    def position(self) -> Position:
-        return jax.tree.map(lambda rows: rows[0], self.rungs)
 
 
 def _where_rows(condition: Any, chosen: PyTree, other: PyTree) -> PyTree:
@@ -111,6 +107,7 @@ class Tempering(Builder):
             return without_position(kernel.start(position))
 
         return TemperingState(
+            position=position,
             rungs=rungs,
             terms=rows,
             logdensity=terms.target,
@@ -126,7 +123,9 @@ class Tempering(Builder):
     def refresh(self, state: TemperingState, position: Position) -> TemperingState:
         rungs = _where_rows(np.arange(len(self.betas)) == 0, position, state.rungs)
         terms = jax.vmap(self.density().terms)(rungs)
-        return state.replace(rungs=rungs, terms=terms, logdensity=terms.target[0])
+        return state.replace(
+            position=position, rungs=rungs, terms=terms, logdensity=terms.target[0]
+        )
 
     def _update_rungs(self, key: Array, state: TemperingState) -> TemperingState:
         def update(
@@ -195,6 +194,7 @@ class Tempering(Builder):
         rung = np.arange(len(self.betas))
         marked = jnp.where((rung == 0) & (progress == _COOLING), _HEATING, progress)
         return state.replace(
+            position=jax.tree.map(lambda rows: rows[0], rungs),
             rungs=rungs,
             terms=terms,
             logdensity=terms.target[0],
