@@ -1,4 +1,4 @@
-"""Ising, Potts and φ⁴ models on grids and sparse graphs, and the kernels that use their structure."""
+"""Ising, Potts and φ⁴ models on grids and sparse graphs, with kernels of their own."""
 
 from jaxmc.lattice.clusters import swendsen_wang
 from jaxmc.lattice.graph import Graph

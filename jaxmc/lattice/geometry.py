@@ -23,7 +23,7 @@ class Block(Protocol):
         """The block's share of one value a site. One number for all sites stays as it is."""
 
     def around(self, values: Array, coupling: Any, term: Term, *own: Array) -> Array:
-        """Σ_j coupling_ij·term(values_j, *own_i) over the neighbours j of each site i of the block."""
+        """Σ_j coupling_ij·term(values_j, *own_i) over the neighbours j of each of its sites i."""
 
     def put(self, values: Array, new: Array) -> Array:
         """The inverse of `take`."""
@@ -69,7 +69,7 @@ class Geometry(Record):
         return values
 
     def sweep(self, visit: Visit, carry: Any, key: Array) -> Any:
-        """Apply `visit(block, carry)` for blocks that hold every site once; `key` as in `loop_for`."""
+        """Apply `visit(block, carry)` for blocks that hold each site once."""
         raise NotImplementedError
 
     def site(self, index: Array) -> "Site":
@@ -78,7 +78,7 @@ class Geometry(Record):
 
 
 class Site(NamedTuple):
-    """One site, with the flat indices of its neighbours and bonds; those not `present` are padding."""
+    """One site, and the flat indices of its neighbours and bonds: padding unless `present`."""
 
     number: Array
     neighbours: Array

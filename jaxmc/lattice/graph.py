@@ -119,7 +119,7 @@ def _checked_edges(nodes: int, edges: Any) -> np.ndarray:
         return np.zeros((0, 2), np.int32)
     if pairs.dtype.kind not in "iu" or pairs.ndim != 2 or pairs.shape[1] != 2:
         raise TypeError(
-            f"edges must be pairs of integers, such as [(0, 1), (1, 2)], but it is {describe(edges)}."
+            f"edges must be pairs of integers, like [(0, 1), (1, 2)], not {describe(edges)}."
         )
     check_count("The number of edges", len(pairs), 0, MAX_COUNT // 2)
     faults = {

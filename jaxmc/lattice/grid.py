@@ -126,7 +126,7 @@ class Grid(Geometry):
 
 
 class GridColour(NamedTuple):
-    """Works on the whole grid and keeps the sites in `mask`, which is faster than picking them out."""
+    """Works on the whole grid and keeps the sites in `mask`: faster than picking them out."""
 
     grid: Grid
     mask: Array

@@ -15,6 +15,7 @@ from jaxmc.core.position import On, Position, put, take
 from jaxmc.core.pytree import static
 from jaxmc.lattice.geometry import Block, Geometry, Site
 from jaxmc.lattice.kernel import LatticeKernel, as_model, as_spin_model, one_entry
+from jaxmc.lattice.model import Model
 from jaxmc.lattice.packed import PackedHeatBath, can_pack
 from jaxmc.lattice.spins import SpinModel
 
@@ -135,8 +136,10 @@ def heat_bath(model: Any, *, update: str = "sweep", on: On = None) -> Kernel:
     >>> kernel(jax.random.key(0), kernel.init(jnp.ones((2, 2), int))).position.tolist()
     [[-1, -1], [-1, -1]]
     """
+    # A ladder swaps plain positions at every step, and repacking them costs more than it saves.
+    on_ladder = not isinstance(model, Model)
     model, update = as_spin_model("heat_bath", model), check_choice("update", update, _UPDATES)
-    if update == "sweep" and can_pack(model):
+    if update == "sweep" and can_pack(model) and not on_ladder:
         return PackedHeatBath(model=model, on=one_entry(on))
     return HeatBath(model=model, update=update, on=one_entry(on))
 

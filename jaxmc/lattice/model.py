@@ -15,7 +15,7 @@ from jaxmc.lattice.record import Record
 
 
 class Model(Record):
-    """A subclass names its parameters in `parameter_shapes`, and gives the energy and its changes."""
+    """A subclass lists its `parameter_shapes`, and gives the energy and its local changes."""
 
     geometry: Geometry
     beta: Any

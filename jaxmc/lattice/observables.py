@@ -17,6 +17,8 @@ from jaxmc.lattice.kernel import one_entry
 from jaxmc.lattice.model import Model
 from jaxmc.sampling.recorders.moments import Memory, Moments
 
+_ENERGY, _M, _ABS_M, _M2, _M4 = range(5)
+
 
 def correlations(grid: Grid, components: Array) -> Array:
     """For each displacement r, the mean over x of Σ_k components[k, x]·components[k, x + r]."""
@@ -46,7 +48,8 @@ class _Measure(Node):
         values = model.checked(take(getattr(state, "position", state), self.on))
         m = model.magnetisation(values)
         energy = model.energy(values) / model.geometry.size
-        found = {"energy": energy, "m": m, "|m|": jnp.abs(m), "m^2": m**2, "m^4": m**4}
+        # One vector, since every entry of a recorder adds to the time that compilation takes.
+        found = {"scalars": jnp.stack([energy, m, jnp.abs(m), m**2, m**4])}
         if self.two_point and isinstance(model.geometry, Grid):
             found["two_point"] = correlations(model.geometry, model.components(values))
         return found
@@ -119,19 +122,22 @@ class Observables(Moments):
         model = self.of.wrapped.model  # type: ignore[union-attr]
         beta, size = float(model.beta), model.geometry.size
 
-        def entry(estimates: Estimate, name: str, factor: float = 1.0) -> Estimate:
-            return Estimate(factor * estimates.value[name], factor * estimates.error[name])
+        def scalar(estimates: Estimate, index: int, factor: float = 1.0) -> Estimate:
+            return Estimate(*(factor * part["scalars"][index] for part in estimates))
 
-        with np.errstate(all="ignore"):
-            binder = moments.estimate(lambda mean: 1 - mean["m^4"] / (3 * mean["m^2"] ** 2))
-        means, variances, rhat = moments.mean, moments.variance, moments.rhat
+        def binder(means: dict[str, np.ndarray]) -> Any:
+            with np.errstate(all="ignore"):
+                return 1 - means["scalars"][_M4] / (3 * means["scalars"][_M2] ** 2)
+
+        means, variances = moments.mean, moments.variance
+        has_two_point = "two_point" in means.value
         return Measurements(
-            energy=entry(means, "energy"),
-            magnetisation=entry(means, "m"),
-            abs_magnetisation=entry(means, "|m|"),
-            susceptibility=entry(variances, "|m|", beta * size),
-            specific_heat=entry(variances, "energy", beta**2 * size),
-            binder=binder,
-            two_point=entry(means, "two_point") if "two_point" in means.value else None,
-            rhat=float(np.maximum(rhat["energy"], rhat["|m|"])),
+            energy=scalar(means, _ENERGY),
+            magnetisation=scalar(means, _M),
+            abs_magnetisation=scalar(means, _ABS_M),
+            susceptibility=scalar(variances, _ABS_M, beta * size),
+            specific_heat=scalar(variances, _ENERGY, beta**2 * size),
+            binder=moments.estimate(binder),
+            two_point=Estimate(*(part["two_point"] for part in means)) if has_two_point else None,
+            rhat=float(moments.rhat["scalars"][[_ENERGY, _ABS_M]].max()),
         )

@@ -78,8 +78,8 @@ def unpack(colours: Colours, down: Array, shape: tuple[int, ...]) -> Array:
     """The inverse of `pack`, with any leading axes of `down`."""
     batch = down.shape
     words = jnp.stack(_exchanged(colours, shape), axis=-1).reshape(*batch, 1, -1)
-    up = (words >> lax.iota(np.uint32, _width(shape))[:, None]) & 1 == 1
-    return jnp.where(up, 1, down[..., None, None]).reshape(*batch, *shape)
+    (up,) = computed_once([(words >> lax.iota(np.uint32, _width(shape))[:, None]) & 1])
+    return jnp.where(up == 1, 1, down[..., None, None]).reshape(*batch, *shape)
 
 
 def _neighbours(other: Array, colour: int, shape: tuple[int, ...]) -> list[Array]:
@@ -161,6 +161,10 @@ class PackedHeatBath(LatticeKernel):
         down = jnp.where(stray.any(), jnp.max(jnp.where(stray, spins, spins.min())), -1)
         rest = put(position, self.on, None)
         return PackedState(colours=pack(spins), down=down, rest=rest, shape=spins.shape, on=self.on)
+
+    def refresh(self, state: PackedState, position: Position) -> PackedState:
+        colours = pack(take(position, self.on))
+        return state.replace(colours=colours, rest=put(position, self.on, None))
 
     def step(self, key: Array, state: PackedState) -> PackedState:
         colours = list(state.colours)
