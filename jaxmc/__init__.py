@@ -11,12 +11,13 @@ from jaxmc.kernels.metropolis_hastings import (
     metropolis_hastings,
     proposal_mixture,
 )
+from jaxmc.kernels.permutations import random_transposition
 from jaxmc.kernels.random_walk import random_walk
 from jaxmc.sampling.driver import run
 from jaxmc.sampling.recorders.histogram import Histogram
 from jaxmc.sampling.recorders.moments import Moments
 from jaxmc.sampling.sample import sample
-from jaxmc import perfect, testing
+from jaxmc import bounds, perfect, testing
 from jaxmc.kernels.combinators import cycle, mixture, repeat
 from jaxmc.kernels.gibbs import conditional, discrete_gibbs
 from jaxmc.kernels.rejection_gibbs import rejection_gibbs

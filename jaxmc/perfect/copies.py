@@ -20,6 +20,9 @@ from jaxmc.core.starts import check_positions
 from jaxmc.random.bits import Stream, step_key
 
 _AUDIT_STEPS = (1, 4, 16)
+_AUDIT_BATCHES = 4
+# By Hoeffding's inequality, fair signs stray this many deviations less than once in 10⁹.
+_AUDIT_DEVIATIONS = 6.6
 
 
 def as_update(name: str, update: Any) -> Kernel:
@@ -71,6 +74,15 @@ class Order(Node):
             return jnp.where(bottom <= top, low <= high, low >= high)
 
         return everywhere(jax.tree.map(one_leaf, self.bottom, self.top, lower, upper))
+
+    def heights(self, positions: Position) -> np.ndarray:
+        """For concrete positions with a leading axis, a number that grows with the order."""
+
+        def one_leaf(bottom: Any, top: Any, values: Any) -> np.ndarray:
+            signed = np.where(np.less_equal(bottom, top), 1.0, -1.0) * np.asarray(values)
+            return signed.reshape(len(signed), -1).sum(axis=1)
+
+        return np.sum(jax.tree.leaves(jax.tree.map(one_leaf, self.bottom, self.top, positions)), 0)
 
     def holds_for(self, pair: Position) -> Array:
         return self.holds(*(jax.tree.map(lambda x, i=i: x[i], pair) for i in range(2)))
@@ -141,3 +153,24 @@ def audit_order(key: Array, kernel: Kernel, order: Order, batch: int) -> None:
         for copy in range(2):
             checked(bottoms, copy_number(copy, inner), _AUDIT_STEPS[1])
             checked(copy_number(copy, inner), tops, _AUDIT_STEPS[1])
+
+
+def stay_in_law(key: Array, kernel: Kernel, order: Order, draws: Position, batch: int) -> bool:
+    """Do as many of the `draws` rise past a height as fall below it, when they are run on?"""
+    key, before, after = random.fold_in(key, 0), [], []
+    count = min(len(jax.tree.leaves(draws)[0]), _AUDIT_BATCHES * batch)
+    if not count:
+        return True
+    for first in range(0, count, batch):
+        numbers = np.arange(first, first + batch)
+        some = jax.tree.map(lambda x, rows=numbers % count: x[rows], draws)
+        starts, steps = stacked(some, some, axis=1), np.int32(_AUDIT_STEPS[-1])
+        # The complements are numbers that `audit_order` has not used.
+        ends = run_copies(key, kernel, starts, ~numbers.astype(np.uint32), steps, order)[0]
+        before.append(order.heights(some))
+        after.append(order.heights(copy_number(0, ends)))
+    old, new = np.concatenate(before)[:count], np.concatenate(after)[:count]
+    cuts = np.quantile([old, new], [0.1, 0.3, 0.5, 0.7, 0.9])[:, None]
+    crossings = (new <= cuts).astype(int) - (old <= cuts)
+    allowed = _AUDIT_DEVIATIONS * np.sqrt(np.abs(crossings).sum(axis=1))
+    return bool(np.all(np.abs(crossings.sum(axis=1)) <= allowed))

@@ -21,7 +21,7 @@ from jaxmc.core.kernel import Kernel
 from jaxmc.core.loops import loop_for, loop_while
 from jaxmc.core.position import Position, as_position, conform
 from jaxmc.core.pytree import Node
-from jaxmc.perfect.copies import Order, as_update, audit_order, everywhere, repeated
+from jaxmc.perfect.copies import Order, as_update, audit_order, everywhere, repeated, stay_in_law
 from jaxmc.perfect.matrix import RandomMap, check_ergodic, draw_ticket
 from jaxmc.perfect.rounds import MAX_STEPS, PerfectSample, Rounds
 from jaxmc.random.bits import Stream, check_key, step_key
@@ -224,4 +224,10 @@ def monotone_fill(
         ]
         return proposals, np.all(arrived, axis=0)
 
-    return rounds.finish(attempt, None if interrupt else _ADVICE)
+    sample = rounds.finish(attempt, None if interrupt else _ADVICE)
+    if not stay_in_law(key, kernel, order, sample.draws, rounds.batch):
+        raise ValueError(
+            "update changes the distribution of the draws, so they are not exact. Either reverse "
+            "is not the time reversal of update, or follow is not update given a step."
+        )
+    return sample

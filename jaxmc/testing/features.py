@@ -4,13 +4,17 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
+from scipy.special import ndtri
 
 from jaxmc.core.position import Position, coordinate_names
 from jaxmc.core.pytree import one_chain
 
+Features = Callable[[Position], dict[str, np.ndarray]]
+
 _MOST_COORDINATES = 48
 _MOST_PAIRS = 12
 _DIRECTIONS = 6
+_MOST_PREDICTORS = 128
 
 
 def as_matrix(positions: Position) -> np.ndarray:
@@ -19,7 +23,7 @@ def as_matrix(positions: Position) -> np.ndarray:
     return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
 
 
-def features_for(examples: Position) -> Callable[[Position], dict[str, np.ndarray]]:
+def features_for(examples: Position) -> Features:
     """Named features: coordinates, products and sums of pairs, projections and two lengths.
 
     `examples` are draws from the target. They only set the scales.
@@ -49,5 +53,44 @@ def features_for(examples: Position) -> Callable[[Position], dict[str, np.ndarra
         if size > 2:
             found["the product of neighbours"] = np.sum(standard[:, 1:] * standard[:, :-1], axis=1)
         return found
+
+    return features
+
+
+def _normal_scores(examples: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A map that makes each column roughly standard normal, however heavy its tails."""
+    ordered = np.sort(examples, axis=0)[:: max(1, len(examples) // 256)]
+    scores = ndtri((np.arange(len(ordered) + 1) + 0.5) / (len(ordered) + 1))
+    return lambda matrix: np.transpose(
+        [scores[np.searchsorted(cuts, x)] for cuts, x in zip(ordered.T, matrix.T, strict=True)]
+    )
+
+
+def residuals_for(examples: Position, entry: str, given: str) -> Features:
+    """How far each coordinate of `entry` is from its regression on the entry `given`.
+
+    A kernel that misreads the data can keep both margins right, but not these.
+    """
+    generator = np.random.default_rng(0)
+    names = coordinate_names({entry: one_chain(examples[entry])}, None)
+    chosen = np.sort(generator.permutation(len(names))[:_MOST_COORDINATES])
+    size = as_matrix(examples[given]).shape[1]
+    used = np.sort(generator.permutation(size)[:_MOST_PREDICTORS])
+
+    def columns(positions: Position) -> np.ndarray:
+        return np.hstack(
+            [as_matrix(positions[entry])[:, chosen], as_matrix(positions[given])[:, used]]
+        )
+
+    scores = _normal_scores(columns(examples))
+    sample = scores(columns(examples))
+    centre = sample.mean(axis=0)
+    slopes = np.linalg.lstsq(*np.hsplit(sample - centre, [len(chosen)])[::-1])[0]
+
+    def features(positions: Position) -> dict[str, np.ndarray]:
+        own, others = np.hsplit(scores(columns(positions)) - centre, [len(chosen)])
+        residuals = own - np.einsum("cj,jk->ck", others, slopes)
+        found = {f"the residual of {names[i]}": r for i, r in zip(chosen, residuals.T, strict=True)}
+        return found | {"the squared residuals": np.sum(residuals**2, axis=1)}
 
     return features

@@ -1,6 +1,6 @@
 """Does a kernel leave its target unchanged?"""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +25,7 @@ from jaxmc.random.bits import check_key
 from jaxmc.sampling.driver import Run
 from jaxmc.sampling.recording import as_recording
 from jaxmc.sampling.storage import DrawsInMemory
-from jaxmc.testing.features import as_matrix, features_for
+from jaxmc.testing.features import Features, as_matrix, features_for
 
 _LEVELS = (0, 0.003, 0.03, 0.15, 0.32, 0.5, 0.68, 0.85, 0.97, 0.997, 1)
 _LEAST_MOVED = 0.01
@@ -83,12 +83,17 @@ def sign_test(before: np.ndarray, after: np.ndarray) -> float:
     return min(1.0, 2 * bdtr(min(gained, lost), gained + lost, 0.5)) if gained + lost else 1.0
 
 
-def compare(examples: Position, before: Position, afters: dict[str, Position]) -> tuple[float, str]:
+def compare(
+    examples: Position,
+    before: Position,
+    afters: dict[str, Position],
+    features: Features | None = None,
+) -> tuple[float, str]:
     """The Bonferroni p-value that each of `afters` has the law of `before`, and the worst event.
 
     Chains are paired by index. The events are fixed by `examples`, an independent sample.
     """
-    features = features_for(examples)
+    features = features or features_for(examples)
     thresholds = {
         name: np.unique(np.quantile(values, _LEVELS, method="inverted_cdf"))
         for name, values in features(examples).items()
@@ -105,6 +110,11 @@ def compare(examples: Position, before: Position, afters: dict[str, Position]) -
                 tests.append((sign_test(was, now), f"{text} {when}"))
     smallest, worst = min(tests)
     return min(1.0, smallest * len(tests)), worst
+
+
+def share_moved(before: Position, afters: Iterable[Position]) -> float:
+    moved = [(as_matrix(after) != as_matrix(before)).any(axis=1) for after in afters]
+    return float(np.any(moved, axis=0).mean())
 
 
 def check_invariance(
@@ -163,5 +173,4 @@ def check_invariance(
     }
     before = jax.tree.map(lambda x: x[examples:], positions)
     p_value, worst = compare(jax.tree.map(lambda x: x[:examples], positions), before, afters)
-    moved = [(as_matrix(after) != as_matrix(before)).any(axis=1) for after in afters.values()]
-    return InvarianceReport(p_value, error_rate, float(np.any(moved, axis=0).mean()), worst)
+    return InvarianceReport(p_value, error_rate, share_moved(before, afters.values()), worst)

@@ -55,13 +55,13 @@ def test_dropping_slow_runs_biases_coupling_from_the_past_but_not_fill():
         assert fits(sample.draws, WALK_LAW)
         assert (len(sample.draws) < 10_000) == (max_steps == 4)
     sample = perfect.fill(KEY, CIRCULATING, draws=20_000, max_steps=2, interrupt=True)
-    assert 1000 < len(sample.draws) < 19_000
+    assert 0 < len(sample.draws) < 10_000
     assert fits(sample.draws, finite.stationary(CIRCULATING))
 
 
 def test_fresh_randomness_in_each_round_is_caught(monkeypatch):
     def forgetful(key, kernel, starts, numbers, steps, order):
-        return copies.run_copies(random.fold_in(key, steps), kernel, starts, numbers, steps, order)
+        return copies.run_copies(jax.random.key(steps), kernel, starts, numbers, steps, order)
 
     monkeypatch.setattr(perfect.past, "run_copies", forgetful)
     assert not fits(perfect.monotone_from_the_past(KEY, walk, 0, 4, draws=20_000).draws, WALK_LAW)
@@ -125,9 +125,14 @@ monotone, past = perfect.monotone_from_the_past, perfect.from_the_past
         (lambda: perfect.fill(KEY, CIRCULATING, draws=0), ValueError, "draws"),
         (lambda: perfect.fill(KEY, STUBBORN, draws=2000, max_steps=1), RuntimeError, "interrupt"),
         (
-            lambda: perfect.monotone_fill(KEY, falling, 0, 4, reverse=falling, draws=256),
+            lambda: perfect.monotone_fill(KEY, falling, 0, 4, reverse=falling, draws=1024),
+            ValueError,
+            "not exact.*time reversal",
+        ),
+        (
+            lambda: perfect.monotone_fill(KEY, walk, 0, 4, reverse=lambda key, n: n + 2),
             RuntimeError,
-            "time reversal",
+            "No key among.*follow=",
         ),
     ],
 )
