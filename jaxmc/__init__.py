@@ -14,6 +14,7 @@ from jaxmc.kernels.metropolis_hastings import (
 from jaxmc.kernels.permutations import random_transposition
 from jaxmc.kernels.random_walk import random_walk
 from jaxmc.sampling.driver import run
+from jaxmc import plot
 from jaxmc.sampling.recorders.histogram import Histogram
 from jaxmc.sampling.recorders.moments import Moments
 from jaxmc.sampling.sample import sample
