@@ -11,6 +11,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxmc.core.batching import analysis, rules
 from jaxmc.core.batching.analysis import Flags, Program
+from jaxmc.core.batching.shortcuts import shortcuts
 
 Values = list[Any]
 
@@ -36,10 +37,14 @@ class Interpreter:
             found = [(x.val, False) if isinstance(x, Literal) else values[x] for x in atoms]
             return [value for value, _ in found], tuple(flag for _, flag in found)
 
+        cheaper = shortcuts(jaxpr.eqns)
         for eqn, used in self.analysis.live(program):
             operands, inputs = read(eqn.invars)
             outputs = self.analysis.results(eqn, inputs, used)
-            results = self._evaluate(eqn, operands, inputs, outputs)
+            if any(inputs) and eqn.outvars and eqn.outvars[0] in cheaper:
+                results = [cheaper[eqn.outvars[0]](*operands)]
+            else:
+                results = self._evaluate(eqn, operands, inputs, outputs)
             values.update(zip(eqn.outvars, zip(results, outputs, strict=True), strict=True))
         return self._promote(*read(jaxpr.outvars), wanted)
 
