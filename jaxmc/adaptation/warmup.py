@@ -107,7 +107,7 @@ def check_optimizer(optimizer: Any) -> Any:
 
 
 class Warmup:
-    """A warmup in progress. `done`, `memory`, `chains` and `trace` are all that changes."""
+    """A warmup in progress. `done`, `memory`, `chains` and the trace are all that changes."""
 
     def __init__(
         self, key: Array, kernel: Kernel, states: PyTree, steps: int, optimizer: Any, layout: Layout
@@ -128,28 +128,50 @@ class Warmup:
         self.setup, self.memory = layout.replicate((setup, memory))
         self.chains = layout.place(Chains(states, own, unwatched(kernel, states)))
         self.done = 0
-        self.trace: list[Any] = []
+        self._rows: list[Any] = []
+
+    def _after(self, steps: int) -> Any:
+        limits = np.int32(self.done), np.int32(self.done + steps)
+        return _advance(self.setup, self.memory, self.chains, *limits)
 
     def advance(self, steps: int) -> None:
         """Take up to `steps` more steps; `done` says how many there were room for."""
         steps = min(steps, self.steps - self.done, self.setup.rows)
-        limits = np.int32(self.done), np.int32(self.done + steps)
-        (memory, trace), chains = _advance(self.setup, self.memory, self.chains, *limits)
+        (memory, trace), chains = self._after(steps)
         rows = jax.tree.map(lambda x: (x if self.traced else np.asarray(x))[:steps], trace)
         jax.block_until_ready(chains)
-        self.memory, self.chains, self.done = memory, chains, self.done + steps
-        self.trace.append(rows)
+        # One statement, so that Ctrl-C finds all four in step.
+        later = memory, chains, self.done + steps, [*self._rows, rows]
+        self.memory, self.chains, self.done, self._rows = later
+
+    def peek(self) -> PyTree:
+        """The chains after one more step, on the host."""
+        return {"chains": self.layout.to_host(self._after(1)[1])}
+
+    def restore(self, done: int, memory: tuner.Memory, chains: Chains, trace: Any) -> None:
+        """Go on from step `done`, with `chains` already placed on the devices."""
+        self.memory, self.chains = self.layout.replicate(memory), chains
+        self.done, self._rows = done, [trace]
+
+    def values(self) -> Any:
+        """The tunables as they stand."""
+        values = self.memory.values
+        return values if self.traced else jax.device_put(jax.tree.map(np.asarray, values))
+
+    def trace(self) -> Any:
+        """The values and signals of the steps so far."""
+        if not self._rows:
+            row = jax.eval_shape(lambda x: tuner.trace_row(x, None, self.layout), self.memory)
+            return jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), row)
+        xp = jnp if self.traced else np
+        return jax.tree.map(lambda *rows: xp.concatenate(rows), *self._rows)
 
     def finish(self) -> tuple[Kernel, PyTree, Tuning]:
         """The frozen kernel, the chains' states and the path that the tuning took."""
         states = self.layout.release(self.chains.states)
         if not self.done:
             return self.kernel, states, Tuning({}, {})
-        xp = jnp if self.traced else np
-        values = self.memory.values
-        values = values if self.traced else jax.device_put(jax.tree.map(np.asarray, values))
-        trace = jax.tree.map(lambda *rows: xp.concatenate(rows), *self.trace)
-        return self.kernel.tuned(values), states, Tuning(*trace)
+        return self.kernel.tuned(self.values()), states, Tuning(*self.trace())
 
 
 def warmup(

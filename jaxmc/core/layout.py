@@ -1,7 +1,7 @@
 """Where the chains live: on one device, or in equal shares on every device of every host."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -16,8 +16,34 @@ from jaxmc.core.pytree import Node, PyTree, static
 _AXIS = "chains"
 
 # Pooled sums are taken in this many fixed groups of chains, so that their rounding, and with it
-# the tuned kernel, is the same on 1, 2, 4 or 8 devices.
+# the tuned kernel, is the same on 1, 2, 4 or 8 devices, as far as XLA's own choices allow.
 _GROUPS = 8
+
+
+# XLA sums small and large arrays in different orders, and a device's share of this could be either.
+_LARGEST_IN_ORDER = 2**15
+
+
+def _in_order(values: Array, length: int) -> Array:
+    """The sums of each `length` numbers along the last axis, in an order that no size changes."""
+    window = (*[1] * (values.ndim - 1), length)
+    return lax.reduce_window(values, values.dtype.type(0), lax.add, window, window, "VALID")
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _map_numbers(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
+    """`function` of each leaf, or of its words if it is a typed key, which NumPy cannot hold."""
+
+    def apply(leaf: Any) -> Any:
+        if not is_key(leaf):
+            return function(leaf)
+        words = function(jax.random.key_data(leaf))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+
+    return jax.tree.map(apply, tree)
 
 
 class Layout(Node):
@@ -28,7 +54,8 @@ class Layout(Node):
 
     @staticmethod
     def over_devices(chains: int, devices: Any = None) -> "Layout":
-        devices = jax.devices() if devices is None else list(devices)
+        devices = jax.devices() if devices is None else devices
+        devices = list(devices) if isinstance(devices, Iterable) else []
         if not devices or not all(isinstance(device, jax.Device) for device in devices):
             raise TypeError("devices must be a list of JAX devices, such as jax.devices()[:2].")
         if jax.process_count() == 1:
@@ -52,21 +79,25 @@ class Layout(Node):
         rows = np.minimum(np.arange(self.share * self.devices), self.chains - 1)
         sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
 
-        def spread(leaf: np.ndarray) -> Array:
-            shape = (len(rows), *leaf.shape[1:])
-            return jax.make_array_from_callback(shape, sharding, lambda at: leaf[rows[at[0]]])
+        def spread(leaf: Any) -> Array:
+            array, shape = np.asarray(leaf), (len(rows), *leaf.shape[1:])
+            return jax.make_array_from_callback(shape, sharding, lambda at: array[rows[at[0]]])
 
-        return jax.tree.map(spread, self.to_host(tree))
+        return _map_numbers(spread, self.to_host(tree))
 
     def replicate(self, tree: PyTree) -> PyTree:
         """Give every device its copy of what all chains share, once."""
         if self.mesh is None:
             return jax.device_put(tree)
         sharding = NamedSharding(self.mesh, PartitionSpec())
-        return jax.tree.map(
-            lambda x: jax.make_array_from_callback(x.shape, sharding, lambda at: x[at]),
-            jax.tree.map(np.asarray, tree),
-        )
+
+        def copy(leaf: Any) -> Array:
+            array = np.asarray(leaf)
+            if array.ndim == 0 and jax.typeof(leaf).weak_type:
+                return jax.device_put(array.item(), sharding)  # still weak, as on one device
+            return jax.make_array_from_callback(array.shape, sharding, lambda at: array[at])
+
+        return _map_numbers(copy, tree)
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
         """An array that a program may take over, with its leading axis spread over the devices."""
@@ -85,7 +116,7 @@ class Layout(Node):
                 leaf = multihost_utils.process_allgather(leaf, tiled=True)
             return np.asarray(leaf)[: self.chains]
 
-        return jax.tree.map(fetch, tree)
+        return _map_numbers(fetch, tree)
 
     def release(self, tree: PyTree) -> PyTree:
         """The inverse of `place`: ordinary arrays to hand back to the user."""
@@ -125,11 +156,14 @@ class Layout(Node):
     def _combined(self, partial: Array) -> Array:
         if self.mesh is not None:
             partial = lax.all_gather(partial, _AXIS, axis=partial.ndim - 1, tiled=True)
-        return partial.sum(axis=-1)
+        return _in_order(partial, partial.shape[-1])[..., 0]
 
     def total(self, values: Array) -> Array:
         """The sum over all chains."""
-        return self._combined(self._grouped(values).sum(axis=-1))
+        grouped = self._grouped(values)
+        if math.prod(values.shape[:-1]) * self.chains <= _LARGEST_IN_ORDER:
+            return self._combined(_in_order(values, grouped.shape[-1]))
+        return self._combined(grouped.sum(axis=-1))
 
     def total_outer(self, vectors: Array) -> Array:
         """The sum over all chains of v·vᵀ."""

@@ -111,3 +111,13 @@ def from_events(kernel: Kernel, events: Events, steps: int) -> list[str]:
         if steps:
             found += [f"In {path}: {text}" if path else text for text in part.concerns(counts)]
     return found
+
+
+def remarks(kernel: Kernel, events: Events, steps: int) -> list[str]:
+    """What the kernels have to say that is no reason for distrust."""
+    parts = walk(kernel, jax.tree.map(np.asarray, events)) if steps else ()
+    return [
+        f"In {path}: {text}" if path else text
+        for path, part, counts in parts
+        for text in part.remarks(counts)
+    ]

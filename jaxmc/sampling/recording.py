@@ -13,6 +13,7 @@ from jaxmc.core.kernel import Kernel
 from jaxmc.core.plain import outer_state
 from jaxmc.core.pytree import Node, PyTree, static
 from jaxmc.sampling.recorders.base import Watcher
+from jaxmc.sampling.recorders.moments import Moments
 
 
 @runtime_checkable
@@ -30,7 +31,7 @@ class Recorder(Protocol):
 
 
 class Recording(Node):
-    """`structure` is how the user nested the recorders; `result.recorded` is nested the same way."""
+    """`structure` is how the user nested the recorders, and so how `result.recorded` is."""
 
     function: Function | None = None
     recorders: tuple[Function, ...] = ()
@@ -52,6 +53,10 @@ class Recording(Node):
             of_position = isinstance(recorder, Watcher) and recorder.of is None
             yield recorder, state if of_position else outer_state(kernel, state)
 
+    def averaged(self, kernel: Kernel, state: Any) -> list[PyTree]:
+        """What each `Moments` watches."""
+        return [x._values(seen) for x, seen in self._views(kernel, state) if isinstance(x, Moments)]
+
     def init(self, kernel: Kernel, state: Any, chains: int) -> tuple[PyTree, ...]:
         memories = tuple(
             (recorder._for_chains(chains) if isinstance(recorder, Watcher) else recorder).init(seen)
@@ -70,7 +75,7 @@ class Recording(Node):
 
 
 def as_recording(record: Any) -> Recording:
-    """`record` is None, a function, a recorder, or a tuple or dict of recorders and one function."""
+    """`record` is None, a function, a recorder, or a tuple or dict of those."""
     if record is None:
         return Recording(keeps_position=True)
 

@@ -124,7 +124,10 @@ class Result(Node):
         self._require_one_run("summary()")
         if exact not in self._summaries:
             acceptance = concerns.pooled_acceptance(self._kernel, self.events)
-            self._summaries[exact] = summarise(self._records(), acceptance, self._concerns(), exact)
+            remarks = concerns.remarks(self._kernel, self.events, self.steps)
+            self._summaries[exact] = summarise(
+                self._records(), acceptance, self._concerns(), remarks=remarks, exact=exact
+            )
         return self._summaries[exact]
 
     @cached_property

@@ -1,14 +1,16 @@
 """`sample`: initialise, warm up and run."""
 
+import contextlib
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxmc.adaptation.warmup import Warmup, check_optimizer
+from jaxmc.adaptation.warmup import check_optimizer
 from jaxmc.core.batching import map_chains
 from jaxmc.core.checks import SamplingWarning, check_count
 from jaxmc.core.compiling import compiled, under_trace
@@ -17,14 +19,17 @@ from jaxmc.core.kernel import Kernel
 from jaxmc.core.layout import Layout
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, as_position
-from jaxmc.core.pytree import PyTree
+from jaxmc.core.pytree import PyTree, named_leaves, one_chain, scalar_names
 from jaxmc.core.starts import check_caches, check_positions
 from jaxmc.random.bits import Stream, check_key, step_key
-from jaxmc.sampling.driver import Run, draw_shapes
-from jaxmc.sampling.progress import Pacer, progress_bar
+from jaxmc.sampling.checkpoint import Checkpoint
+from jaxmc.sampling.course import Course
+from jaxmc.sampling.driver import draw_shapes
+from jaxmc.sampling.phases import Plan
 from jaxmc.sampling.recording import as_recording
 from jaxmc.sampling.result import Result
-from jaxmc.sampling.storage import DrawsInMemory, check_room, check_room_for_draws, size_of
+from jaxmc.sampling.stopping import Stopping
+from jaxmc.sampling.storage import check_room, size_of
 
 
 def _position(key: Array, init: Any, index: Any) -> Position:
@@ -68,17 +73,12 @@ def _warn_of_idle_entries(kernel: Kernel, position: Position) -> None:
             warnings.warn(message, SamplingWarning, stacklevel=3)
 
 
-def _warm_up(phase: Warmup, progress: bool | None) -> Position:
-    """Run the warmup to its end. Returns where the chains were halfway, for the summary."""
-    pacer, halfway = Pacer(), None
-    with progress_bar(progress, "warmup", phase.steps) as bar:
-        for stop in (phase.steps // 2, phase.steps):
-            halfway = phase.chains.states
-            while (before := phase.done) < stop:
-                phase.advance(min(pacer.steps, stop - before))
-                pacer.finished(phase.done - before)
-                bar.update(phase.done - before)
-    return phase.layout.release(halfway).position
+def _recorded_names(plan: Plan) -> set[str]:
+    """The names of the scalars that a summary will have."""
+    shapes = [draw_shapes(plan.kernel, plan.recording, plan.states)]
+    shapes += jax.eval_shape(partial(plan.recording.averaged, plan.kernel), one_chain(plan.states))
+    entries = (entry for tree in shapes for entry in named_leaves(tree).items())
+    return {label for name, leaf in entries for label in scalar_names(name, leaf.shape)}
 
 
 def sample(
@@ -92,13 +92,19 @@ def sample(
     record: Any = None,
     *,
     optimizer: Any = None,
+    target_ess: Any = None,
+    target_mcse: Any = None,
+    max_seconds: float | None = None,
+    checkpoint: Any = None,
+    checkpoint_seconds: float = 60,
     progress: bool | None = None,
     devices: Any = None,
 ) -> Result:
     """Start `chains` chains, tune the kernel on them, and keep `draws` draws of each.
 
     Faults that are seen while sampling raise a `SamplingWarning`. `result.summary()` repeats
-    them, and adds the convergence checks.
+    them, and adds the convergence checks. Ctrl-C returns the draws so far; with a checkpoint it
+    saves them and ends the program.
 
     Args:
         key: a JAX key, such as `jax.random.key(0)`.
@@ -110,6 +116,12 @@ def sample(
         thin: the steps between kept draws.
         record: what to keep; see `run`.
         optimizer: the optax optimizer of the warmup; see `warmup`.
+        target_ess: stop before `draws` once every scalar has this bulk ESS; or a dict by name.
+        target_mcse: likewise for the standard error of each mean. If both are given, both count.
+        max_seconds: stop after about this long. `result.stopped_by` says what ended the run.
+        checkpoint: a directory to save to. The same call resumes, with the draws of an unbroken
+            run, and a call with more `draws` extends it.
+        checkpoint_seconds: the time between saves.
         progress: whether to show a bar; by default on a terminal or in a notebook.
         devices: the devices to spread the chains over; by default all.
 
@@ -122,12 +134,11 @@ def sample(
     check_key(key)
     chains, thin = check_count("chains", chains), check_count("thin", thin)
     warmup, draws = check_count("warmup", warmup, 0), check_count("draws", draws, 0)
-    steps = check_count("draws * thin", draws * thin, 0)
-    kernel, recording, optimizer = (
-        as_kernel(kernel),
-        as_recording(record),
-        check_optimizer(optimizer),
-    )
+    check_count("draws * thin", draws * thin, 0)
+    kernel, recording = as_kernel(kernel), as_recording(record)
+    optimizer = check_optimizer(optimizer)
+    stopping = Stopping(target_ess, target_mcse, max_seconds)
+    keeper = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_seconds)
     if under_trace(key, kernel, init):
         raise TypeError(
             "sample checks values and reports progress, so it cannot be traced. "
@@ -135,26 +146,13 @@ def sample(
         )
     layout = Layout.over_devices(chains, devices)
     states = first_states(key, kernel, init, chains)
-    check_room_for_draws(draw_shapes(kernel, recording, states), chains, draws)
+    plan = Plan(key, kernel, states, recording, optimizer, warmup, thin, layout)
+    if stopping.targets:
+        stopping.check_names(_recorded_names(plan))
     _warn_of_idle_entries(kernel, states.position)
-
-    history: dict[str, Any] = {}
-    if warmup:
-        phase = Warmup(key, kernel, states, warmup, optimizer, layout)
-        halfway = _warm_up(phase, progress)
-        kernel, states, tuning = phase.finish()
-        history = {
-            "tuning": tuning,
-            "_halfway": halfway,
-            "_failed_in_warmup": layout.release(phase.chains.failed),
-        }
-
-    running = Run(key, kernel, states, recording, thin, 0, layout)
-    store = DrawsInMemory(running.draw, chains, draws)
-    with progress_bar(progress, "sampling", steps) as bar:
-        for length in running.advance(steps, store):
-            bar.update(length)
-    result = running.result(store).replace(**history)
-    for message in result._concerns():
+    with keeper or contextlib.nullcontext():
+        result = Course(plan, draws, stopping, keeper, progress).follow()
+    shortfall = stopping.shortfall(result.stopped_by, result.steps // thin, draws)
+    for message in (*result._concerns(), *shortfall):
         warnings.warn(message, SamplingWarning, stacklevel=2)
     return result

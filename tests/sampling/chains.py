@@ -1,10 +1,14 @@
 """Small kernels with known answers, shared so that their programs compile once."""
 
+import contextlib
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
+from jaxmc.sampling.progress import Pacer
 
 KEY = jax.random.key(0)
 
@@ -35,3 +39,36 @@ def assert_same(first, second):
     assert jax.tree.structure(first) == jax.tree.structure(second)
     for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
         np.testing.assert_array_equal(a, b, strict=True)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects the name of each program that is compiled."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if "backend_compile" in event:
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def chunks_of(steps, monkeypatch):
+    """Make the driver's chunks this long, whatever the clock says."""
+    monkeypatch.setattr(Pacer, "finished", lambda self, _: setattr(self, "steps", steps))
+
+
+def interrupt_after(chunks, monkeypatch):
+    """Make chunks 10 steps long, and press Ctrl-C once, after this many."""
+    finished = itertools.count(1)
+
+    def pace(self, _):
+        self.steps = 10
+        if next(finished) == chunks:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Pacer, "finished", pace)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -132,9 +132,14 @@ def _examined(records: Records, exact: bool) -> Iterator[tuple[str, Row, list[Fi
 
 
 def summarise(
-    records: Records, acceptance: dict[str, float], concerns: list[str], exact: bool = False
+    records: Records,
+    acceptance: dict[str, float],
+    concerns: list[str],
+    *,
+    remarks: Sequence[str] = (),
+    exact: bool = False,
 ) -> Summary:
-    """The summary of `records`, with the `concerns` that the run itself raised."""
+    """The summary of `records`, with the `concerns` and `remarks` of the run's kernels."""
     rows: dict[str, Row] = {}
     findings: dict[str, Finding] = {}
     with np.errstate(all="ignore"):
@@ -152,7 +157,7 @@ def summarise(
         *_group_warning(findings, records.count),
         *(text.format(listed(having[kind])) for kind, text in _WARNINGS.items() if having[kind]),
     ]
-    notes = [] if warnings else _excuse(findings, having["unforgotten"])
+    notes = [*remarks, *([] if warnings else _excuse(findings, having["unforgotten"]))]
     heading = f"{records.chains:,} chains × {records.count:,} draws"
     ranked = from_draws.ranked_chains(records.chains, records.count)
     in_memory = any(isinstance(x, jax.Array | np.ndarray) for x in jax.tree.leaves(records.draws))

@@ -1,0 +1,5 @@
+"""Bridges to other libraries, each imported only when it is used."""
+
+from jaxmc.interop.numpyro import from_numpyro
+
+__all__ = ["from_numpyro"]

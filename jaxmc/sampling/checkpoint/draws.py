@@ -1,0 +1,172 @@
+"""Kept draws on disk: one Zarr array `(chain, draw, ...)` for each entry."""
+
+import math
+import re
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.core.pytree import PyTree, named_leaves
+from jaxmc.sampling.checkpoint import files
+from jaxmc.sampling.hosts import together
+from jaxmc.sampling.storage import DrawsInMemory, check_room, memory_limit, size_of
+
+_CHUNK_BYTES = 2**24
+_LARGEST_CHUNK_BYTES = 2**27
+_LONGEST_NAME = 48  # characters, of up to four bytes each
+
+# Draws that would take more than this share of the memory stay on disk.
+_LOADED_SHARE = 0.25
+
+
+def array_names(entries: list[str]) -> list[str]:
+    """Names that are safe, and distinct, on any file system. Other characters become `%XX`."""
+
+    def folded(name: str) -> str:
+        return unicodedata.normalize("NFKC", name).casefold()
+
+    def escaped(match: re.Match[str]) -> str:
+        return "".join(f"%{byte:02X}" for byte in match[0].encode(errors="surrogatepass"))
+
+    taken, names = {"", "chain", "draw", files.METADATA, files.METADATA + files.PARTIAL}, []
+    for entry in entries:
+        name = re.sub(r"[^\w.\[\]-]|^\.|\.$|^_(?=_)", escaped, entry)[:_LONGEST_NAME]
+        base, number = name, 1
+        while folded(name) in taken or re.search(r"_dim_\d+$", name):
+            name, number = f"{base}~{number}", number + 1
+        taken.add(folded(name))
+        names.append(name)
+    return names
+
+
+def rows_of_chunk(draw: PyTree, chains: int, draws: int) -> int:
+    return max(1, min(_CHUNK_BYTES // max(1, size_of(draw) * chains), max(draws, 256)))
+
+
+class StoredDraws:
+    """An entry's draws `(chains, draws, ...)` on disk. Indexing reads them, as a NumPy array."""
+
+    def __init__(self, folder: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self._folder, self.shape, self.dtype, self.ndim = folder, shape, dtype, len(shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        """Takes integers, slices with a positive step, and `...`."""
+        index = index if isinstance(index, tuple) else (index,)
+        if not all(x is Ellipsis or isinstance(x, int | np.integer | slice) for x in index):
+            raise TypeError("Draws on disk are indexed by integers and slices. Slice them first.")
+        shape = np.broadcast_to(0, self.shape)[index].shape
+        check_room(math.prod(shape) * self.dtype.itemsize, "These draws", "Read a smaller slice.")
+        if not math.prod(shape):
+            return np.empty(shape, self.dtype)
+        gap = index.index(Ellipsis) if Ellipsis in index else len(index)
+        given = (*index[:gap], *index[gap + 1 :])
+        index = (*given[:gap], *[slice(None)] * (self.ndim - len(given)), *given[gap:])
+        # Counted from this run's end, since the array may have grown since.
+        spans = [range(length)[at] for length, at in zip(self.shape, index, strict=True)]
+        if any(isinstance(span, range) and span.step < 0 for span in spans):
+            raise ValueError("Draws on disk are read forwards. Slice them, then reverse the slice.")
+        index = tuple(x if isinstance(x, int) else slice(x.start, x.stop, x.step) for x in spans)
+        with files.reading(self._folder) as stored:
+            return np.asarray(stored[index]).reshape(shape).astype(self.dtype, copy=False)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[...], dtype)
+
+    def __repr__(self) -> str:
+        return f"StoredDraws({self.dtype}{list(self.shape)} in {self._folder})"
+
+
+class DrawsOnDisk:
+    """Draws gather in a buffer of one chunk, which is written when it is full and at each save."""
+
+    def __init__(self, folder: Path, draw: PyTree, chains: int, rows: int) -> None:
+        self.folder, self.draw, self.chains, self.rows = folder, draw, chains, rows
+        self._entries = named_leaves(draw)
+        self._folders = [folder / name for name in array_names(list(self._entries))]
+        self._buffer = DrawsInMemory(draw, chains, rows)
+        self._first = self._held = self._written = 0  # counts of draws; the buffer starts at _first
+
+    def create(self) -> None:
+        files.write_group(self.folder)
+        for folder, (entry, like) in zip(self._folders, self._entries.items(), strict=True):
+            chains = min(self.chains, _LARGEST_CHUNK_BYTES // max(1, size_of(like) * self.rows))
+            axes = [f"{folder.name}_dim_{axis}" for axis in range(len(like.shape))]
+            files.create_array(
+                folder,
+                (self.chains, 0, *like.shape),
+                np.float32 if like.dtype.kind == "V" else like.dtype,
+                (chains, self.rows, *like.shape),
+                dimension_names=["chain", "draw", *axes],
+                attributes={"long_name": entry},
+            )
+
+    def _stored(self, draws: int) -> PyTree:
+        arrays = [
+            StoredDraws(folder, (self.chains, draws, *like.shape), like.dtype)
+            for folder, like in zip(self._folders, self._entries.values(), strict=True)
+        ]
+        return jax.tree.unflatten(jax.tree.structure(self.draw), arrays)
+
+    def reopen(self, draws: int) -> None:
+        """Continue after the first `draws` draws, having seen that all their files are whole."""
+        for folder in self._folders:
+            with files.reading(folder) as stored:
+                if stored.shape[1] < draws:
+                    raise ValueError(f"it holds {stored.shape[1]:,} draws of {draws:,}")
+                size = math.prod(stored.chunks) * stored.dtype.itemsize + 4
+                counts = (*stored.cdata_shape[:1], -(-draws // self.rows), *stored.cdata_shape[2:])
+                for place in np.ndindex(counts if stored.size else (0,)):
+                    name = ".".join(map(str, ("c", *place)))
+                    if (folder / name).stat().st_size != size:
+                        raise ValueError(f"its file {name} has the wrong length")
+        if self._fits(draws):
+            self._load(draws, lambda start, block: None)  # checks their CRCs
+        self._first, self._held, self._written = draws - draws % self.rows, draws, draws
+        self._buffer.write(0, jax.tree.map(lambda x: x[:, self._first :], self._stored(draws)))
+
+    def write(self, start: int, block: PyTree) -> None:
+        stop = start + max((rows.shape[1] for rows in jax.tree.leaves(block)), default=0)
+        while self._held < stop:
+            end = min(stop, self._first + self.rows)
+            wanted = slice(self._held - start, end - start)
+            rows = jax.tree.map(lambda x, wanted=wanted: x[:, wanted], block)
+            self._buffer.write(self._held - self._first, rows)
+            self._held = end
+            if end == self._first + self.rows:
+                self.flush()
+
+    def flush(self) -> None:
+        """Write the buffer, in place of an earlier and shorter copy of it."""
+        if self._written == self._held:
+            return
+        with together():
+            buffers = jax.tree.leaves(self._buffer.arrays) if jax.process_index() == 0 else []
+            for folder, buffer in zip(self._folders, buffers, strict=False):
+                stored = files.writable(folder)
+                stored.resize((self.chains, self._held, *stored.shape[2:]))
+                if buffer.size:
+                    stored[:, self._first :] = buffer[:, : self._held - self._first]
+        self._written, self._first = self._held, self._held - self._held % self.rows
+
+    def _fits(self, draws: int) -> bool:
+        return size_of(self.draw) * self.chains * draws <= _LOADED_SHARE * memory_limit()
+
+    def _load(self, draws: int, write: Any) -> None:
+        for start in range(0, draws, self.rows):
+            wanted = slice(start, start + self.rows)
+            write(start, jax.tree.map(lambda x, wanted=wanted: x[:, wanted], self._stored(draws)))
+
+    def read(self, draws: int) -> PyTree:
+        """JAX arrays if they fit in memory with ease, and otherwise `StoredDraws`."""
+        self.flush()
+        if not self._fits(draws):
+            return self._stored(draws)
+        loaded = DrawsInMemory(self.draw, self.chains, draws)
+        self._load(draws, loaded.write)
+        return loaded.read(draws)

@@ -1,0 +1,162 @@
+"""Files that survive a crash: atomic writes, checked reads, and the lock."""
+
+import contextlib
+import errno
+import functools
+import json
+import os
+import sys
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jaxmc.core.extras import require
+
+METADATA = "zarr.json"
+PARTIAL = ".partial"
+
+
+class Damaged(ValueError):
+    """A file of a checkpoint is missing, cut short or altered."""
+
+    def __init__(self, path: Path, cause: Any) -> None:
+        super().__init__(
+            f"The checkpoint is damaged: {path} cannot be read ({cause}). Nothing was changed. "
+            "Restore it from a copy, or use a new path to start again."
+        )
+
+
+def _flush_directory(path: Path) -> None:
+    with contextlib.suppress(OSError):  # Windows and some network file systems cannot
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def write_atomically(path: Path, content: Any) -> None:
+    """After a crash, even of the machine, `path` holds what it did before or all of `content`."""
+    partial = path.with_name(path.name + PARTIAL)
+    for folder in reversed([folder for folder in path.parents if not folder.exists()]):
+        folder.mkdir()
+        _flush_directory(folder.parent)
+    try:
+        with open(partial, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except OSError:
+        partial.unlink(missing_ok=True)
+        raise
+    _flush_directory(path.parent)
+
+
+def _checksum(facts: Any) -> int:
+    return zlib.crc32(json.dumps(facts, sort_keys=True).encode())
+
+
+def write_group(folder: Path, facts: dict[str, Any] | None = None) -> None:
+    """Make `folder` a Zarr group with `facts` among its attributes."""
+    attributes = {} if facts is None else {"jaxmc": facts, "jaxmc_crc32": _checksum(facts)}
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    write_atomically(folder / METADATA, json.dumps(group, indent=1).encode())
+
+
+def read_group(folder: Path) -> dict[str, Any] | None:
+    """The facts that `write_group` wrote, or None for someone else's group."""
+    try:
+        attributes = json.loads((folder / METADATA).read_bytes()).get("attributes", {})
+        facts, checksum = attributes.get("jaxmc"), attributes.get("jaxmc_crc32")
+    except (OSError, ValueError, AttributeError) as error:
+        raise Damaged(folder / METADATA, error) from None
+    if (facts, checksum) != (None, None) and checksum != _checksum(facts):
+        raise Damaged(folder / METADATA, "its checksum is wrong")
+    return facts
+
+
+@functools.cache
+def _stores() -> tuple[Any, Any]:
+    local: Any = require("zarr.storage", "checkpoint").LocalStore
+
+    class Durable(local):
+        """Zarr's own writes do not wait for the disk, so they would not survive a power cut."""
+
+        async def set(self, key: str, value: Any) -> None:
+            write_atomically(self.root / key, value.as_numpy_array())
+
+        async def set_if_not_exists(self, key: str, value: Any) -> None:
+            if not (self.root / key).exists():
+                await self.set(key, value)
+
+    class Strict(local):
+        """Zarr reads a lost chunk as if it held the fill value."""
+
+        async def get(self, key: str, *args: Any, **options: Any) -> Any:
+            if (value := await super().get(key, *args, **options)) is None:
+                raise LookupError(f"its file {key} is missing")
+            return value
+
+    return Durable, Strict
+
+
+def create_array(folder: Path, shape: Any, dtype: Any, chunks: Any, **options: Any) -> None:
+    """An array whose chunks are plain little-endian numbers, each followed by its CRC-32C."""
+    zarr = require("zarr", "checkpoint")
+    zarr.create_array(
+        _stores()[0](folder),
+        shape=shape,
+        dtype=dtype,
+        chunks=tuple(max(1, length) for length in chunks),
+        compressors=zarr.codecs.Crc32cCodec(),
+        fill_value=np.nan if np.dtype(dtype).kind == "f" else np.dtype(dtype).type(0),
+        chunk_key_encoding={"name": "default", "separator": "."},
+        overwrite=True,
+        **options,
+    )
+
+
+def writable(folder: Path) -> Any:
+    zarr = require("zarr", "checkpoint")
+    # Zarr would leave out a chunk that is all fill values, which would look like a lost one.
+    with zarr.config.set({"array.write_empty_chunks": True}):
+        return zarr.open_array(_stores()[0](folder), mode="r+", zarr_format=3)
+
+
+@contextlib.contextmanager
+def reading(folder: Path) -> Iterator[Any]:
+    """The array in `folder`. Whatever goes wrong in reading it is reported as damage."""
+    zarr = require("zarr", "checkpoint")
+    try:
+        yield zarr.open_array(_stores()[1](folder, read_only=True), mode="r", zarr_format=3)
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        raise Damaged(folder, error) from None
+
+
+def lock(path: Path) -> IO[bytes]:
+    """A file that no one else can lock until it is closed, or this process ends in any way."""
+    file = open(path, "ab")  # noqa: SIM115
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            file.close()
+            raise ValueError(
+                f"Another run is using the checkpoint {path.parent}. Wait for it to end, or give "
+                "this one a path of its own."
+            ) from None
+        message = f"{path.parent} cannot be locked ({error.strerror}), so let no other run use it."
+        warnings.warn(message, stacklevel=2)
+    return file

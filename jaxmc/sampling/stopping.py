@@ -1,0 +1,97 @@
+"""When a run may end early: at a target for its precision, or at a limit of time."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxmc.core.checks import check_positive, check_scalar
+from jaxmc.sampling.hosts import agreed
+from jaxmc.sampling.summary import Summary
+from jaxmc.sampling.summary.convergence import FEWEST_EFFECTIVE_DRAWS
+
+_FIRST_LOOK = 64
+
+# The targets, and the column of the summary that each is about.
+_COLUMNS = {"ess": "ess_bulk", "mcse": "mcse"}
+
+
+def _positive(name: str, value: Any) -> float:
+    return float(check_scalar(name, check_positive(name, value)))
+
+
+class Stopping:
+    """A target is one number for every scalar, or a dict of them by the summary's names."""
+
+    def __init__(self, ess: Any, mcse: Any, seconds: Any) -> None:
+        self.targets: dict[str, dict[str | None, float]] = {}
+        for kind, target in (("ess", ess), ("mcse", mcse)):
+            if target is not None:
+                named = target if isinstance(target, Mapping) else {None: target}
+                if not named:
+                    raise ValueError(f"target_{kind} must name at least one entry.")
+                self.targets[kind] = {
+                    name: _positive(f"target_{kind}", x) for name, x in named.items()
+                }
+        allowed = np.inf if seconds is None else _positive("max_seconds", seconds)
+        self._deadline = time.monotonic() + allowed
+
+    @property
+    def may_stop_early(self) -> bool:
+        return bool(self.targets) or self._deadline < np.inf
+
+    def check_names(self, known: set[str]) -> None:
+        """Refuse a target that the summary could never answer; `known` are its scalars' names."""
+        if self.targets and not known:
+            raise ValueError(
+                "A target needs something to measure: keep draws, or record jaxmc.Moments()."
+            )
+        entries = {name.rpartition("[")[0] for name in known if name.endswith("]")}
+        for kind, named in self.targets.items():
+            for name in named.keys() - {None, *known, *entries}:
+                raise ValueError(
+                    f"target_{kind} names {name!r}, which is not recorded. The entries are "
+                    f"{', '.join(sorted({x.partition('[')[0] for x in known}))}."
+                )
+
+    def out_of_time(self) -> bool:
+        return self._deadline < np.inf and bool(agreed(time.monotonic() >= self._deadline))
+
+    def next_look(self, draws: int) -> float:
+        """The first count from `draws` on at which the targets are tested: 64, 96, 128, 192, …
+
+        The counts are fixed, so that a resumed run stops where an unbroken one does.
+        """
+        if not self.targets:
+            return np.inf
+        power = 1 << (max(draws, _FIRST_LOOK) - 1).bit_length()
+        return 3 * power // 4 if power > _FIRST_LOOK and 3 * power // 4 >= draws else power
+
+    def met(self, summary: Summary) -> str | None:
+        """The name of a target, if all are met. Constants, which have no ESS, are left out."""
+        for kind, named in self.targets.items():
+            for name, target in named.items():
+                rows = list(summary.values()) if name is None else [summary[name]]
+                sd, size, value = (
+                    np.concatenate([np.ravel(row[column]) for row in rows])
+                    for column in ("sd", "ess_bulk", _COLUMNS[kind])
+                )
+                # An error from few effective draws is too often small by luck to stop on.
+                reliable = size >= FEWEST_EFFECTIVE_DRAWS
+                good = value >= target if kind == "ess" else (value <= target) & reliable
+                if not (good.any() and np.all(good | (sd == 0))):
+                    return None
+        return next(reversed(self.targets), None)
+
+    def shortfall(self, stopped_by: str, kept: int, asked: int) -> list[str]:
+        """A warning, if the run ended with less than its caller would assume."""
+        if stopped_by == "interrupt":
+            return [f"Ctrl-C stopped the run, which kept {kept:,} of its {asked:,} draws."]
+        if stopped_by == "seconds" and not kept:
+            return ["max_seconds ran out before the first draw was kept."]
+        if self.targets and stopped_by not in self.targets:
+            limit = "max_seconds" if stopped_by == "seconds" else "draws"
+            targets = " and ".join(f"target_{kind}" for kind in self.targets)
+            return [f"The run ended at {kept:,} draws without meeting {targets}. Raise {limit}."]
+        return []
