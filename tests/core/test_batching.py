@@ -160,6 +160,16 @@ def while_loops(x, n):
     )
 
 
+def vmapped_loops(x, n):
+    def until(start, limit):
+        return lax.while_loop(
+            lambda c: c[1].sum() < limit, lambda c: (c[0] + 1, c[1] + c[0] + x[:2] ** 2), (0, start)
+        )[1]
+
+    shared_lengths = jax.vmap(lambda count: lax.fori_loop(0, count, lambda i, y: y * x[i], x))
+    return jax.vmap(until)(x.reshape(3, 2), DESIGN[0, :3] + 9), shared_lengths(GROUPS)
+
+
 def integers(x, n):
     bits = (n << 3 ^ 5) | jnp.argmax(x)
     return (
@@ -211,7 +221,7 @@ def test_density_and_gradient(density):
     assert_same_as_vmap(jax.value_and_grad(density))
 
 
-@pytest.mark.parametrize("function", [while_loops, integers, randomness])
+@pytest.mark.parametrize("function", [while_loops, vmapped_loops, integers, randomness])
 def test_other_work(function):
     assert_same_as_vmap(function)
 

@@ -99,15 +99,21 @@ class Interpreter:
         def body(carry: Values) -> Values:
             return self.replay(body_program, [*for_body, *carry], body_flags + outputs, outputs)
 
-        if not self.analysis.outputs(test_program, test_flags + outputs)[0]:
+        # A loop that was itself vmapped has one test for each of its carries' leading indices.
+        rank = analysis.opened(test_program).outvars[0].aval.ndim
+        per_chain = self.analysis.outputs(test_program, test_flags + outputs)[0]
+        if not per_chain and rank == 0:
             return lax.while_loop(test, body, initial)
+
+        def masked(active: Any, new: Any, old: Any, flag: bool) -> Any:
+            if per_chain and not flag:
+                return new
+            axes = [*range(rank), *[jnp.ndim(new) - 1] * per_chain]
+            return lax.select(lax.broadcast_in_dim(active, jnp.shape(new), axes), new, old)
 
         def masked_body(loop: tuple[Any, Values]) -> tuple[Any, Values]:
             active, carry = loop
-            carry = [
-                jnp.where(active, new, old) if flag else new
-                for new, old, flag in zip(body(carry), carry, outputs, strict=True)
-            ]
+            carry = list(map(partial(masked, active), body(carry), carry, outputs))
             return active & test(carry), carry
 
         return lax.while_loop(lambda loop: loop[0].any(), masked_body, (test(initial), initial))[1]
