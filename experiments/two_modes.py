@@ -1,6 +1,6 @@
 """Two separated modes: f(x, y) + 2·f(x − 5, y − 5), with f = exp(−½(x²/0.25 + y²/2)).
 
-Every chain starts in the lighter mode. A random walk all but stays there. Tempering finds the
+Every chain starts in the lighter mode. A random walk seldom leaves it. Tempering finds the
 weights 1/3 and 2/3, and with a normalised reference the normalising constant too.
 """
 

@@ -119,6 +119,10 @@ def _in_words(constraint: Any) -> str:
     )
 
 
+def show(blocks: dict[str, tuple[Maker, str]]) -> None:
+    print("\n".join(f"{entries}: {words}" for entries, (_, words) in blocks.items()))
+
+
 def assemble(makers: tuple[Maker, ...], logdensity: Any) -> Kernel:
     kernels = [maker(logdensity) for maker in makers]
     return kernels[0] if len(kernels) == 1 else cycle(*kernels)
@@ -155,5 +159,5 @@ def auto_kernel(
     logdensity = as_function("logdensity", logdensity)
     blocks = plan(logdensity, position, constraints, gradient)
     if not quiet:
-        print("\n".join(f"{entries}: {words}" for entries, (_, words) in blocks.items()))
+        show(blocks)
     return assemble(tuple(maker for maker, _ in blocks.values()), logdensity)

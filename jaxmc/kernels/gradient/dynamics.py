@@ -39,7 +39,7 @@ _CAUTIOUS_BEYOND = 1.5
 _SHRINK_RATE = 8.0
 
 # Among millions of trajectories a few diverge on any target with a steep tail.
-_HARMFUL_DIVERGENCES = 1e-3
+_HARMFUL_DIVERGENCES = 5e-3
 
 # With gradients a dense metric is quick to learn; beyond this size it is too dear to apply.
 _LARGEST_DENSE = 128

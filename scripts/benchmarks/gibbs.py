@@ -1,0 +1,65 @@
+"""A Gibbs sweep of the pumps model, 4096 chains, through `jaxmc.run`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numba
+import numpy as np
+
+import jaxmc
+from experiments import pumps
+from scripts.benchmarks.harness import Row, race
+
+CHAINS, STEPS = 4096, 200
+SHAPES, BETA_SHAPE = pumps.FAILURES + pumps.ALPHA, pumps.GAMMA + 10 * pumps.ALPHA
+
+
+def sweep(random: Any, key: jax.Array, position: Any) -> Any:
+    first, second = random.split(key)
+    rates = random.gamma(first, SHAPES) / (pumps.TIME + position["beta"])
+    return {"rates": rates, "beta": random.gamma(second, BETA_SHAPE) / (pumps.DELTA + rates.sum())}
+
+
+@numba.njit(fastmath=True)
+def numba_loop(generator: Any, shapes: Any, time: Any, beta_shape: float, delta: float) -> Any:
+    betas = np.ones(CHAINS)
+    for chain in range(CHAINS):
+        for _ in range(STEPS):
+            total = delta
+            for pump in range(len(shapes)):
+                total += generator.standard_gamma(shapes[pump]) / (time[pump] + betas[chain])
+            betas[chain] = generator.standard_gamma(beta_shape) / total
+    return betas
+
+
+def rows() -> Iterator[Row]:
+    key, positions = (
+        jax.random.key(0),
+        {"rates": np.ones((CHAINS, 10), np.float32), "beta": np.ones(CHAINS, np.float32)},
+    )
+    states = jax.vmap(pumps.KERNEL.init)(positions)
+    one_function = jax.tree_util.Partial(lambda key, position: sweep(jaxmc.random, key, position))
+    generator = np.random.Generator(np.random.SFC64(0))  # NumPy's fastest
+
+    @jax.jit
+    def with_jax_random(key: jax.Array, positions: Any) -> Any:
+        def step(positions: Any, key: jax.Array) -> Any:
+            return jax.vmap(lambda *pair: sweep(jax.random, *pair))(
+                jax.random.split(key, CHAINS), positions
+            ), None
+
+        return jax.lax.scan(step, positions, jax.random.split(key, STEPS // 10))[0]
+
+    times = race(
+        lambda: jaxmc.run(key, pumps.KERNEL, states, STEPS, STEPS, progress=False).draws,
+        lambda: jaxmc.run(key, one_function, positions, STEPS, STEPS, progress=False).draws,
+        lambda: with_jax_random(key, positions),
+        lambda: numba_loop(
+            generator, SHAPES.astype(float), pumps.TIME.astype(float), BETA_SHAPE, pumps.DELTA
+        ),
+    )
+    ours, fused, stock, compiled = (seconds / STEPS / CHAINS * 1e9 for seconds in times)
+    yield Row("pumps, a cycle", "ns a sweep", ours, "jax.random.gamma", 10 * stock, 10)
+    yield Row("pumps, a cycle", "ns a sweep", ours, "Numba, one thread", compiled, 1)
+    yield Row("pumps, a cycle", "ns a sweep", ours, "the sweep as one function", fused, 1 / 1.15)

@@ -1,0 +1,157 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import jaxmc
+from jaxmc.constraints import interval, positive
+from tests.adaptation.test_warmup import gaussian, standard
+from tests.kernels.targets import altered
+from tests.statistics import assert_mean
+
+KEY = jax.random.key(0)
+KERNELS = [jaxmc.mala, jaxmc.hmc, jaxmc.nuts]
+
+
+@pytest.mark.parametrize(
+    "build", [*KERNELS, lambda f: jaxmc.cycle(jaxmc.hmc(f, on="b"), jaxmc.random_walk(f, on="a"))]
+)
+def test_a_nan_gradient_at_the_start_names_the_parameter(build):
+    kernel = build(lambda p: -jnp.sum(jnp.sqrt(jnp.abs(p["b"]))) - p["a"] ** 2)
+    with pytest.raises(ValueError, match=r"gradient with respect to b\[1\]"):
+        jaxmc.sample(KEY, kernel, {"a": 1.0, "b": [1.0, 0.0]}, chains=2)
+
+
+def test_nuts_never_runs_to_its_depth_limit_on_a_standard_normal():
+    def longest(step_size, kernel):
+        kernel = kernel.replace(scale=step_size)
+        states = jax.vmap(kernel.init)(jaxmc.random.normal(KEY, (4, 100)))
+        return jaxmc.run(KEY, kernel, states, 15, record=lambda state: state.leapfrogs).draws.max()
+
+    def ignoring_the_seam(self, left, right):
+        whole = type(left)(left.first, right.last, left.total + right.total)
+        return whole, jaxmc.kernels.gradient.nuts.turns(*whole)
+
+    step_sizes, kernel = jnp.linspace(0.08, 0.9, 42), jaxmc.nuts(standard, max_depth=8)
+    lengths = [
+        jax.jit(lambda k: jax.lax.map(lambda s: longest(s, k), step_sizes))(k)
+        for k in (kernel, altered(kernel, joined=ignoring_the_seam))
+    ]
+    # A trajectory must stop by the first doubling that is longer than half a period.
+    assert (lengths[0] * step_sizes < 2.5 * np.pi).all()
+    assert lengths[1].max() == 255
+
+
+CORRELATED = np.array([[1, 0.9999, 0], [0.9999, 1, 0], [0, 0, 1]])
+HARD = {
+    "scales differ by 1e6": (np.diag([1e-6, 1, 1e6]), 0.0),
+    "correlation 0.9999": (CORRELATED, 0.0),
+    "a thousand deviations away": (np.eye(3), 1e3),
+}
+
+
+@pytest.mark.parametrize(("build", "chains"), [(jaxmc.mala, 64), (jaxmc.hmc, 64), (jaxmc.nuts, 4)])
+@pytest.mark.parametrize("name", HARD)
+def test_warmup_survives(build, chains, name):
+    covariance, mean = HARD[name]
+    result = jaxmc.sample(
+        KEY, build(gaussian(covariance, mean)), jaxmc.dispersed(np.zeros(3)), chains
+    )
+    white = np.linalg.solve(
+        np.linalg.cholesky(covariance), (np.asarray(result.draws) - mean)[..., None]
+    )[..., 0]
+    batches = white.reshape(-1, 100, 3)
+    assert_mean(batches, 0)
+    assert_mean(batches**2, 1)
+    assert result.summary().trustworthy, result.summary()
+    assert result.events["leapfrogs"].sum() / jaxmc.diagnostics.ess(white).min() < 8
+
+
+def test_trajectories_grow_to_the_widest_direction_and_all_chains_share_them():
+    deviations = np.float32([30, *np.ones(19)])
+    kernel = jaxmc.hmc(lambda x: standard(x / deviations), metric="fixed")
+    result = jaxmc.sample(
+        KEY, kernel, np.zeros(20), 64, 400, 100, record=lambda state: state.leapfrogs
+    )
+    # A quarter of the slowest period is best, and from half to twice that is within 50% of it.
+    assert 0.5 < result.kernel.scale * result.kernel.leapfrogs / (30 * np.pi / 2) < 2
+    assert (result.draws == result.draws[0]).all()
+    assert result.draws.max() > 2.5 * result.draws.min()
+
+
+def steep(x):
+    return -jnp.sum(x**4)
+
+
+def test_stranded_chains_shrink_nobodys_step_and_are_not_hidden():
+    def init(share, key):
+        return jnp.full(2, jnp.where(jaxmc.random.uniform(key) < share, 3e4, 0.5))
+
+    healthy = jaxmc.sample(KEY, jaxmc.hmc(steep), Partial(init, 0.0), 256, 300, 100)
+    rescued = jaxmc.sample(KEY, jaxmc.hmc(steep), Partial(init, 0.03), 256, 300, 100)
+    left = jaxmc.sample(KEY, jaxmc.hmc(steep, rescue=False), Partial(init, 0.03), 256, 300, 100)
+    for result in (rescued, left):
+        sizes = [each.kernel.scale * each.kernel.factor[0, 0] for each in (result, healthy)]
+        assert sizes[0] == pytest.approx(sizes[1], rel=0.2)
+    assert_mean(rescued.draws**4, 1 / 4)
+    assert "restarted" in str(rescued.summary())
+    assert "restarted" not in str(healthy.summary())
+    assert not left.summary().trustworthy
+
+
+def test_a_second_mode_of_some_weight_is_never_rescued_away():
+    def logdensity(x):
+        return jnp.logaddexp(standard(x - 30), standard(x + 30) - 10)
+
+    result = jaxmc.sample(KEY, jaxmc.hmc(logdensity), jaxmc.dispersed(10.0, 25.0), 64, 300, 100)
+    assert "2 separate groups" in " ".join(result.summary().warnings)
+
+
+@pytest.mark.parametrize(("build", "chains"), [(jaxmc.hmc, 256), (jaxmc.nuts, 4)])
+def test_the_centred_funnel_is_flagged(build, chains):
+    def funnel(p):
+        return -(p["v"] ** 2) / 18 - 0.5 * jnp.sum(p["x"] ** 2) * jnp.exp(-p["v"]) - 4.5 * p["v"]
+
+    summary = jaxmc.sample(
+        KEY, build(funnel), jaxmc.dispersed({"v": 0.0, "x": np.zeros(9)}), chains
+    ).summary()
+    assert not summary.trustworthy
+
+
+def test_divergences_are_counted_and_explained():
+    kernel = jaxmc.hmc(standard, 3.0, leapfrogs=10)
+    with pytest.warns(jaxmc.SamplingWarning) as caught:
+        result = jaxmc.sample(KEY, kernel, 1.0, chains=16, warmup=0, draws=50)
+    assert f"{result.events['diverged'].sum()} trajectories diverged" in " ".join(
+        str(w.message) for w in caught
+    )
+    assert "target_acceptance" in str(result.summary())
+
+
+def test_the_automatic_kernel_says_what_it_chose_and_samples_a_mixed_position(capsys):
+    def logdensity(p):
+        poisson = p["count"] * jnp.log(300.0) - jax.scipy.special.gammaln(p["count"] + 1.0)
+        return -p["rate"] * p["m"] + poisson + jnp.sum(p["on"] * np.float32([0, 1]))
+
+    start = {"rate": 1.0, "m": 2, "count": 5, "on": np.zeros(2, bool)}
+    kernel = jaxmc.auto_kernel(
+        logdensity, start, {"rate": positive, "m": interval(1, 3), "count": interval(0)}
+    )
+    assert capsys.readouterr().out.splitlines() == [
+        "rate (positive): hmc",
+        "count: slice_sampler on the integers",
+        "m: discrete_gibbs over 3 values",
+        "on: discrete_gibbs over 2 values, element by element",
+    ]
+    draws = jaxmc.sample(KEY, kernel, start, 128, 200, 200).draws
+    assert_mean(draws["m"] == 1, 6 / 11)
+    assert_mean(draws["count"], 300)
+    assert_mean(draws["on"], [0.5, 1 / (1 + np.exp(-1))])
+
+
+def test_the_automatic_kernel_does_without_a_gradient_that_jax_lacks(capsys):
+    jaxmc.auto_kernel(
+        lambda x: -jax.lax.while_loop(lambda y: y < 1, lambda y: y + x**2 + 0.1, x), 0.0
+    )
+    assert "slice_sampler" in capsys.readouterr().out
