@@ -45,13 +45,7 @@ def crossing(small, large):
 def log_partition_function(key):
     """Tempering from β = 0, where every position is as likely, integrates Z on the way."""
     model = Ising((16, 16), beta=0.44)
-    kernel = jaxmc.tempering(
-        model,
-        heat_bath,
-        betas=np.linspace(1, 0, 24),
-        reference=model.uniform,
-        draw_reference=model.draw_uniform,
-    )
+    kernel = jaxmc.tempering(model, heat_bath, betas=np.linspace(1, 0, 24), reference=model.uniform)
     result = jaxmc.sample(key, kernel, model.draw_uniform, 32, warmup=400, draws=100, thin=8)
     return result.log_evidence()
 

@@ -38,11 +38,12 @@ def virial(model, state):
 
 
 def measure(key, model, kernel):
-    record = Observables(model, two_point=True), jaxmc.Moments(Partial(virial, model))
-    start = jnp.zeros(model.shape)
-    return jaxmc.sample(
-        key, kernel, start, 64, warmup=300, draws=100, thin=4, record=record
-    ).recorded
+    record = Observables(model, two_point=True), Partial(virial, model)
+    result = jaxmc.sample(
+        key, kernel, jnp.zeros(model.shape), chains=64, warmup=300, draws=100, thin=4, record=record
+    )
+    mean_virial = jaxmc.Estimate(result.draws.mean(), jaxmc.diagnostics.mcse(result.draws))
+    return result.recorded[0].two_point, mean_virial
 
 
 def main():
@@ -51,11 +52,11 @@ def main():
     findings = {}
     for number, name in enumerate(kernels(free)):
         keys = jax.random.split(jax.random.key(number))
-        two_point = measure(keys[0], free, kernels(free)[name])[0].two_point
+        two_point = measure(keys[0], free, kernels(free)[name])[0]
         findings[name] = {
             "two_point": two_point,
             "phi squared": jaxmc.Estimate(two_point.value[0, 0], two_point.error[0, 0]),
-            "virial": measure(keys[1], interacting, kernels(interacting)[name])[1].mean,
+            "virial": measure(keys[1], interacting, kernels(interacting)[name])[1],
         }
         compare(f"{name}, λ = 0, φ²", findings[name]["phi squared"], propagator()[0, 0])
         compare(f"{name}, λ = {QUARTIC}, φ·∂S/∂φ", findings[name]["virial"], 1)

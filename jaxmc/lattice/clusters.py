@@ -65,8 +65,7 @@ class SwendsenWang(LatticeKernel):
                 gains = model.beta * model.field * model.alignment(model.turned(spins, by))
                 return jax.ops.segment_sum(gains.reshape(-1), roots.reshape(-1), geometry.size)
 
-            logs = jax.vmap(log_weight)(lax.iota(np.int32, model.states))
-            return draw_state(random.uniform(turn_key, geometry.size, logs.dtype), logs)
+            return draw_state(random.uniform(turn_key, geometry.size), log_weight, model.states)
 
         def free() -> Array:
             return random.randint(turn_key, geometry.size, 0, model.states, np.int32)

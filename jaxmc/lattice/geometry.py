@@ -28,7 +28,7 @@ class Block(Protocol):
     def put(self, values: Array, new: Array) -> Array:
         """The inverse of `take`."""
 
-    def count(self, flags: Array) -> Array:
+    def flagged(self, flags: Array) -> Array:
         """How many of the block's sites are flagged."""
 
 
@@ -96,9 +96,10 @@ class Site(NamedTuple):
         return jnp.sum(jnp.where(self.present, terms, 0))
 
     def put(self, values: Array, new: Array) -> Array:
-        return with_entries(values, self.number, new)
+        # Twice over: XLA would fuse a lone write with the reads before it, and copy the lattice.
+        return with_entries(values, jnp.full(2, self.number), jnp.full(2, new))
 
-    def count(self, flags: Array) -> Array:
+    def flagged(self, flags: Array) -> Array:
         return flags.astype(np.uint32)
 
     def sweep(self, visit: Visit, carry: Any, key: Array) -> Any:

@@ -15,6 +15,8 @@ from jaxmc.lattice.geometry import Geometry, Site, Term, Visit, entries, with_en
 
 # Colours are updated one after another, and each adds to the compiled program.
 _MOST_COLOURS = 256
+# Colouring is a loop on the host, which takes minutes at this size.
+_MOST_NODES = 2**25
 
 
 class GraphColour(Node):
@@ -42,7 +44,7 @@ class GraphColour(Node):
     def put(self, values: Array, new: Array) -> Array:
         return with_entries(values, self.sites, new)
 
-    def count(self, flags: Array) -> Array:
+    def flagged(self, flags: Array) -> Array:
         return jnp.sum(flags, dtype=np.uint32)
 
 
@@ -68,7 +70,7 @@ class Graph(Geometry):
     _static = ("nodes", "_degree")
 
     def __init__(self, nodes: int, edges: Any) -> None:
-        nodes = check_count("nodes", nodes)
+        nodes = check_count("nodes", nodes, 1, _MOST_NODES)
         edges = _checked_edges(nodes, edges)
         order = np.argsort(edges.ravel(), kind="stable").astype(np.int32)
         owners, neighbours, bonds = edges.ravel()[order], edges[:, ::-1].ravel()[order], order // 2

@@ -149,5 +149,6 @@ class GridColour(NamedTuple):
     def put(self, values: Array, new: Array) -> Array:
         return jnp.where(self.mask, new, values)
 
-    def count(self, flags: Array) -> Array:
-        return jnp.sum(flags & self.mask, dtype=np.uint32)
+    def flagged(self, flags: Array) -> Array:
+        # XLA sums floats far faster than integers, and these are exact up to 2²⁴.
+        return jnp.sum((flags & self.mask).astype(np.float32)).astype(np.uint32)

@@ -18,6 +18,7 @@ from jaxmc.lattice.kernel import LatticeKernel, as_model, as_spin_model, one_ent
 from jaxmc.lattice.model import Model
 from jaxmc.lattice.packed import PackedHeatBath, can_pack
 from jaxmc.lattice.spins import SpinModel
+from jaxmc.random.threefry import computed_once
 
 _UPDATES = ("sweep", "site")
 _SITE, _PROPOSAL, _ACCEPT = range(3)  # the uses of a step's key
@@ -88,11 +89,13 @@ class Metropolis(LocalKernel):
             change = self.model.change(block, values, new)
             gain = -jnp.asarray(self.model.beta, change.dtype) * change
             decision = accept(block.own_key(accept_key), 0.0, gain)
-            flags = {"proposed": True, "accepted": decision.accepted, "invalid": decision.invalid}
-            counts = {name: counts[name] + block.count(tried & flags[name]) for name in counts}
-            return block.put(
-                values, jnp.where(tried & decision.accepted, new, block.take(values))
-            ), counts
+            # Stored, or each count would work out the whole decision again.
+            outcomes = (tried & decision.accepted, tried & decision.invalid)
+            stored = computed_once([outcome.astype(np.uint32) for outcome in outcomes])
+            accepted, invalid = (outcome != 0 for outcome in stored)
+            flags = {"proposed": tried, "accepted": accepted, "invalid": invalid}
+            counts = {name: counts[name] + block.flagged(flags[name]) for name in counts}
+            return block.put(values, jnp.where(accepted, new, block.take(values))), counts
 
         values, counts = region.sweep(visit, (values, self.events(self.start(None))), key)
         return MetropolisSweepState(position=put(state.position, self.on, values), **counts)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc.core.checks import check_count
 from jaxmc.lattice.geometry import Block
@@ -72,11 +72,6 @@ class Potts(SpinModel):
     def alignment(self, values: Array) -> Array:
         return real(values == 0)
 
-    def _gain(self, block: Block, values: Array, state: Array) -> Array:
-        """Minus the energy that involves each site of `block`, if it were in the one `state`."""
-        agreeing = block.around(values, self.coupling, lambda others: real(others == state))
-        return agreeing + block.take(self.field) * self.alignment(state)
-
     def change(self, block: Block, values: Array, new: Array) -> Array:
         old = block.take(values)
 
@@ -87,6 +82,8 @@ class Potts(SpinModel):
         return bonds + block.take(self.field) * (self.alignment(old) - self.alignment(new))
 
     def redrawn(self, noise: Array, block: Block, values: Array) -> Array:
-        states = lax.iota(np.int32, self.states)
-        logs = self.beta * jax.vmap(lambda state: self._gain(block, values, state))(states)
-        return draw_state(noise, logs).astype(values.dtype)
+        def log_weight(state: Any) -> Array:
+            agreeing = block.around(values, self.coupling, lambda others: real(others == state))
+            return self.beta * (agreeing + block.take(self.field) * self.alignment(state))
+
+        return draw_state(noise, log_weight, self.states).astype(values.dtype)

@@ -1,6 +1,8 @@
 """What the Ising and Potts models share: each site is in one of a few states."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,9 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.core.loops import loop_for
 from jaxmc.core.pytree import Node, is_traced, static
 from jaxmc.lattice.geometry import Block
 from jaxmc.lattice.model import Model
+
+_FEW_STATES = 12
 
 
 def real(values: Any) -> Array:
@@ -110,8 +115,25 @@ class SpinModel(Model):
         raise NotImplementedError
 
 
-def draw_state(uniform: Array, logs: Array) -> Array:
-    """An index into the first axis of `logs`, drawn with weights exp(`logs`) by inverse CDF."""
-    cumulative = jnp.cumsum(jnp.exp(logs - logs.max(axis=0)), axis=0)
-    total = cumulative[-1]
-    return jnp.sum((cumulative <= uniform * total) & (cumulative < total), axis=0, dtype=np.int32)
+def draw_state(uniform: Array, log_weight: Callable[[Any], Array], states: int) -> Array:
+    """A state for each `uniform`, drawn by inverse CDF with weights exp(`log_weight(state)`)."""
+    # State by state: reductions over a leading axis of states are several times slower.
+    unrolled = states <= _FEW_STATES
+    if unrolled:
+        log_weight = functools.cache(log_weight)
+
+    def over_states(step: Callable[[Any, Any], Any], first: Any, stop: int) -> Any:
+        if unrolled:
+            return functools.reduce(lambda carry, state: step(state, carry), range(1, stop), first)
+        return loop_for(stop - 1, lambda done, carry: step(done + 1, carry), first, uniform)
+
+    def weight(state: Any) -> Array:
+        return jnp.exp(log_weight(state) - top)
+
+    def climb(state: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        cumulative = carry[0] + weight(state)
+        return cumulative, carry[1] + (cumulative <= level)
+
+    top = over_states(lambda state, top: jnp.maximum(top, log_weight(state)), log_weight(0), states)
+    level = uniform * over_states(lambda state, total: total + weight(state), weight(0), states)
+    return over_states(climb, (weight(0), (weight(0) <= level).astype(np.int32)), states - 1)[1]

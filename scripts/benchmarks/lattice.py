@@ -1,5 +1,6 @@
 """Heat-bath sweeps of the critical Ising torus, against THRML and a Numba loop on one thread."""
 
+import gc
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -18,6 +19,7 @@ from scripts.benchmarks.harness import Row, race
 
 KEY = jax.random.key(0)
 BETA = 0.44
+UNIT = "ns a site"
 
 # Each side takes this many sweeps of all its lattices, and returns their last spins.
 Sweeps = Callable[[int], Any]
@@ -50,7 +52,10 @@ def with_thrml(side: int, chains: int) -> Sweeps:
 
         return jax.vmap(one_chain)(keys)
 
-    run, keys = jax.jit(every_chain, static_argnums=1), jax.random.split(KEY, chains)
+    # The vector width that jaxmc asks for.
+    options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
+    run = jax.jit(every_chain, static_argnums=1, compiler_options=options)
+    keys = jax.random.split(KEY, chains)
     return lambda sweeps: run(keys, sweeps)
 
 
@@ -111,22 +116,32 @@ def nanoseconds(sites: int, *sides: tuple[Sweeps, int]) -> list[float]:
     return [time / sweeps / sites * 1e9 for time, (_, sweeps) in zip(times, sides, strict=True)]
 
 
+def against_peers(side: int, chains: int, targets: tuple[float, float]) -> Iterator[Row]:
+    sweeps = 2**29 // (side**2 * chains)
+    ours, each_bond, *peers = nanoseconds(
+        side**2 * chains,
+        (with_jaxmc(side, chains), 2 * sweeps),
+        (with_jaxmc(side, chains, np.ones((2, side, side))), sweeps // 8),
+        (with_thrml(side, chains), sweeps // 16),
+        (with_numba(side, chains), sweeps // 4),
+    )
+    name = f"Ising heat bath, {chains} × {side}²"
+    for peer, cost, target in zip(("THRML", "Numba"), peers, targets, strict=True):
+        yield Row(name, UNIT, ours, peer, cost, target)
+    yield Row(f"{name}, a coupling for each bond", UNIT, each_bond, "THRML", peers[0])
+
+
+def by_size() -> Iterator[Row]:
+    """The same number of sites in all, as many small lattices or as one large one."""
+    chains = {side: (1024 // side) ** 2 for side in (32, 128, 512, 1024)}
+    small, *costs = nanoseconds(1024**2, *((with_jaxmc(*each), 1024) for each in chains.items()))
+    for side, cost in zip(list(chains)[1:], costs, strict=True):
+        yield Row(f"Ising heat bath, {chains[side]} × {side}²", UNIT, cost, "1024 × 32²", small)
+
+
 def rows() -> Iterator[Row]:
-    unit, costs = "ns a site", {}
-    for side, chains, targets in ((32, 256, (4, 3)), (1024, 1, (1, 1))):
-        sweeps = 2**29 // (side**2 * chains)
-        costs[side], each_bond, *peers = nanoseconds(
-            side**2 * chains,
-            (with_jaxmc(side, chains), sweeps),
-            (with_jaxmc(side, chains, np.ones((2, side, side))), sweeps // 8),
-            (with_thrml(side, chains), sweeps // 16),
-            (with_numba(side, chains), sweeps // 4),
-        )
-        name = f"Ising heat bath, {chains} × {side}²"
-        for peer, cost, target in zip(("THRML", "Numba"), peers, targets, strict=True):
-            yield Row(name, unit, costs[side], peer, cost, target)
-        yield Row(f"{name}, a coupling for each bond", unit, each_bond, "THRML", peers[0])
-    for side, chains in ((128, 16), (512, 1)):
-        (costs[side],) = nanoseconds(side**2 * chains, (with_jaxmc(side, chains), 2048))
-    for side, chains in ((128, 16), (512, 1), (1024, 1)):
-        yield Row(f"Ising heat bath, {chains} × {side}²", unit, costs[side], "256 × 32²", costs[32])
+    yield from against_peers(32, 256, targets=(4, 3))
+    yield from by_size()
+    gc.disable()  # THRML makes an object for each node and edge, which collection makes slow
+    yield from against_peers(1024, 1, targets=(1, 1))
+    gc.enable()

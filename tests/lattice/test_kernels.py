@@ -33,6 +33,7 @@ def ends(kernel, start, steps):
 one_site = partial(partial, update="site")
 CASES = {
     "potts sweep": (heat_bath, Small((2, 2), 0.7, 4, (True, False), glass=True), 30),
+    "many states": (heat_bath, Small((2,), 0.7, 14, glass=True), 30),
     "graph sweep": (heat_bath, Small("graph", 0.6, glass=True), 30),
     "grid site": (one_site(heat_bath), Small((3, 2), 0.5, None, (True, False), glass=True), 250),
     "graph site": (one_site(metropolis), Small("graph", 0.7, 3, glass=True), 250),
@@ -50,7 +51,7 @@ def test_reaches_the_exact_law(build, small, steps):
     draws = ends(kernel, start, steps)
     assert draws.dtype == np.int8
     assert small.p_value(draws) > ERROR_RATE
-    assert small.p_value(ends(build(small.model()), start, 0)) < ERROR_RATE
+    assert small.p_value(ends(kernel, start, 0)) < ERROR_RATE
 
 
 def test_a_site_step_changes_one_site_and_any_site():
@@ -107,6 +108,18 @@ def test_coupling_from_the_past_draws_an_unfrustrated_model_exactly():
         KEY, heat_bath(model), *model.extremes(), draws=4096
     )
     assert small.p_value(found.draws) > ERROR_RATE
+
+
+def test_a_checkpointed_run_is_extended_exactly(tmp_path):
+    pytest.importorskip("zarr")
+    model = Ising((8, 2), 0.4)
+
+    def run(draws, **options):
+        start = np.ones(model.shape, np.int8)
+        return jaxmc.sample(KEY, heat_bath(model), start, 4, 0, draws, **options).draws
+
+    run(10, checkpoint=tmp_path / "run")
+    assert np.array_equal(run(20, checkpoint=tmp_path / "run"), run(20))
 
 
 def test_a_field_proposal_that_overflows_is_rejected():

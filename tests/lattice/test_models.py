@@ -138,6 +138,7 @@ BAD_INPUT = {
     r"Edge 0, \(-1, 0\), leads to a missing node": lambda: Graph(3, [(-1, 0)]),
     r"Edge 1, \(2, 2\), joins a node to itself": lambda: Graph(3, [(0, 1), (2, 2)]),
     "pairs of integers": lambda: Graph(3, [(0, 1), (1,)]),
+    "nodes must be from 1": lambda: Graph(10**9, []),
     "too dense": lambda: Graph(300, np.transpose(np.triu_indices(300, 1))),
     "periodic= is for a shape": lambda: Ising(Graph(2, [(0, 1)]), 1.0, periodic=False),
     "sites must be a shape": lambda: Ising(32, 1.0),

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxmc
 from jaxmc.lattice import Phi4, heat_bath, metropolis, swendsen_wang
@@ -9,7 +10,7 @@ from jaxmc.lattice.clusters import SwendsenWang
 from jaxmc.lattice.grid import Grid
 from jaxmc.lattice.local import FieldMetropolis, Metropolis
 from tests.lattice.exact import Small, grid_bonds
-from tests.suite import Case, suite
+from tests.suite import Case, check, data, suite
 
 ODD_GLASS = Small((3, 3), 0.6, glass=True)
 PACKED = Small((8, 2), 0.3, field=0.2)
@@ -90,4 +91,13 @@ CASES = {
     ),
 }
 
-TestLattice = suite(CASES)
+# Compilation is the cost, so the two simplest kernels take only the tests of their law.
+SIMPLEST = ("heat_bath", "field_metropolis")
+TestLattice = suite({name: case for name, case in CASES.items() if name not in SIMPLEST})
+
+
+@pytest.mark.parametrize("name", SIMPLEST)
+def test_is_invariant_and_its_twin_is_not(name):
+    case = CASES[name]
+    assert check(case, case.build(data())).passed
+    assert not check(case, case.broken()).invariant

@@ -33,8 +33,9 @@ def test_ising_energies(reference, side, chains, sweeps):
         kernel = heat_bath(model)
         starts = np.broadcast_to(checkerboard ** (coupling < 0), (chains, side, side))
         record = jax.tree_util.Partial(energy_and_magnetisation, model)
+        steps = sweeps if beta == 0.44 else 2000  # only the critical point mixes slowly
         result = jaxmc.run(
-            jax.random.key(number), kernel, jax.vmap(kernel.init)(starts), sweeps, side, record
+            jax.random.key(number), kernel, jax.vmap(kernel.init)(starts), steps, side, record
         )
         energy, magnetisation = (np.asarray(x)[:, x.shape[1] // 4 :] for x in result.draws)
         exact = reference["ising"][str(beta)][f"{side}x{side}"]
