@@ -78,12 +78,12 @@ class Space:
 
         self.reach = np.where(self.discrete, _INTEGER_REACH, 2.0**OCTAVES * self.scale)
         self.levels: dict[int, np.ndarray] = {}
-        self.whole, self.floor, self.ceiling = whole, np.float64(-np.inf), np.float64(np.inf)
+        self.whole, self.floor, self.ceiling = whole, np.array(-np.inf), np.array(np.inf)
         known = np.concatenate([proposals.heaviest, sample[:_BATCH]])
         logs = self.logs(known)
         self.base = known[np.argmax(np.where(logs.valid, logs.target, -np.inf))]
         (below, guarded_below), (above, guarded_above) = self._side(-1), self._side(1)
-        for axis in np.flatnonzero(self.discrete):
+        for axis in np.flatnonzero(self.discrete).tolist():
             seen = np.union1d(values[axis], [self.low[axis], self.high[axis]])
             counts = whole[axis] and (not few[axis] or np.any(np.diff(seen) == 1))
             if not counts or (len(seen) <= 2 and not (guarded_below & guarded_above)[axis]):

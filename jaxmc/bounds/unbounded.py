@@ -86,4 +86,4 @@ def find_divergence(space: Space, summit: np.ndarray) -> str | None:
     lengths = np.abs(summit - space.base)[axes] / space.scale[axes]
     origins = summit - lengths[:, None] * moves
     rays = Rays(np.vstack([central.origins, origins]), np.vstack([central.directions, moves]))
-    return _along(space, rays.only(rays.directions.any(axis=1)), floor)
+    return _along(space, rays.only(np.abs(rays.directions).max(axis=1) > 0), floor)

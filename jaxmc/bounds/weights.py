@@ -61,7 +61,6 @@ class Proposals:
     heaviest: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    largest: float
     levels: np.ndarray
     shares: np.ndarray
     log_mean: Estimate
@@ -114,7 +113,8 @@ def draw_proposals(
 ) -> Proposals:
     size = int(np.clip(_CHUNK_NUMBERS // dimension(start), _KEPT, _CHUNK))
     layout = Layout(chains=min(size, points or size))
-    best, best_logs, lows, highs, levels, at_start = [], [], [], [], [], []
+    best, best_logs = np.empty((0, dimension(start))), np.empty(0)
+    lows, highs, levels, at_start = [], [], [], []
     count, log_total, log_squares = 0, -np.inf, -np.inf
     while count < (points or _MOST_POINTS):
         drawn, *logs = jax.device_get(_propose(key, kernel, start, np.uint32(count), layout))
@@ -129,9 +129,9 @@ def draw_proposals(
         if not inside.any():
             continue
         top = np.argpartition(-weights, min(_KEPT, len(rows) - 1))[:_KEPT]
-        best, best_logs = [*best, rows[top]], [*best_logs, weights[top]]
-        top = np.argsort(-np.concatenate(best_logs))[:_KEPT]
-        best, best_logs = [np.concatenate(best)[top]], [np.concatenate(best_logs)[top]]
+        best, best_logs = np.vstack([best, rows[top]]), np.append(best_logs, weights[top])
+        top = np.argsort(-best_logs)[:_KEPT]
+        best, best_logs = best[top], best_logs[top]
         home = inside & (logs[2] == -np.inf)
         levels.append(weights[inside & ~home])
         at_start.append(weights[home])
@@ -142,7 +142,7 @@ def draw_proposals(
         variance = max(np.exp(log_squares - 2 * log_total) - 1 / count, 0)
         if points is None and count >= _FEWEST_POINTS and variance <= _WANTED_ERROR**2:
             break
-    if not best:
+    if not len(best):
         raise ValueError(
             f"logdensity is not finite at any of {count:,} points from draw. "
             "Use a proposal that covers the target's support."
@@ -150,10 +150,9 @@ def draw_proposals(
     homes, others = np.concatenate(at_start), np.sort(np.concatenate(levels))
     return Proposals(
         typical=typical,
-        heaviest=best[0][best_logs[0] > -np.inf].astype(float),
+        heaviest=best[best_logs > -np.inf],
         low=np.min(lows, axis=0).astype(float),
         high=np.max(highs, axis=0).astype(float),
-        largest=float(best_logs[0][0]),
         levels=np.concatenate([np.full_like(homes, -np.inf), others]),
         shares=np.exp(np.concatenate([homes, others], dtype=float) - log_total),
         log_mean=Estimate(float(log_total - np.log(count)), float(np.sqrt(variance))),

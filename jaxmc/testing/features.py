@@ -20,7 +20,8 @@ _MOST_PREDICTORS = 128
 def as_matrix(positions: Position) -> np.ndarray:
     """Positions with a leading chain axis, as one row of coordinates each."""
     leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(positions)]
-    return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
+    # Stored by column, since each is compared with many thresholds.
+    return np.asfortranarray(np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves]))
 
 
 def features_for(examples: Position) -> Features:
@@ -85,7 +86,8 @@ def residuals_for(examples: Position, entry: str, given: str) -> Features:
     scores = _normal_scores(columns(examples))
     sample = scores(columns(examples))
     centre = sample.mean(axis=0)
-    slopes = np.linalg.lstsq(*np.hsplit(sample - centre, [len(chosen)])[::-1])[0]
+    responses, predictors = np.hsplit(sample - centre, [len(chosen)])
+    slopes = np.linalg.lstsq(predictors, responses)[0]
 
     def features(positions: Position) -> dict[str, np.ndarray]:
         own, others = np.hsplit(scores(columns(positions)) - centre, [len(chosen)])

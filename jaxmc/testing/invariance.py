@@ -98,7 +98,7 @@ def compare(
         name: np.unique(np.quantile(values, _LEVELS, method="inverted_cdf"))
         for name, values in features(examples).items()
     }
-    starts, tests = features(before), []
+    starts, count, smallest, worst = features(before), 0, np.inf, ""
     for when, after in afters.items():
         if broken := np.count_nonzero(~np.isfinite(as_matrix(after)).all(axis=1)):
             return 0.0, f"{broken:,} chains were NaN or infinite {when}"
@@ -106,10 +106,11 @@ def compare(
             cuts = [("≤", np.less_equal, cut) for cut in thresholds[name]]
             for sign, below, cut in [*cuts, ("<", np.less, thresholds[name][0])]:
                 was, now = below(starts[name], cut), below(values, cut)
-                text = f"P({name} {sign} {cut:.4g}) went from {was.mean():.4f} to {now.mean():.4f}"
-                tests.append((sign_test(was, now), f"{text} {when}"))
-    smallest, worst = min(tests)
-    return min(1.0, smallest * len(tests)), worst
+                count, p_value = count + 1, sign_test(was, now)
+                if p_value < smallest:
+                    change = f"went from {was.mean():.4f} to {now.mean():.4f}"
+                    smallest, worst = p_value, f"P({name} {sign} {cut:.4g}) {change} {when}"
+    return float(min(1.0, smallest * count)), worst
 
 
 def share_moved(before: Position, afters: Iterable[Position]) -> float:
@@ -154,8 +155,8 @@ def check_invariance(
     chains, steps = check_count("chains", chains, 100), check_count("steps", steps)
     error_rate = float(check_fraction("error_rate", error_rate))
     examples = min(chains, 4096)
-    settle = np.int32(check_count("settle", settle, 0))
-    states = _exact_states(key, kernel, draw, Layout(chains=examples + chains), settle)
+    settling = np.int32(check_count("settle", settle, 0))
+    states = _exact_states(key, kernel, draw, Layout(chains=examples + chains), settling)
     check_positions(kernel, states.position)
     check_caches(states)
     positions = jax.tree.map(np.asarray, states.position)
