@@ -33,7 +33,8 @@ def warmup(tuning: Any, *, ax: Any = None) -> Any:
             style = {"color": f"C{number % 10}", "linewidth": 1.2 if alone else 0.6}
             lines = panel.plot(path, **style)
             handles += lines[:1] * (panel is axes[0])
-    axes[0].set_yscale("log", nonpositive="mask")
+    if axes[0].dataLim.y1 > 10 * axes[0].dataLim.minposy:
+        axes[0].set_yscale("log", nonpositive="mask")
     axes[0].set_ylabel("setting")
     axes[1].set(xlabel="warmup step", ylabel="signal")
     for panel in axes:

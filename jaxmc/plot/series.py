@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy.fft
 
 from jaxmc import diagnostics
 from jaxmc.core.checks import check_count
@@ -54,6 +55,16 @@ def trace(draws: Any, names: Any = None, *, chains: int = 3, ax: Any = None) -> 
     return returned(axes)
 
 
+def _correlation(x: np.ndarray, lags: int) -> np.ndarray:
+    """About the mean of all chains, since each one's own would bias a short chain's curve."""
+    centred = x[:: -(-x.size // _MOST_DRAWS)].astype(float)
+    centred -= centred.mean()
+    width = scipy.fft.next_fast_len(x.shape[1] + lags, real=True)
+    power = np.sum(np.abs(scipy.fft.rfft(centred, width)) ** 2, axis=0)
+    covariance = scipy.fft.irfft(power, width)[: lags + 1] / (x.shape[1] - np.arange(lags + 1))
+    return covariance / (covariance[0] if np.ptp(centred) > 0 else np.nan)
+
+
 def autocorrelation(
     draws: Any, names: Any = None, *, max_lag: int | None = None, ax: Any = None
 ) -> Any:
@@ -62,16 +73,15 @@ def autocorrelation(
     By default the lags run to twice where the slowest curve falls under 0.05. A curve that levels
     off above 0 means that the chains disagree.
     """
-    curves = {
-        name: diagnostics.autocorrelation(x, max_lag=max_lag, pooled=True)
-        for name, x in scalars(draws, names).items()
-    }
+    chosen = scalars(draws, names)
+    count = next(iter(chosen.values())).shape[1]
+    lags = count // 2 if max_lag is None else check_count("max_lag", max_lag, 0, count - 1)
+    curves = {name: _correlation(x, lags) for name, x in chosen.items()}
     if max_lag is None:
-        half = len(next(iter(curves.values()))) // 2
-        faded = [np.append(np.flatnonzero(~(np.abs(x) > 0.05)), half)[0] for x in curves.values()]
-        max_lag = min(max(2 * max(faded), 10), half)
+        faded = [np.append(np.flatnonzero(~(np.abs(x) > 0.05)), lags)[0] for x in curves.values()]
+        lags = max(2 * max(faded), 10)
     (panel,) = panels(ax, 1, 1, _WIDE)
-    lines = [panel.plot(curve[: max_lag + 1])[0] for curve in curves.values()]
+    lines = [panel.plot(curve[: lags + 1])[0] for curve in curves.values()]
     panel.axhline(0, color="grey", linewidth=0.6)
     panel.set(xlabel="lag, in draws", ylabel="autocorrelation")
     panel.margins(x=0)

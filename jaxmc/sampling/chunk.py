@@ -18,10 +18,12 @@ from jaxmc.core.compiling import compiled
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.layout import Layout
 from jaxmc.core.loops import loop_for
-from jaxmc.core.pytree import Node, PyTree, static
+from jaxmc.core.pytree import Node, PyTree, one_chain, static
 from jaxmc.core.starts import watch
 from jaxmc.random.bits import step_key
 from jaxmc.sampling.recording import Recording
+from jaxmc.sampling.storage import size_of
+from jaxmc.sampling.tiles import count_tiles, map_tiles
 
 
 class Setup(Node):
@@ -100,6 +102,10 @@ def _one_chain(
     return loop_for(segments, segment, (first, chain, events, block), index)[1:]
 
 
+def tiles_of(layout: Layout, chains: Chains) -> int:
+    return count_tiles(layout.share, size_of(one_chain(chains.states)))
+
+
 def advance(
     setup: Setup, chains: Chains, first: Array, stop: Array, spare: Blocks
 ) -> tuple[Chains, Events, Blocks]:
@@ -107,8 +113,9 @@ def advance(
 
     def on_device(shared: Any, own: Any) -> Any:
         chains, filling = own
-        chains, events, draws = map_chains(
+        chains, events, draws = map_tiles(
             partial(_one_chain, *shared),
+            tiles_of(setup.layout, chains),
             setup.layout.indices(),
             chains,
             jax.tree.map(lambda x: jnp.moveaxis(x[0], -1, 0), filling),

@@ -106,7 +106,8 @@ class Run:
     def _room(self, filling: bool) -> PyTree:
         """One of the two kinds of `chunk.Blocks`, where reusing them pays."""
         layout, rows = self.layout, self.setup.rows
-        if jax.default_backend() != "cpu" or layout.share < FEWEST_CHAINS_LAST:
+        chains_last = jax.default_backend() == "cpu" and layout.share >= FEWEST_CHAINS_LAST
+        if not chains_last or chunk.tiles_of(layout, self.reached.chains) > 1:
             return None
 
         def allocate(leaf: Any) -> Array:

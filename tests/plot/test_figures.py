@@ -44,7 +44,9 @@ def test_a_trace_shows_a_few_chains_over_the_band_of_all():
 
 def test_autocorrelation_is_the_pooled_curve_with_names_as_text():
     panel = plot.autocorrelation(DRAWS)
-    assert_allclose(panel.lines[0].get_ydata()[:10], 0.8 ** np.arange(10), atol=0.03)
+    assert_allclose(
+        panel.lines[0].get_ydata()[:10], 0.8 ** np.arange(10), atol=4 * (5 / NORMAL.size) ** 0.5
+    )
     assert [text.get_text() for text in panel.get_legend().get_texts()] == [HOSTILE, "n[0]", "n[1]"]
     panel.figure.canvas.draw()
 

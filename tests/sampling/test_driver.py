@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmc
+from jaxmc.random.bits import Stream, step_key
 from jaxmc.sampling import driver, programs
 from tests.sampling.chains import (
     KEY,
@@ -67,6 +68,17 @@ def test_blocks_bar_thinning_and_continuing_do_not_change_a_draw(
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(driver, "_MOST_ROWS", 3)
     assert_same(jaxmc.run(KEY, WALK, states, 60), whole)
+
+
+@pytest.mark.parametrize("chains", [2**14, 2**14 + 27])  # a prime, which no tiles divide
+def test_very_many_chains_keep_their_streams_and_their_order(chains):
+    def own_bits(key, x):
+        return x + jax.random.key_data(key)[0]
+
+    start = np.arange(chains, dtype=np.uint32)
+    streams = jax.jit(lambda: jax.random.key_data(step_key(KEY, np.uint32(Stream.RUN), start, 0)))
+    draws = jaxmc.run(KEY, own_bits, start, 2).draws
+    assert_array_equal(np.asarray(draws)[:, 0], start + np.asarray(streams())[:, 0])
 
 
 def test_a_later_run_leaves_earlier_results_and_states_alone(states, whole):

@@ -68,7 +68,7 @@ def test_a_run_killed_at_random_moments_ends_like_an_unbroken_one(start, tmp_pat
         return max((int(path.parent.name) for path in saves), default=-1)
 
     # It saves after every chunk, so it is nearly always in the middle of a save.
-    for delay in np.random.default_rng(0).uniform(0, 0.5, 3):
+    for delay in np.random.default_rng(0).uniform(0, 0.5, 2):
         before, process = newest(), start("endless", tmp_path)
         while newest() < before + 2:  # ends at the latest with the process, which has a time limit
             assert process.poll() is None

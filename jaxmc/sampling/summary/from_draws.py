@@ -26,11 +26,15 @@ def ranked_chains(chains: int, count: int) -> int:
     return wanted if 2 * wanted <= chains else chains
 
 
-def _quantiles(draws: np.ndarray) -> np.ndarray:
-    ordered = np.sort(draws, axis=None)
-    places, fractions = np.divmod(np.multiply(QUANTILES, draws.size - 1), 1)
-    lower, upper = (ordered[places.astype(int) + step].astype(float) for step in (0, 1))
-    return lower + fractions * (upper - lower)
+def _quantiles(draws: np.ndarray) -> list[float]:
+    """As by `np.quantile`, but NumPy selects one rank at a time several times faster."""
+    values, found = draws.flatten(), []
+    for probability in reversed(QUANTILES):
+        place, fraction = divmod(probability * (draws.size - 1), 1)
+        values.partition(int(place) + 1)
+        upper, values = float(values[int(place) + 1]), values[: int(place) + 1]
+        found.append(upper - (1 - fraction) * (upper - float(values.max())))
+    return found[::-1]
 
 
 def _sampled_row(draws: np.ndarray, whole: Chains, sample: np.ndarray) -> Row | None:
@@ -46,7 +50,8 @@ def _sampled_row(draws: np.ndarray, whole: Chains, sample: np.ndarray) -> Row | 
     sizes = np.multiply([row.ess_bulk, row.ess_tail], len(draws) / len(sample))
     # The plain R-hat of all chains sees a stray one that the sample missed.
     rhat = max(row.rhat, whole.rhat())
-    return Row(whole.means.mean(), sd, np.nan, *_quantiles(draws), *sizes, rhat)
+    q5, median, q95 = _quantiles(draws)
+    return Row(whole.means.mean(), sd, np.nan, q5, median, q95, sizes[0], sizes[1], rhat)
 
 
 def _find(
