@@ -32,13 +32,13 @@ def scan(key, side, chains=64, sweeps=8000):
 
 
 def crossing(small, large):
-    """The root of a parabola through the difference of two curves, with its propagated error."""
+    """The root of a cubic through the difference of two curves, with its propagated error."""
     centre, errors = BETAS.mean(), np.hypot(small.error, large.error)
     fit, covariance = np.polyfit(
-        BETAS - centre, large.value - small.value, 2, w=1 / errors, cov="unscaled"
+        BETAS - centre, large.value - small.value, 3, w=1 / errors, cov="unscaled"
     )
-    root = min(np.roots(fit).real, key=abs)
-    gradient = root ** np.arange(2, -1, -1) / np.polyval(np.polyder(fit), root)
+    root = min(np.roots(fit), key=abs).real
+    gradient = root ** np.arange(3, -1, -1) / np.polyval(np.polyder(fit), root)
     return jaxmc.Estimate(centre + root, np.sqrt(gradient @ covariance @ gradient))
 
 
