@@ -4,19 +4,13 @@ Run it from the project's root as `python -m scripts.evidence`.
 """
 
 import argparse
-import sys
-from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxmc
+from experiments import oring, pumps
 from scripts.planted_bugs import BUGS
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "experiments"))
-
-import oring
-import pumps
 
 # Chains, and draws in each. The summary's error comes from the spread of the chains from 64 on.
 FEW, MANY = (4, 2500), (64, 100)

@@ -17,7 +17,7 @@ from jaxmc.core.layout import Layout
 from jaxmc.core.loops import loop_for
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, as_position, coordinate_names, show_chain
-from jaxmc.core.pytree import Node, PyTree, one_chain, static
+from jaxmc.core.pytree import Node, PyTree, one_chain
 from jaxmc.random.bits import Stream, check_key, step_key
 from jaxmc.sampling.storage import check_room, size_of
 from jaxmc.testing.features import as_matrix, features_for, residuals_for
@@ -29,7 +29,7 @@ class Model(Node):
     draw_data: Function
     make_kernel: Function
     statistics: Function | None
-    layout: Layout = static()
+    layout: Layout
 
     def kernel_for(self, data: PyTree) -> Kernel:
         kernel = as_kernel(self.make_kernel(data), "What make_kernel(data) returns")

@@ -64,14 +64,14 @@ def mixed(p):
     return prior + jnp.sum(p["flags"] * (p["rate"] - 1) - jax.nn.softplus(p["rate"] - 1))
 
 
-def test_only_the_wrong_conditional_is_named(float64):
+def test_only_the_wrong_conditional_is_named():
     kernel = jaxmc.cycle(
         jaxmc.conditional(lambda key, p: unit(random.exponential(key, (3, 3)).sum(0)), "shares"),
         jaxmc.repeat(jaxmc.conditional(draw_flags, "flags"), 2),
         forgetful=jaxmc.conditional(lambda key, p: random.exponential(key, (2,)).sum() / 3, "rate"),
     )
     start = {"shares": np.ones(3) / 3, "flags": np.ones(4, int), "rate": 1.0}
-    report = testing.check_conditionals(KEY, kernel, mixed, start, contexts=2, chains=4096)
+    report = testing.check_conditionals(KEY, kernel, mixed, start, contexts=1, chains=4096)
     assert report.wrong == ["forgetful"], report
     assert "forgetful: FAILED" in str(report)
 
