@@ -81,7 +81,11 @@ class Layout(Node):
 
         def spread(leaf: Any) -> Array:
             array, shape = np.asarray(leaf), (len(rows), *leaf.shape[1:])
-            return jax.make_array_from_callback(shape, sharding, lambda at: array[rows[at[0]]])
+
+            def piece(at: Any) -> np.ndarray:
+                return array[rows[at[0]]]
+
+            return jax.make_array_from_callback(shape, sharding, piece)
 
         return _map_numbers(spread, self.to_host(tree))
 

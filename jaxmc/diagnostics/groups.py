@@ -72,6 +72,10 @@ def _split(means: np.ndarray, spreads: np.ndarray) -> tuple[int, np.ndarray] | N
         if not boundaries.size and crossing:
             calm = valid & (widths <= np.partition(widths[valid], -crossing - 1)[-crossing - 1])
             boundaries = _boundaries(centres[calm], widths[calm], level)
+            # If more chains crossed than stayed away, those are only slow, as after a rare event.
+            sizes = np.bincount(np.searchsorted(boundaries, centres[calm]))
+            if np.sum(widths[valid] > 2 * widths[calm].max()) >= sizes.sum() - sizes.max():
+                continue
         if boundaries.size:
             pieces = np.searchsorted(boundaries, centres)
             pieces[~valid] = np.bincount(pieces[valid]).argmax()

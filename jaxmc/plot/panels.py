@@ -58,7 +58,9 @@ def scalars(source: Any, names: Any, default: int = _DEFAULT_PANELS) -> dict[str
             )
     chosen = choose({name: leaf.shape[2:] for name, leaf in entries.items()}, names, default)
     # Slicing on the host compiles nothing; draws on disk are sliced before they are read.
-    hosted = {name: np.asarray(x) if hasattr(x, "devices") else x for name, x in entries.items()}
+    hosted: dict[str, Any] = {
+        name: np.asarray(x) if hasattr(x, "devices") else x for name, x in entries.items()
+    }
     return {label: hosted[entry][:, :, *index] for label, (entry, index) in chosen.items()}
 
 

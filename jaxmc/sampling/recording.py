@@ -58,11 +58,11 @@ class Recording(Node):
         return [x._values(seen) for x, seen in self._views(kernel, state) if isinstance(x, Moments)]
 
     def init(self, kernel: Kernel, state: Any, chains: int) -> tuple[PyTree, ...]:
-        memories = tuple(
-            (recorder._for_chains(chains) if isinstance(recorder, Watcher) else recorder).init(seen)
-            for recorder, seen in self._views(kernel, state)
-        )
-        return jax.tree.map(jnp.asarray, memories)
+        memories = []
+        for recorder, seen in self._views(kernel, state):
+            sized: Any = recorder._for_chains(chains) if isinstance(recorder, Watcher) else recorder
+            memories.append(sized.init(seen))
+        return jax.tree.map(jnp.asarray, tuple(memories))
 
     def update(self, kernel: Kernel, memories: tuple[PyTree, ...], state: Any, count: Array) -> Any:
         pairs = zip(self._views(kernel, state), memories, strict=True)

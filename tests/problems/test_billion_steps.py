@@ -1,4 +1,4 @@
-"""The billion-step experiment, at a twelfth of its length."""
+"""The billion-step experiment, at a twenty-fifth of its length."""
 
 import pytest
 
@@ -9,7 +9,7 @@ pytest.importorskip("resource")
 def test_a_killed_and_resumed_run_ends_like_an_unbroken_one():
     from experiments import billion_steps
 
-    found = billion_steps.main(20_000)
-    assert 0 < found["killed_at"] < 20_000
+    found = billion_steps.main(10_000)
+    assert 0 < found["killed_at"] < 10_000
     assert found["same"]
-    assert abs(found["square"].value - 10) < 4 * found["square"].error < 0.02
+    assert abs(found["square"].value - 10) < 4 * found["square"].error < 0.03

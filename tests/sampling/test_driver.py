@@ -158,7 +158,7 @@ def test_summary_under_a_trace_says_to_return_the_result():
 def test_programs_for_throwaway_closures_are_freed(monkeypatch):
     def alive():
         gc.collect()
-        return sum(isinstance(x, programs.Program) for x in gc.get_objects())
+        return sum(type(x) is programs.Program for x in gc.get_objects())
 
     monkeypatch.setattr(programs, "_program", functools.lru_cache(2)(programs._program.__wrapped__))
     before = alive()

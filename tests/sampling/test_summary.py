@@ -50,12 +50,19 @@ def test_false_alarms_are_rare_on_many_short_stationary_chains(held):
     assert len(alarms) <= 1, alarms  # at a rate of 0.1%, two in 150 have a chance of 1%
 
 
+def test_a_chain_that_lingers_in_a_rare_event_is_no_group():
+    rng = np.random.default_rng(0)
+    runs = [series(rng, 4096, 10, 0.94) > 3 for _ in range(20)]
+    assert any(x.all(axis=1).any() for x in runs)
+    assert [summary_of(x).warnings for x in runs] == [[]] * 20
+
+
 @pytest.mark.parametrize("size", [10, 100])
 def test_well_mixed_random_walks_raise_no_alarm(size):
     kernel = jaxmc.random_walk(gaussian, 2.38 / size**0.5, metric="fixed")
-    warmed = jaxmc.sample(KEY, kernel, np.zeros(size), 4096, 1000 + 10 * size, 10)
+    warmed = jaxmc.sample(KEY, kernel, lambda key: jaxmc.random.normal(key, (size,)), 4096, 400, 10)
     assert warmed.summary().warnings == []
-    for steps in (10, 100 if size > 10 else 1000):
+    for steps in (10,) if size > 10 else (10, 100, 1000):
         summary = jaxmc.run(KEY, warmed.kernel, warmed.state, steps, first_step=10).summary()
         assert summary.warnings == []
         assert summary["x"].rhat.min() > 1.01

@@ -78,7 +78,7 @@ def read(save: Path, leaves: list[list[str]], template: PyTree) -> PyTree:
     for name, like in by_path(template).items():
         shape = jax.random.key_data(like).shape if is_key(like) else like.shape
         with files.reading(save / str(numbers[name])) as stored:
-            array = (stored[...] if stored.size else np.empty(0)).reshape(shape)
+            array: Any = (stored[...] if stored.size else np.empty(0)).reshape(shape)
         if is_key(like):
             found.append(jax.random.wrap_key_data(array, impl=jax.random.key_impl(like)))
         elif getattr(like, "weak_type", False) and not shape:

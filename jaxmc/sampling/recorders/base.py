@@ -23,11 +23,11 @@ class Watcher:
     def __init_subclass__(cls) -> None:
         names = ("of", *cls._arrays)
 
-        def flatten(self: Self) -> tuple[list[Any], Any]:
+        def flatten(self: Watcher) -> tuple[list[Any], Any]:
             settings = tuple(item for item in vars(self).items() if item[0] not in names)
             return [getattr(self, name) for name in names], tuple(sorted(settings))
 
-        def unflatten(settings: Any, children: Any) -> Self:
+        def unflatten(settings: Any, children: Any) -> Watcher:
             self = object.__new__(cls)
             vars(self).update(settings, **dict(zip(names, children, strict=True)))
             return self

@@ -115,7 +115,7 @@ def _memory(means: np.ndarray, earlier: np.ndarray | None) -> str | None:
 class Evidence(NamedTuple):
     """What a verdict needs besides the row. There are `segments` if there are many chains."""
 
-    count: int
+    length: int
     dtype: np.dtype
     still: bool
     rhat: float

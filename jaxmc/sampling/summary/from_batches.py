@@ -61,7 +61,8 @@ def _find(
     sd = np.sqrt(variance * chains * count / (chains * count - 1 or np.nan))
     still = count > 1 and not squares.any()
     error = np.nan if still else error
-    row = Row(mean, sd, error, *quantiles, (sd / error) ** 2, np.nan, batches.rhat())
+    q5, median, q95 = quantiles
+    row = Row(mean, sd, error, q5, median, q95, (sd / error) ** 2, np.nan, batches.rhat())
     segments = None
     if chains >= MANY_CHAINS and 0 < sd < np.inf:
         segments = _segments(batches, mean, sd, earlier)

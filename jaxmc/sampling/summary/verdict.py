@@ -95,14 +95,14 @@ def _excuse(findings: dict[str, Finding], unforgotten: list[str]) -> list[str]:
 
 
 class Records(NamedTuple):
-    """What a run of `chains` chains kept of `count` draws each.
+    """What a run of `chains` chains kept of `length` draws each.
 
     `earlier` may hold one draw of each chain from long before `draws`. `presence` may hold, for
     the entries that can be padding, a mask of the draws that have them.
     """
 
     chains: int
-    count: int
+    length: int
     draws: PyTree = None
     earlier: PyTree = None
     presence: PyTree = None
@@ -127,7 +127,7 @@ def _examined(records: Records, exact: bool) -> Iterator[tuple[str, Row, list[Fi
             batches = from_batches.batches_of_stored(leaf)
             yield name, *from_batches.examine(batches, earlier, None, leaf.dtype, tests)
     for name, (sums, earlier, quantiles) in streamed.items():
-        batches, dtype = Batches.of(sums, records.count), sums.centre.dtype
+        batches, dtype = Batches.of(sums, records.length), sums.centre.dtype
         yield name, *from_batches.examine(batches, _host(earlier), quantiles, dtype, tests)
 
 
@@ -154,12 +154,12 @@ def summarise(
             having[kind].append(label)
     warnings = [
         *concerns,
-        *_group_warning(findings, records.count),
+        *_group_warning(findings, records.length),
         *(text.format(listed(having[kind])) for kind, text in _WARNINGS.items() if having[kind]),
     ]
     notes = [*remarks, *([] if warnings else _excuse(findings, having["unforgotten"]))]
-    heading = f"{records.chains:,} chains × {records.count:,} draws"
-    ranked = from_draws.ranked_chains(records.chains, records.count)
+    heading = f"{records.chains:,} chains × {records.length:,} draws"
+    ranked = from_draws.ranked_chains(records.chains, records.length)
     in_memory = any(isinstance(x, jax.Array | np.ndarray) for x in jax.tree.leaves(records.draws))
     if in_memory and not exact and ranked < records.chains:
         heading += f" (ESS and R-hat estimated from {ranked:,} of the chains)"
