@@ -1,11 +1,38 @@
 """Markov chain Monte Carlo on JAX: composable kernels, thousands of chains at once."""
 
-from jaxmc import diagnostics, finite, lattice, montecarlo, random
+from jaxmc import (
+    bounds,
+    constraints,
+    diagnostics,
+    finite,
+    groups,
+    interop,
+    jumps,
+    lattice,
+    montecarlo,
+    perfect,
+    plot,
+    random,
+    testing,
+)
 from jaxmc.adaptation.warmup import warmup
 from jaxmc.core.checks import SamplingWarning
 from jaxmc.core.estimate import Estimate
+from jaxmc.kernels.automatic import auto_kernel
+from jaxmc.kernels.combinators import cycle, mixture, repeat
+from jaxmc.kernels.constrained import constrained
+from jaxmc.kernels.coordinatewise import coordinatewise
+from jaxmc.kernels.dispersed import dispersed
+from jaxmc.kernels.gibbs import conditional, discrete_gibbs
+from jaxmc.kernels.gradient.hmc import hmc, mala
+from jaxmc.kernels.gradient.nuts import nuts
+from jaxmc.kernels.grid_gibbs import grid_gibbs
+from jaxmc.kernels.group_move import group_gibbs, group_move
+from jaxmc.kernels.in_parallel import in_parallel
 from jaxmc.kernels.independence import independence
 from jaxmc.kernels.integers import integer_walk, markov_chain, matrix_metropolis
+from jaxmc.kernels.jumps.kernel import reversible_jump
+from jaxmc.kernels.laplace import laplace_independence
 from jaxmc.kernels.metropolis_hastings import (
     local_metropolis,
     metropolis_hastings,
@@ -13,29 +40,67 @@ from jaxmc.kernels.metropolis_hastings import (
 )
 from jaxmc.kernels.permutations import random_transposition
 from jaxmc.kernels.random_walk import random_walk
-from jaxmc.sampling.driver import run
-from jaxmc import plot
-from jaxmc.sampling.recorders.histogram import Histogram
-from jaxmc.sampling.recorders.moments import Moments
-from jaxmc.sampling.sample import sample
-from jaxmc import bounds, perfect, testing
-from jaxmc.kernels.combinators import cycle, mixture, repeat
-from jaxmc.kernels.gibbs import conditional, discrete_gibbs
 from jaxmc.kernels.rejection_gibbs import rejection_gibbs
-from jaxmc import constraints, groups
-from jaxmc.kernels.coordinatewise import coordinatewise
-from jaxmc.kernels.grid_gibbs import grid_gibbs
-from jaxmc.kernels.group_move import group_gibbs, group_move
-from jaxmc.kernels.in_parallel import in_parallel
-from jaxmc.kernels.laplace import laplace_independence
 from jaxmc.kernels.slice.closed_form import closed_form_slice
 from jaxmc.kernels.slice.elliptical import elliptical_slice
 from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.kernels.tempering import tempering
-from jaxmc import jumps
-from jaxmc.kernels.automatic import auto_kernel
-from jaxmc.kernels.constrained import constrained
-from jaxmc.kernels.dispersed import dispersed
-from jaxmc.kernels.gradient.hmc import hmc, mala
-from jaxmc.kernels.gradient.nuts import nuts
-from jaxmc.kernels.jumps.kernel import reversible_jump
+from jaxmc.sampling.driver import run
+from jaxmc.sampling.recorders.histogram import Histogram
+from jaxmc.sampling.recorders.moments import Moments
+from jaxmc.sampling.sample import sample
+
+__all__ = [
+    "Estimate",
+    "Histogram",
+    "Moments",
+    "SamplingWarning",
+    "auto_kernel",
+    "bounds",
+    "closed_form_slice",
+    "conditional",
+    "constrained",
+    "constraints",
+    "coordinatewise",
+    "cycle",
+    "diagnostics",
+    "discrete_gibbs",
+    "dispersed",
+    "elliptical_slice",
+    "finite",
+    "grid_gibbs",
+    "group_gibbs",
+    "group_move",
+    "groups",
+    "hmc",
+    "in_parallel",
+    "independence",
+    "integer_walk",
+    "interop",
+    "jumps",
+    "laplace_independence",
+    "lattice",
+    "local_metropolis",
+    "mala",
+    "markov_chain",
+    "matrix_metropolis",
+    "metropolis_hastings",
+    "mixture",
+    "montecarlo",
+    "nuts",
+    "perfect",
+    "plot",
+    "proposal_mixture",
+    "random",
+    "random_transposition",
+    "random_walk",
+    "rejection_gibbs",
+    "repeat",
+    "reversible_jump",
+    "run",
+    "sample",
+    "slice_sampler",
+    "tempering",
+    "testing",
+    "warmup",
+]
