@@ -212,7 +212,7 @@ def interval(low: Any = None, high: Any = None) -> Constraint:
     >>> jaxmc.constraints.interval(0, 1).description
     'between 0 and 1'
     """
-    ends = []
+    ends: list[Any] = []
     for name, end, missing in (("low", low, -np.inf), ("high", high, np.inf)):
         if end is not None and not is_traced(end) and np.all(np.asarray(end) == missing):
             end = None

@@ -31,6 +31,12 @@ def pool(signal: Mean, layout: Layout, like: Array) -> Mean:
     return Mean(*(layout.total(jnp.where(usable, x, 0)) for x in (total, count)))
 
 
+def _spread(setting: Any, dial: Scale) -> Array:
+    """A dial's target or limit may have its value's leading axes alone."""
+    setting = jnp.asarray(setting, dial.value.dtype)
+    return jnp.expand_dims(setting, range(setting.ndim, dial.value.ndim))
+
+
 def start(dials: dict[str, Scale], optimizer: Any) -> ScaleMemory:
     logs = {name: jnp.log(dial.value) for name, dial in dials.items()}
     return ScaleMemory(logs, logs, optimizer.init(logs))
@@ -47,11 +53,13 @@ def update(
     """One optimizer step, plus the `shifts` that a change of metric asks for. Returns the scales."""
     seen = {name: signal.count > 0 for name, signal in pooled.items()}
     gradients = {
-        name: jnp.where(seen[name], dials[name].target - signal.total / signal.count, 0)
+        name: jnp.where(
+            seen[name], _spread(dials[name].target, dials[name]) - signal.total / signal.count, 0
+        )
         for name, signal in pooled.items()
     }
 
-    def loss(logs: Named) -> Array:
+    def loss(logs: Named) -> Any:
         # Optimizers that search along a line get the quadratic with this gradient.
         residuals = [logs[name] - memory.logs[name] + gradients[name] for name in logs]
         return 0.5 * sum(jnp.sum(residual**2) for residual in residuals)
@@ -67,8 +75,8 @@ def update(
     logs, averages, values = {}, {}, {}
     for name, old in memory.logs.items():
         change = jnp.where(seen[name] & jnp.isfinite(updates[name]), updates[name], 0)
-        lowest = jnp.maximum(jnp.log(dials[name].floor), -_LOG_LIMIT)
-        highest = jnp.minimum(jnp.log(dials[name].ceiling), _LOG_LIMIT)
+        lowest = jnp.maximum(jnp.log(_spread(dials[name].floor, dials[name])), -_LOG_LIMIT)
+        highest = jnp.minimum(jnp.log(_spread(dials[name].ceiling, dials[name])), _LOG_LIMIT)
         logs[name] = jnp.clip(old + change + shifts.get(name, 0), lowest, highest).astype(old.dtype)
         weight = moment.averaging_weight().astype(old.dtype)
         averages[name] = (1 - weight) * memory.averages[name] + weight * logs[name]

@@ -32,6 +32,7 @@ class Memory(NamedTuple):
 
 def _by_name(dials: Tree, tree: Tree) -> Named:
     """The nodes of `tree` that stand where `dials` has a dial, named by their paths."""
+    structure: Any
     paths, structure = jax.tree.flatten_with_path(dials, is_leaf=is_dial)
     names = [jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in paths]
     return dict(zip(names, structure.flatten_up_to(tree), strict=True))

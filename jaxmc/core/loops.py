@@ -14,7 +14,7 @@ Carry = TypeVar("Carry")
 
 def loop_while(
     active: Callable[[Carry], Array],
-    body: Callable[[Array, Carry], Carry],
+    body: Callable[[Any, Carry], Carry],
     carry: Carry,
     bound: Any,
     key: Array,

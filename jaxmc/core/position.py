@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core.checks import describe
-from jaxmc.core.pytree import PyTree, is_float, named_leaves, scalar_names
+from jaxmc.core.pytree import PyTree, is_float, named_leaves, same_structure, scalar_names
 
 Position = PyTree
 On = str | tuple[str, ...] | None
@@ -114,9 +114,8 @@ def conform(source: str, value: Any, like: Position, on: On) -> Position:
     """What the user's function `source` returned for the part `like`, checked and in its types."""
     if isinstance(on, tuple) and isinstance(value, tuple | list) and len(value) == len(on):
         value = dict(zip(on, value, strict=True))
-    structure = jax.tree.structure(like)
-    leaves, found = jax.tree.flatten(value)
-    if found != structure:
+    leaves, structure = jax.tree.flatten(value)
+    if not same_structure(value, like):
         raise TypeError(
             f"{source} must return a new value for {'the position' if on is None else repr(on)}, "
             f"which is {describe(like)}, but it returned {describe(value)}."

@@ -52,6 +52,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def same_structure(first: PyTree, second: PyTree) -> bool:
+    structure: Any = jax.tree.structure(first)
+    return structure == jax.tree.structure(second)
+
+
 def instance_of(*kinds: type) -> Callable[[Any], bool]:
     """An `is_leaf` test that stops a traversal at nodes of these classes."""
     return lambda node: isinstance(node, kinds)

@@ -124,7 +124,7 @@ def check_caches(states: PyTree) -> None:
             )
 
 
-def unwatched(kernel: Kernel, states: PyTree) -> dict[str, np.ndarray]:
+def unwatched(kernel: Kernel, states: PyTree) -> dict[str, Any]:
     """For each entry that could go non-finite, each chain's first such step: `NEVER`, so far."""
     if kernel.stays_finite():
         return {}

@@ -34,6 +34,8 @@ def _discrete(name: str | None, value: Any, constraint: Any) -> tuple[Maker, str
             f"{name or 'The position'} holds integers, so its constraint must be an interval with "
             "fixed ends. If it is continuous, start it at a float such as 1.0."
         )
+    low: Any
+    high: Any
     low, high = (None, None) if constraint is None else (constraint.low, constraint.high)
     if isinstance(constraint, Positive):
         low = 1

@@ -12,7 +12,7 @@ from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, Tree, without_position
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position
-from jaxmc.core.pytree import static
+from jaxmc.core.pytree import same_structure, static
 
 
 def name_parts(combinator: str, kernels: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Any]:
@@ -146,11 +146,8 @@ def samples(kernel: Kernel, logdensity: Any) -> bool:
     """Whether the `logdensity` that `kernel` caches in its state is this very one."""
     if not isinstance(kernel, DensityKernel):
         return False
-    (ours, our_structure), (its, its_structure) = (
-        jax.tree.flatten(each)
-        for each in (as_function("logdensity", logdensity), kernel.logdensity)
-    )
-    return our_structure == its_structure and all(map(operator.is_, ours, its))
+    pair = as_function("logdensity", logdensity), kernel.logdensity
+    return same_structure(*pair) and all(map(operator.is_, *map(jax.tree.leaves, pair)))
 
 
 def handed_over(kernel: Kernel, state: Any, position: Position, logdensity: Any, known: Any) -> Any:

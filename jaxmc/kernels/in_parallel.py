@@ -12,7 +12,7 @@ from jaxmc.core import tally
 from jaxmc.core.checks import returned_scalar
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State, Tree, without_position
-from jaxmc.core.position import On, Position, check_on, put, take
+from jaxmc.core.position import On, Position, check_on, entry_names, put, take
 from jaxmc.core.pytree import PyTree
 from jaxmc.kernels.composite import Builder, as_builder
 
@@ -32,11 +32,7 @@ class InParallel(Builder):
         """Map `function(kernel, value, *row)` over the rows of the moving entries."""
         part = take(position, self.on)
         # A conditional that read the other rows would be wrong in silence, so they are withheld.
-        rest = (
-            None
-            if self.on is None
-            else {k: v for k, v in position.items() if k not in self.entries()}
-        )  # type: ignore[operator]
+        rest = self.on and {k: v for k, v in position.items() if k not in entry_names(self.on)}
 
         def on_row(index: Array, settings: Tree | None, value: Position, *row: PyTree) -> PyTree:
             def density(value: Position) -> Array:
@@ -45,7 +41,7 @@ class InParallel(Builder):
                         "logconditional", self.logconditional(value, index, rest)
                     )
                 except KeyError as error:
-                    if error.args[0] not in (self.entries() or ()):
+                    if error.args[0] not in entry_names(self.on):
                         raise
                     raise ValueError(
                         f"logconditional read {error} from the position. Rows that depend on each "

@@ -170,6 +170,20 @@ def vmapped_loops(x, n):
     return jax.vmap(until)(x.reshape(3, 2), DESIGN[0, :3] + 9), shared_lengths(GROUPS)
 
 
+def vmapped_indexing(x, n):
+    def row_work(row, index):
+        return (
+            row[index],
+            row.at[index].add(x[0]),
+            row[jnp.array([index, 9])],
+            row.at[index + 2].get(mode="fill", fill_value=7),
+        )
+
+    return jax.vmap(row_work)(x.reshape(2, 3), jnp.array([n % 3, n // 3])), x.reshape(2, 3)[
+        n % 2, 1:
+    ]
+
+
 def integers(x, n):
     bits = (n << 3 ^ 5) | jnp.argmax(x)
     return (
@@ -221,7 +235,9 @@ def test_density_and_gradient(density):
     assert_same_as_vmap(jax.value_and_grad(density))
 
 
-@pytest.mark.parametrize("function", [while_loops, vmapped_loops, integers, randomness])
+@pytest.mark.parametrize(
+    "function", [while_loops, vmapped_loops, vmapped_indexing, integers, randomness]
+)
 def test_other_work(function):
     assert_same_as_vmap(function)
 
@@ -257,7 +273,7 @@ def test_the_shortcut_for_softplus_is_as_accurate_as_float32():
     x = np.float32([*np.linspace(-80, 80, 4001), -np.inf, np.inf, np.nan])
     program = jax.jit(lambda x: map_chains(jax.nn.softplus, x))
     assert "log_plus_one" not in program.lower(x).as_text()
-    np.testing.assert_allclose(program(x), np.logaddexp(0, x.astype(float)), rtol=4e-7)
+    np.testing.assert_allclose(program(x), np.log1p(np.exp(x.astype(float))), rtol=4e-7)
 
 
 def test_the_chain_axis_stays_last_inside_loops():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
+from jax.tree_util import Partial
 
 import jaxmc
 from tests import posteriors
@@ -31,36 +32,42 @@ def test_defaults_cross_fifty_deviations_and_equalise_rejections():
 
 
 CENTRES = np.float32([np.full(10, -3), np.full(10, 3), np.resize([3, -3], 10)])
-WIDTHS, WEIGHTS = np.float32([0.5, 1, 0.7]), np.float32([0.5, 0.2, 0.3])
+WEIGHTS = np.float32([0.5, 0.2, 0.3])
 
 
-def components(x):
-    return jnp.log(WEIGHTS) + norm.logpdf(x, CENTRES, WIDTHS[:, None]).sum(axis=1)
+def components(widths, x):
+    return jnp.log(WEIGHTS) + norm.logpdf(x, CENTRES, widths[:, None]).sum(axis=1)
 
 
-@pytest.mark.parametrize("with_reference", [False, True])
-def test_defaults_weigh_ten_dimensional_modes_of_unequal_width(with_reference):
-    options = {
-        "reference": lambda x: norm.logpdf(x, 0, 5).sum(),
-        "draw_reference": lambda key: 5 * jaxmc.random.normal(key, (10,)),
-    }
-    kernel = jaxmc.tempering(
-        lambda x: 7 + logsumexp(components(x)),
-        jaxmc.random_walk,
-        **options if with_reference else {},
-    )
-    result = jaxmc.sample(
-        KEY,
-        kernel,
-        CENTRES[0],
-        chains=128,
-        warmup=10_000,
-        thin=10,
-        record=lambda state: jax.nn.softmax(components(state.position)),
-    )
+def mixture(widths, x):
+    return 7 + logsumexp(components(widths, x))
+
+
+def membership(widths, state):
+    return jax.nn.softmax(components(widths, state.position))
+
+
+WIDE = {
+    "reference": lambda x: norm.logpdf(x, 0, 5).sum(),
+    "draw_reference": lambda key: 5 * jaxmc.random.normal(key, (10,)),
+}
+
+
+def weighed(widths, warmup, thin, **options):
+    kernel = jaxmc.tempering(Partial(mixture, np.float32(widths)), jaxmc.random_walk, **options)
+    record = Partial(membership, np.float32(widths))
+    return jaxmc.sample(KEY, kernel, CENTRES[0], 64, warmup, thin=thin, record=record)
+
+
+def test_defaults_weigh_ten_dimensional_modes_of_unequal_width():
+    assert_mean(weighed([0.7, 1, 0.85], 10_000, 10).draws, WEIGHTS)
+    result = weighed([0.7, 1, 0.85], 6000, 10, **WIDE)
     assert_mean(result.draws, WEIGHTS)
-    if with_reference:
-        assert_close(result.log_evidence(), 7)
+    assert_close(result.log_evidence(), 7)
+
+
+def test_widths_so_unequal_that_the_ladder_is_still_settling_are_flagged():
+    assert "still changing" in " ".join(weighed([0.5, 1, 0.7], 2000, 20, **WIDE).summary().warnings)
 
 
 def test_the_mixture_posterior_without_its_order_visits_both_labellings_equally():

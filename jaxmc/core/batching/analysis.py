@@ -30,7 +30,7 @@ def called(eqn: JaxprEqn) -> Program | None:
     return eqn.params.get(_CALLS.get(eqn.primitive.name, ""))
 
 
-def scan_sections(eqn: JaxprEqn) -> tuple[int, int]:
+def scan_sections(eqn: Any) -> tuple[int, int]:
     """How many of a scan's operands are constants and carries; the ranks show it."""
     body = opened(eqn.params["jaxpr"])
     carries, unsliced = (

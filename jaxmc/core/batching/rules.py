@@ -120,10 +120,28 @@ def _dynamic_update(
     return bind(eqn, *arrays, *operands[2:], lax.full_like(operands[2], 0))
 
 
+def _with_chain_index(indices: Any) -> Any:
+    """Each chain's index vectors, ending in its own number. `vmap` would instead move the chains of
+    the indexed array to the front, and so copy all of it to reach one element."""
+    indices = jnp.swapaxes(indices, -1, -2)
+    indices = indices.astype("int32") if indices.dtype.itemsize < 4 else indices
+    chain = lax.broadcasted_iota(indices.dtype, (*indices.shape[:-1], 1), indices.ndim - 2)
+    return lax.concatenate([indices, chain], indices.ndim - 1)
+
+
 def _gather(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any] | None:
-    if batched[1]:
-        return None
     axes = eqn.params["dimension_numbers"]
+    if not batched[0]:
+        return None
+    if batched[1]:
+        own = operands[0].ndim - 1
+        axes = axes._replace(
+            collapsed_slice_dims=(*axes.collapsed_slice_dims, own),
+            start_index_map=(*axes.start_index_map, own),
+        )
+        sizes = (*eqn.params["slice_sizes"], 1)
+        changes = {"dimension_numbers": axes, "slice_sizes": sizes, "indices_are_sorted": False}
+        return bind(eqn, operands[0], _with_chain_index(operands[1]), **changes)
     last = eqn.outvars[0].aval.ndim  # type: ignore[attr-defined]
     return bind(
         eqn,
@@ -134,10 +152,16 @@ def _gather(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> 
 
 
 def _scatter(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any] | None:
-    if batched[1]:
-        return None
     target, updates = _all_batched(operands[::2], batched[::2], chains)
     axes = eqn.params["dimension_numbers"]
+    if batched[1]:
+        own = target.ndim - 1
+        axes = axes._replace(
+            inserted_window_dims=(*axes.inserted_window_dims, own),
+            scatter_dims_to_operand_dims=(*axes.scatter_dims_to_operand_dims, own),
+        )
+        indices = _with_chain_index(operands[1])
+        return bind(eqn, target, indices, updates, dimension_numbers=axes, indices_are_sorted=False)
     axes = axes._replace(update_window_dims=(*axes.update_window_dims, updates.ndim - 1))
     return bind(eqn, target, operands[1], updates, dimension_numbers=axes)
 

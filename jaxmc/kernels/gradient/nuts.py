@@ -96,7 +96,9 @@ class Nuts(GradientKernel):
             forward = (directions >> depth.astype(np.uint32)) & 1 == 1
             reverses = opens & (forward != path.forward)
             head, tail = select(reverses, (path.tail, path.head), (path.head, path.tail))
-            point, momentum = self.leapfrog(state.position, *head, jnp.where(forward, size, -size))
+            point, momentum = self.leapfrog(
+                state.position, head[0], head[1], jnp.where(forward, size, -size)
+            )
             gain = point.logdensity - here.logdensity + (energy - kinetic(momentum))
             diverged = ~((gain > -DIVERGENCE) & (gain < jnp.inf))
             gain = jnp.where(diverged, -jnp.inf, gain)

@@ -14,7 +14,7 @@ from jaxmc.core.compiling import compiled
 from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.jacobian import floats, log_jacobian
 from jaxmc.core.position import Position, conform, dimension
-from jaxmc.core.pytree import Node, PyTree, static
+from jaxmc.core.pytree import Node, PyTree, same_structure, static
 
 _PROBES = 16
 
@@ -168,7 +168,7 @@ def check_inverse(jump: Jump, starts: dict[str, Position], densities: dict[str, 
             here, there, starts[here.model], starts[there.model], densities[here.model]
         )
         inside, before, after, reached = jax.tree.map(np.asarray, trips)
-        if jax.tree.structure(before) != jax.tree.structure(after):
+        if not same_structure(before, after):
             raise TypeError(
                 f"The map back to {here.model!r} must return an auxiliary value like the one drawn there."
             )

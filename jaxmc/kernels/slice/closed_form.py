@@ -48,7 +48,7 @@ class ClosedFormSlice(Kernel):
         levels = state.logdensity - random.exponential(
             key, state.logdensity.shape, state.logdensity.dtype
         )
-        low, high = -jnp.inf, jnp.inf
+        low, high = jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf)
         for interval, level in zip(self.intervals, levels, strict=True):
             ends = returned_pair("An interval", interval(level, state.position), "(low, high)")
             low, high = jnp.maximum(low, ends[0]), jnp.minimum(high, ends[1])

@@ -207,7 +207,7 @@ def slice_sampler(
     >>> bool(kernel(jax.random.key(0), kernel.init(1.0)).position > 0)
     True
     """
-    fields = {
+    fields: dict[str, Any] = {
         "logdensity": as_function("logdensity", logdensity),
         "bounds": as_interval((None, None) if bounds is None else bounds),
         "max_steps": check_count("max_steps", max_steps, maximum=2**20),
