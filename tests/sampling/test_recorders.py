@@ -83,7 +83,7 @@ def test_jackknife_intervals_cover_a_ratio_with_unequal_pieces():
 
 
 def test_histogram_counts_and_quantiles():
-    found, draws = recorded(40, 5000)
+    found, draws = recorded(40, 5003)
     histogram, far = found["histogram"], draws["far"].reshape(-1, 2)
     for column, edges in enumerate(histogram.edges):
         places = np.searchsorted(edges, far[:, column], side="right")
@@ -93,6 +93,13 @@ def test_histogram_counts_and_quantiles():
     assert_allclose(histogram.quantile(0.3), np.quantile(far, 0.3, axis=0), 0, 6 / 64 / 10)
     assert np.isnan(histogram.quantile(0.95)).tolist() == [False, True]
     assert found["own"][0] >= far.max() - 1000.001
+
+
+def test_a_histogram_of_many_bins_counts_each_draw_once():
+    record = jaxmc.Histogram(range=(0, 1024), bins=1024)
+    found = jaxmc.run(KEY, count_up, np.array([0, 1000]), 37, record=record).recorded
+    assert np.flatnonzero(found.counts).tolist() == [*range(1, 38), *range(1001, 1024)]
+    assert (found.counts.max(), found.below, found.above) == (1, 0, 14)
 
 
 def test_float32_sums_are_accurate_over_a_hundred_million_steps():
