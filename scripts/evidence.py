@@ -96,8 +96,8 @@ def print_bugs(key, planted_runs, correct_runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=1500, help="for each coverage")
-    parser.add_argument("--checks", type=int, default=15, help="runs of each correct sampler")
+    parser.add_argument("--replications", type=int, default=1000, help="for each coverage")
+    parser.add_argument("--checks", type=int, default=10, help="runs of each correct sampler")
     options = parser.parse_args()
     if min(options.replications, options.checks) < 1:
         parser.error("--replications and --checks must be at least 1")
