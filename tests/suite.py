@@ -32,7 +32,12 @@ def data(value=1.0):
 
 def check(case, kernel):
     return jaxmc.testing.check_invariance(
-        jax.random.key(0), kernel, case.draw_exact, chains=case.chains, error_rate=ERROR_RATE
+        jax.random.key(0),
+        kernel,
+        case.draw_exact,
+        chains=case.chains,
+        error_rate=ERROR_RATE,
+        settle=40,
     )
 
 

@@ -52,12 +52,10 @@ def update(
 ) -> tuple[ScaleMemory, Named]:
     """One optimizer step, plus the `shifts` that a change of metric asks for. Returns the scales."""
     seen = {name: signal.count > 0 for name, signal in pooled.items()}
-    gradients = {
-        name: jnp.where(
-            seen[name], _spread(dials[name].target, dials[name]) - signal.total / signal.count, 0
-        )
-        for name, signal in pooled.items()
-    }
+    gradients = {}
+    for name, signal in pooled.items():
+        error = _spread(dials[name].target, dials[name]) - signal.total / signal.count
+        gradients[name] = jnp.where(seen[name], jnp.clip(error, -1, 1), 0)
 
     def loss(logs: Named) -> Any:
         # Optimizers that search along a line get the quadratic with this gradient.

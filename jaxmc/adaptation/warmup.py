@@ -1,5 +1,6 @@
 """The warmup loop."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -7,20 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.adaptation import tuner
+from jaxmc.adaptation import rescue, tuner
 from jaxmc.adaptation.schedule import Moment, default_optimizer
 from jaxmc.core.batching import map_chains
-from jaxmc.core.checks import check_count, describe
+from jaxmc.core.checks import SamplingWarning, check_count, check_optimizer
 from jaxmc.core.compiling import compiled, under_trace
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.layout import Layout
 from jaxmc.core.plain import outer_kernel, outer_state
-from jaxmc.core.pytree import Node, PyTree, static
+from jaxmc.core.position import dimension
+from jaxmc.core.pytree import Node, PyTree, one_chain, static
 from jaxmc.core.starts import take_over, unwatched, watch
 from jaxmc.random.bits import Stream, key_data, step_key
 
 # The most steps in one call of the compiled loop, so that its shape does not depend on `steps`.
 LONGEST_CHUNK = 256
+
+_RESTARTED = "restarted chains"  # among the names of dials, in the memory of each chain
 
 
 class Tuning(NamedTuple):
@@ -95,15 +99,8 @@ def _advance(setup: Setup, memory: tuner.Memory, chains: Chains, first: Array, s
     return setup.layout.on_each_device(on_device, (setup, memory, first, stop), chains)
 
 
-def check_optimizer(optimizer: Any) -> Any:
-    if optimizer is None:
-        return default_optimizer()
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            "optimizer must be an optax optimizer, such as optax.adam(0.05), "
-            f"but it is {describe(optimizer)}."
-        )
-    return optimizer
+def chosen_optimizer(optimizer: Any) -> Any:
+    return default_optimizer() if optimizer is None else check_optimizer(optimizer)
 
 
 class Warmup:
@@ -125,6 +122,8 @@ class Warmup:
         memory, own = _start(setup, states)
         xp = jnp if self.traced else np
         own = jax.tree.map(lambda x: xp.zeros((layout.chains, *x.shape), x.dtype), own)
+        if not self.traced and kernel.standing(states) is not None:
+            own[_RESTARTED] = np.zeros(layout.chains, bool)
         self.setup, self.memory = layout.replicate((setup, memory))
         self.chains = layout.place(Chains(states, own, unwatched(kernel, states)))
         self.done = 0
@@ -136,13 +135,35 @@ class Warmup:
 
     def advance(self, steps: int) -> None:
         """Take up to `steps` more steps; `done` says how many there were room for."""
-        steps = min(steps, self.steps - self.done, self.setup.rows)
+        rescues = [
+            at
+            for at in rescue.steps_of(self.steps)
+            if at > self.done and self.restarted is not None
+        ]
+        steps = min(steps, min([self.steps, *rescues]) - self.done, self.setup.rows)
         (memory, trace), chains = self._after(steps)
+        if self.done + steps in rescues:
+            chains = self._rescued(chains)
         rows = jax.tree.map(lambda x: (x if self.traced else np.asarray(x))[:steps], trace)
         jax.block_until_ready(chains)
         # One statement, so that Ctrl-C finds all four in step.
         later = memory, chains, self.done + steps, [*self._rows, rows]
         self.memory, self.chains, self.done, self._rows = later
+
+    @property
+    def restarted(self) -> Any:
+        """Which chains were rescued; None unless the kernel allows that and the host is at hand."""
+        return self.chains.memory.get(_RESTARTED)
+
+    def _rescued(self, chains: Chains) -> Chains:
+        standing = self.layout.to_host(self.kernel.standing(chains.states))
+        donors = rescue.donors(standing, dimension(one_chain(chains.states.position)))
+        if not (stranded := donors != np.arange(len(donors))).any():
+            return chains
+        old = self.layout.to_host(chains)
+        new = jax.tree.map(lambda leaf: leaf[donors], old)
+        memory = {**new.memory, _RESTARTED: old.memory[_RESTARTED] | stranded}
+        return self.layout.place(Chains(new.states, memory, old.failed))
 
     def peek(self) -> PyTree:
         """The chains after one more step, on the host."""
@@ -206,11 +227,13 @@ def warmup(
     >>> round(float(kernel.scale), 1)
     2.4
     """
-    steps, optimizer = check_count("steps", steps, 0), check_optimizer(optimizer)
+    steps, optimizer = check_count("steps", steps, 0), chosen_optimizer(optimizer)
     kernel, states, layout = take_over(key, kernel, states, devices, refresh=True)
     phase = Warmup(key, kernel, states, steps, optimizer, layout)
     while phase.done < steps:
         phase.advance(steps)
     kernel, states, tuning = phase.finish()
+    for message in rescue.in_words(layout.to_host(phase.restarted)):
+        warnings.warn(message, SamplingWarning, stacklevel=2)
     returned = outer_kernel(kernel), outer_state(kernel, states)
     return (*returned, tuning) if trace else returned

@@ -9,9 +9,9 @@ import jax
 from jaxmc.core.pytree import is_traced
 
 # XLA stays at 256 bits unless asked. Processors without AVX-512 ignore the request.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
-_KEPT_PROGRAMS = 24
+KEPT_PROGRAMS = 32
 
 
 @jax.jit
@@ -24,7 +24,7 @@ def under_trace(*args: Any) -> bool:
     return is_traced(args) or is_traced(_probe())
 
 
-@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
 def _program(function: Callable[..., Any], signature: Any) -> Any:
     # JAX's caches hold functions weakly, so a fresh wrapper lets an evicted program be freed.
     # Otherwise a loop that makes a new closure for each call would keep thousands of them.
@@ -32,7 +32,7 @@ def _program(function: Callable[..., Any], signature: Any) -> Any:
     def fresh(*args: Any) -> Any:
         return function(*args)
 
-    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
+    options = CPU_OPTIONS if jax.default_backend() == "cpu" else None
     return jax.jit(fresh, compiler_options=options)
 
 
@@ -51,3 +51,10 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return (nested if under_trace(args) else program(function, *args))(*args)
 
     return call
+
+
+def shapes_from(function: Callable[..., Any], *args: Any) -> Any:
+    """`jax.eval_shape`, but remembered: tracing takes longer than a short run does."""
+    if is_traced(args):
+        return jax.eval_shape(function, *args)
+    return program(function, *args).eval_shape(*args)

@@ -18,6 +18,9 @@ from jaxmc.kernels.constrained import Space, as_space
 
 _MOST_TRIES = 100
 
+# Where a log density is this large, its gradient is likely to overflow.
+_ALL_BUT_INFINITE = 1e15
+
 
 def _draw(
     centre: Position, spread: Any, space: Space, logdensity: Function | None, key: Array
@@ -34,7 +37,8 @@ def _draw(
 
     def attempt(number: Array, _: Any) -> Any:
         position = candidate(random.fold_in(key, number))
-        return position, jnp.isfinite(returned_scalar("logdensity", logdensity(position)))  # type: ignore[misc]
+        value = returned_scalar("logdensity", logdensity(position))  # type: ignore[misc]
+        return position, jnp.abs(value) < _ALL_BUT_INFINITE
 
     if logdensity is None:
         return candidate(key)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxmc.core import tally
 from jaxmc.core.batching import FEWEST_CHAINS_LAST
 from jaxmc.core.checks import MAX_COUNT, check_count
-from jaxmc.core.compiling import compiled, under_trace
+from jaxmc.core.compiling import compiled, shapes_from, under_trace
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.layout import Layout
 from jaxmc.core.pytree import PyTree, is_traced, one_chain
@@ -43,7 +43,11 @@ class Reached(NamedTuple):
 
 def draw_shapes(kernel: Kernel, recording: Recording, states: PyTree) -> PyTree:
     """The shapes and types of one draw of one chain."""
-    return jax.eval_shape(lambda state: recording.draw(kernel, state), one_chain(states))
+    return shapes_from(Recording.draw, recording, kernel, one_chain(states))
+
+
+def _no_events(kernel: Kernel, state: PyTree) -> Events:
+    return tally.nothing(kernel.events(state))
 
 
 def _start(kernel: Kernel, recording: Recording, states: PyTree) -> chunk.Chains:
@@ -91,9 +95,7 @@ class Run:
         self.setup = layout.replicate(
             _setup(key, kernel, recording, thin, first_step, layout, self.rows if size else 1)
         )
-        events = jax.eval_shape(
-            lambda state: tally.nothing(kernel.events(state)), one_chain(states)
-        )
+        events = shapes_from(_no_events, kernel, one_chain(states))
         zeros = jax.tree.map(lambda x: np.zeros((layout.chains, *x.shape), x.dtype), events)
         chains = layout.place(_start(kernel, recording, states))
         self.reached = Reached(first_step, chains, tally.widened(zeros))
@@ -172,7 +174,7 @@ class Run:
         step, chains, events = self.reached
         draws = self.draws_by(step)
         chains = self.layout.release(chains)
-        return Result.of(
+        return Result._of(
             self.kernel,
             self.recording,
             chains,
@@ -222,7 +224,7 @@ def _traced_run(
     limits = setup.first_step, setup.first_step + steps
     chains, events, blocks = _traced_advance(setup, chains, *limits, chunk.Blocks())
     block = jax.tree.map(lambda rows: rows[:, :draws], blocks.draws)
-    return Result.of(kernel, recording, chains, events, block, steps, draws)
+    return Result._of(kernel, recording, chains, events, block, steps, draws)
 
 
 def run(

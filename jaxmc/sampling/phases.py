@@ -74,8 +74,11 @@ class Phases:
             yield warming.done - before
 
     def _legacy(self, trace: Any) -> dict[str, Any]:
-        failed = self.plan.layout.release(self.warming.chains.failed)
-        return {**self._history, "tuned": self.warming.values(), "trace": trace, "failed": failed}
+        failed, restarted = self.plan.layout.release(
+            (self.warming.chains.failed, self.warming.restarted)
+        )
+        found = {"trace": trace, "failed": failed, "restarted": restarted}
+        return {**self._history, "tuned": self.warming.values(), **found}
 
     def end_warmup(self) -> None:
         history = self._legacy(self.warming.trace())
@@ -130,4 +133,5 @@ class Phases:
             tuning=Tuning(*history["trace"]),
             _halfway=history["halfway"],
             _failed_in_warmup=history["failed"],
+            _restarted=history["restarted"],
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxmc.core.compiling import _CPU_OPTIONS, _KEPT_PROGRAMS
+from jaxmc.core.compiling import CPU_OPTIONS, KEPT_PROGRAMS
 from jaxmc.sampling import chunk
 
 
@@ -19,7 +19,7 @@ class Program:
         def advance(*args: Any) -> Any:
             return chunk.advance(*args)
 
-        options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
+        options = CPU_OPTIONS if jax.default_backend() == "cpu" else None
         self._jitted = jax.jit(
             advance, donate_argnums=4, keep_unused=True, compiler_options=options
         )
@@ -46,7 +46,7 @@ class Program:
         return self._jitted(*args)
 
 
-@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
 def _program(signature: Any) -> Program:
     return Program()
 

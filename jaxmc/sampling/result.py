@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.adaptation import rescue
 from jaxmc.core import tally
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.kernel import Events, Kernel, walk
@@ -42,11 +43,12 @@ class Result(Node):
     _draws: PyTree
     _halfway: PyTree = None
     _failed_in_warmup: Any = None
+    _restarted: Any = None
     _count: int = static()
     _rank: int = static()
 
     @staticmethod
-    def of(
+    def _of(
         kernel: Kernel,
         recording: Recording,
         chains: Chains,
@@ -124,7 +126,8 @@ class Result(Node):
         self._require_one_run("summary()")
         if exact not in self._summaries:
             acceptance = concerns.pooled_acceptance(self._kernel, self.events)
-            remarks = concerns.remarks(self._kernel, self.events, self.steps)
+            remarks = rescue.in_words(self._restarted)
+            remarks += concerns.remarks(self._kernel, self.events, self.steps)
             self._summaries[exact] = summarise(
                 self._records(), acceptance, self._concerns(), remarks=remarks, exact=exact
             )

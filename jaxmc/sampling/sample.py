@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc.adaptation.warmup import check_optimizer
+from jaxmc.adaptation.warmup import chosen_optimizer
 from jaxmc.core.batching import map_chains
 from jaxmc.core.checks import SamplingWarning, check_count
 from jaxmc.core.compiling import compiled, under_trace
@@ -136,7 +136,7 @@ def sample(
     warmup, draws = check_count("warmup", warmup, 0), check_count("draws", draws, 0)
     check_count("draws * thin", draws * thin, 0)
     kernel, recording = as_kernel(kernel), as_recording(record)
-    optimizer = check_optimizer(optimizer)
+    optimizer = chosen_optimizer(optimizer)
     stopping = Stopping(target_ess, target_mcse, max_seconds)
     keeper = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_seconds)
     if under_trace(key, kernel, init):

@@ -84,6 +84,7 @@ def steep(x):
     return -jnp.sum(x**4)
 
 
+@pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
 def test_stranded_chains_shrink_nobodys_step_and_are_not_hidden():
     def init(share, key):
         return jnp.full(2, jnp.where(jaxmc.random.uniform(key) < share, 3e4, 0.5))
@@ -92,12 +93,15 @@ def test_stranded_chains_shrink_nobodys_step_and_are_not_hidden():
     rescued = jaxmc.sample(KEY, jaxmc.hmc(steep), Partial(init, 0.03), 256, 300, 100)
     left = jaxmc.sample(KEY, jaxmc.hmc(steep, rescue=False), Partial(init, 0.03), 256, 300, 100)
     for result in (rescued, left):
-        sizes = [each.kernel.scale * each.kernel.factor[0, 0] for each in (result, healthy)]
+        sizes = [float(each.kernel.scale * each.kernel.factor[0, 0]) for each in (result, healthy)]
         assert sizes[0] == pytest.approx(sizes[1], rel=0.2)
     assert_mean(rescued.draws**4, 1 / 4)
     assert "restarted" in str(rescued.summary())
     assert "restarted" not in str(healthy.summary())
     assert not left.summary().trustworthy
+    states = jax.vmap(jaxmc.hmc(steep).init)(jnp.full((256, 2), 0.5).at[7].set(3e4))
+    with pytest.warns(jaxmc.SamplingWarning, match="1 of 256 chains were stranded"):
+        jaxmc.warmup(KEY, jaxmc.hmc(steep), states, 300)
 
 
 def test_a_second_mode_of_some_weight_is_never_rescued_away():
@@ -109,6 +113,7 @@ def test_a_second_mode_of_some_weight_is_never_rescued_away():
 
 
 @pytest.mark.parametrize(("build", "chains"), [(jaxmc.hmc, 256), (jaxmc.nuts, 4)])
+@pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
 def test_the_centred_funnel_is_flagged(build, chains):
     def funnel(p):
         return -(p["v"] ** 2) / 18 - 0.5 * jnp.sum(p["x"] ** 2) * jnp.exp(-p["v"]) - 4.5 * p["v"]

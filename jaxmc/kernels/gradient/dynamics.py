@@ -31,7 +31,7 @@ from jaxmc.core.pytree import static
 from jaxmc.kernels.metric import Preconditioned, step_settings
 
 # An energy error this large means that the integrator has left the true trajectory for good.
-DIVERGENCE = 1000.0
+_DIVERGENCE = 1000.0
 
 # A step size that suits the bulk can be unstable where the curvature is higher, and strand a chain
 # there. So in one step of fifteen each chain shrinks its own, by a random factor with a long tail.
@@ -39,7 +39,11 @@ _CAUTIOUS_BEYOND = 1.5
 _SHRINK_RATE = 8.0
 
 # Among millions of trajectories a few diverge on any target with a steep tail.
-_HARMFUL_DIVERGENCES = 5e-3
+_HARMFUL_DIVERGENCES = 3e-3
+
+# In tuning, a divergence counts as this many rejections: the mean acceptance hardly feels a region
+# that the step is too long for, while a chain that gets there sticks.
+_COST_OF_STUMBLING = 40
 
 # With gradients a dense metric is quick to learn; beyond this size it is too dear to apply.
 _LARGEST_DENSE = 128
@@ -54,14 +58,20 @@ class Point(NamedTuple):
 
 
 class GradientState(MetropolisState):
-    """`gradient` is cached at `position`. The rest describes the last step: whether it `diverged`
-    or was `cautious`, how many `leapfrogs` it took, and the `move` that it made."""
+    """`gradient` is cached at `position`. The rest describes the last step: whether it `diverged`,
+    and if so `stumbled` out of a sound run of steps; whether it was `cautious`; how many
+    `leapfrogs` it took; and the `move` that it made."""
 
     gradient: Position
     diverged: Array
+    stumbled: Array
     cautious: Array
     leapfrogs: Array
     move: Move
+
+
+def diverges(gain: Array) -> Array:
+    return ~((gain > -_DIVERGENCE) & (gain < jnp.inf))
 
 
 def kinetic(momentum: Array) -> Array:
@@ -97,10 +107,14 @@ class GradientKernel(Preconditioned, DensityKernel):
             decision=Decision.none(here.logdensity.dtype),
             gradient=self._named(here.gradient, position),
             diverged=no,
+            stumbled=no,
             cautious=no,
             leapfrogs=jnp.zeros((), np.int32),
             move=Move(still, still),
         )
+
+    def refresh(self, state: Any, position: Position) -> Any:
+        return self.start(position).replace(diverged=state.diverged, cautious=state.cautious)
 
     def launch(self, key: Array, state: GradientState) -> tuple[Point, Array, Array, Array]:
         """The chain's point, a fresh momentum, this step's size, and whether that is cautious."""
@@ -110,15 +124,24 @@ class GradientKernel(Preconditioned, DensityKernel):
         size = jnp.asarray(self.scale, x.dtype) * jnp.exp(-_SHRINK_RATE * excess)
         return Point(x, state.logdensity, to_vector(state.gradient)), noise[:-1], size, excess > 0
 
+    def kicked(self, position: Position, here: Point, momentum: Array, size: Array) -> Array:
+        """The momentum after half a step of the force at `here`."""
+        factor = self.factor_for(take(position, self.on))
+        return momentum + size / 2 * self.whiten_gradient(factor, here.gradient)
+
     def leapfrog(
         self, position: Position, here: Point, momentum: Array, size: Array
     ) -> tuple[Point, Array]:
-        factor = self.factor_for(take(position, self.on))
-        momentum += size / 2 * self.whiten_gradient(factor, here.gradient)
-        there = self.point(position, here.x + size * self.colour(factor, momentum))
-        return there, momentum + size / 2 * self.whiten_gradient(factor, there.gradient)
+        momentum = self.kicked(position, here, momentum, size)
+        velocity = self.colour(self.factor_for(take(position, self.on)), momentum)
+        there = self.point(position, here.x + size * velocity)
+        return there, self.kicked(position, there, momentum, size)
 
-    def land(self, state: Any, old: Point, new: Point, decision: Decision, **learned: Any) -> Any:
+    def land(
+        self, state: Any, old: Point, new: Point, decision: Decision, gain: Array, cautious: Array
+    ) -> Any:
+        """The state at `new`; `gain` is the fall in energy at the trajectory's last point."""
+        diverged = diverges(gain)
         return state.replace(
             position=put(
                 state.position, self.on, from_vector(new.x, take(state.position, self.on))
@@ -127,7 +150,10 @@ class GradientKernel(Preconditioned, DensityKernel):
             gradient=self._named(new.gradient, state.position),
             decision=Decision(decision.accepted, decision.log_ratio.astype(new.logdensity.dtype)),
             move=Move(new.x - old.x, new.gradient - old.gradient),
-            **learned,
+            diverged=diverged,
+            # Neither a wall nor a chain that was already stranded is a reason for shorter steps.
+            stumbled=diverged & jnp.isfinite(gain) & ~state.diverged & ~state.cautious,
+            cautious=cautious,
         )
 
     def events(self, state: GradientState) -> Events:
@@ -147,9 +173,8 @@ class GradientKernel(Preconditioned, DensityKernel):
         return {"scale": scale, **self.metric_dial(part, _LARGEST_DENSE)}
 
     def signals(self, state: GradientState) -> Tree:
-        signals: Tree = {
-            "scale": Mean(jnp.where(state.cautious, 0, state.acceptance), ~state.cautious)
-        }
+        score = state.acceptance - _COST_OF_STUMBLING * state.stumbled
+        signals: Tree = {"scale": Mean(jnp.where(state.cautious, 0, score), ~state.cautious)}
         if self.metric != "fixed":
             signals["factor"] = state.move
         return signals

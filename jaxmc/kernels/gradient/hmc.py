@@ -4,13 +4,14 @@ All chains take the same jittered number of leapfrog steps, whose mean is learne
 ChEES (Hoffman, Radul and Sountsov 2021) and SNAPER (Sountsov and Hoffman 2021) climb a criterion
 that peaks near a quarter of the slowest oscillation. Its gradient is unbounded and oscillates, so a
 few distant chains can drive the length to its limit. We aim at the same place by counting: along
-the target's widest axis, the momentum changes sign within a phase φ with probability φ/π. That
-signal is bounded and rises steadily with the length.
+the target's widest axis, a trajectory of phase φ crosses the mean with probability φ/π. That signal
+is bounded and rises steadily with the length.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,7 +26,6 @@ from jaxmc.core.loops import loop_for
 from jaxmc.core.position import On, Position, take, to_vector
 from jaxmc.core.pytree import select, static
 from jaxmc.kernels.gradient.dynamics import (
-    DIVERGENCE,
     GradientKernel,
     GradientState,
     Point,
@@ -34,32 +34,48 @@ from jaxmc.kernels.gradient.dynamics import (
 )
 from jaxmc.kernels.metric import times
 
-# The share of trajectories that should turn. Just past ½, successive draws are anticorrelated,
+# The share of trajectories that should cross. Just past ½, successive draws are anticorrelated,
 # which helps means and costs variances little.
-_TURNING = 0.6
+_CROSSING = 0.6
+
+# One that has reversed this often is long enough anyway: the mean may lie between two modes.
+_MOST_REVERSALS = 3
 
 
 class Langevin(GradientKernel):
     def integrate(self, key: Array, state: Any, here: Point, momentum: Array, size: Array) -> Any:
         """The end of the trajectory, its momentum, and the state with whatever was learned."""
-        return *self.leapfrog(state.position, here, momentum, size), state.replace(
-            leapfrogs=state.leapfrogs * 0 + 1
-        )
+        there, last = self.leapfrog(state.position, here, momentum, size)
+        return there, last, state.replace(leapfrogs=jnp.ones_like(state.leapfrogs))
 
     def step(self, key: Array, state: Any) -> Any:
         here, momentum, size, cautious = self.launch(key, state)
         there, last, state = self.integrate(key, state, here, momentum, size)
         decision = accept(key, here.logdensity, there.logdensity, kinetic(momentum) - kinetic(last))
-        diverged = ~(decision.log_ratio > -DIVERGENCE)
         new = select(decision.accepted, there, here)
-        return self.land(state, here, new, decision, diverged=diverged, cautious=cautious)
+        return self.land(state, here, new, decision, decision.log_ratio, cautious)
+
+
+class Excursion(NamedTuple):
+    """A trajectory along the widest axis, from its start: where it is, and where it has been."""
+
+    offset: Array
+    lowest: Array
+    highest: Array
+    reversals: Array
+
+    def after(self, before: Array, during: Array, after: Array, size: Array) -> "Excursion":
+        """One leapfrog step on, given the momentum along the axis at three times."""
+        offset = self.offset + size * during
+        lowest, highest = jnp.minimum(self.lowest, offset), jnp.maximum(self.highest, offset)
+        return Excursion(offset, lowest, highest, self.reversals + (before * after < 0))
 
 
 class HamiltonianState(GradientState):
-    """The last trajectory set out from `origin`, and `turned` along the widest axis or did not."""
+    """The last trajectory set out from `origin`, and made an `excursion`."""
 
     origin: Array
-    turned: Array
+    excursion: Excursion
     clock: Clock
 
 
@@ -74,12 +90,12 @@ class Hamiltonian(Langevin):
 
     def start(self, position: Position) -> HamiltonianState:
         base = super().start(position)
-        return HamiltonianState(
-            **vars(base), origin=base.move.displacement, turned=base.diverged, clock=Clock.start()
-        )
+        still = base.move.displacement
+        nowhere = Excursion(*[jnp.zeros((), still.dtype)] * 4)
+        return HamiltonianState(**vars(base), origin=still, excursion=nowhere, clock=Clock.start())
 
     def refresh(self, state: HamiltonianState, position: Position) -> HamiltonianState:
-        return self.start(position).replace(clock=state.clock)
+        return super().refresh(state, position).replace(clock=state.clock)
 
     def integrate(self, key: Array, state: Any, here: Point, momentum: Array, size: Array) -> Any:
         # From half the mean to one and a half times it, rounded up or down at random.
@@ -88,31 +104,31 @@ class Hamiltonian(Langevin):
         )
         count = jnp.clip(count, 1, self.max_leapfrogs).astype(np.int32)
 
-        def heading(momentum: Array) -> Any:
-            return self.axis is not None and jnp.sum(self.axis * momentum) > 0
-
         def leap(_: Array, now: Any) -> Any:
-            point, later = self.leapfrog(state.position, now[0], now[1], size)
-            return point, later, now[2] | (heading(later) != heading(momentum))
+            point, before, excursion = now
+            there, after = self.leapfrog(state.position, point, before, size)
+            if self.axis is not None:
+                during = self.kicked(state.position, point, before, size)
+                along = (jnp.sum(self.axis * each) for each in (before, during, after))
+                excursion = excursion.after(*along, size)
+            return there, after, excursion
 
-        there, last, turned = loop_for(count, leap, (here, momentum, jnp.asarray(False)), key)
-        return (
-            there,
-            last,
-            state.replace(origin=here.x, turned=turned, leapfrogs=count, clock=state.clock.tick()),
-        )
+        nowhere = jax.tree.map(jnp.zeros_like, state.excursion)
+        there, last, excursion = loop_for(count, leap, (here, momentum, nowhere), key)
+        learned = {"origin": here.x, "excursion": excursion, "leapfrogs": count}
+        return there, last, state.replace(**learned, clock=state.clock.tick())
 
     def tunables(self, position: Position) -> Tree:
         dials = super().tunables(position)
         if not self.tune_length:
             return dials
         x = to_vector(take(position, self.on))
-        length, straight = (jnp.asarray(value, x.dtype) for value in (self.leapfrogs, 1 - _TURNING))
+        length, short = (jnp.asarray(value, x.dtype) for value in (self.leapfrogs, 1 - _CROSSING))
         axis = np.cos(np.arange(len(x))) if self.axis is None else self.axis
         return {
             **dials,
             "leapfrogs": Scale(
-                value=length, target=straight, floor=1.0, ceiling=self.max_leapfrogs / 1.5
+                value=length, target=short, floor=1.0, ceiling=self.max_leapfrogs / 1.5
             ),
             "centre": Average(
                 value=x if self.centre is None else jnp.asarray(self.centre, x.dtype)
@@ -120,31 +136,30 @@ class Hamiltonian(Langevin):
             "axis": Average(value=jnp.asarray(axis, x.dtype)),
         }
 
+    def _whitened(self, x: Array) -> Array:
+        offset, factor = x - (0 if self.centre is None else self.centre), self.factor_for(x)
+        if not self.dense:
+            return offset / factor
+        return times(solve_triangular(factor, jnp.eye(len(x), dtype=x.dtype), lower=True), offset)
+
     def signals(self, state: Any) -> Tree:
         signals = super().signals(state)
         if not self.tune_length:
             return signals
-        offset = state.origin
-        projection = jnp.zeros((), offset.dtype)
-        if self.axis is not None:
-            offset, factor = offset - self.centre, self.factor_for(offset)
-            if self.dense:
-                offset = times(
-                    solve_triangular(factor, jnp.eye(len(offset), dtype=offset.dtype), lower=True),
-                    offset,
-                )
-            else:
-                offset /= factor
-            projection = jnp.sum(offset * self.axis) / jnp.linalg.norm(self.axis)
-        distance = jnp.sum(offset**2) / len(offset)
+        offset, excursion = self._whitened(state.origin), state.excursion
+        axis = jnp.ones_like(offset) if self.axis is None else self.axis
+        start = jnp.sum(offset * axis)
+        crossed = (start + excursion.lowest < 0) & (start + excursion.highest > 0)
+        enough = crossed | (excursion.reversals >= _MOST_REVERSALS) | state.diverged
         # Chains far out in a tail must move neither the centre nor the axis.
-        nearness = 1 / (1 + distance / 25)
+        nearness = 1 / (1 + jnp.mean(offset**2) / 25)
+        along = start / jnp.linalg.norm(axis)
         return {
             **signals,
-            "leapfrogs": Mean(~state.cautious & ~state.turned & ~state.diverged, ~state.cautious),
+            "leapfrogs": Mean(~state.cautious & ~enough, ~state.cautious),
             "centre": Mean(nearness * state.origin, nearness),
             # One round of power iteration on the covariance.
-            "axis": Mean(nearness * projection * offset, nearness * projection**2),
+            "axis": Mean(nearness * along * offset, nearness * along**2),
         }
 
 

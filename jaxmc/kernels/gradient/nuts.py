@@ -22,10 +22,10 @@ from jaxmc.core.loops import loop_for, loop_while
 from jaxmc.core.position import On, Position
 from jaxmc.core.pytree import select, static
 from jaxmc.kernels.gradient.dynamics import (
-    DIVERGENCE,
     GradientKernel,
     GradientState,
     Point,
+    diverges,
     gradient_settings,
     kinetic,
 )
@@ -61,7 +61,7 @@ class _Trajectory(NamedTuple):
     acceptance: Array
     leapfrogs: Array
     moved: Array
-    diverged: Array
+    last_gain: Array
     stopped: Array
 
 
@@ -100,7 +100,7 @@ class Nuts(GradientKernel):
                 state.position, head[0], head[1], jnp.where(forward, size, -size)
             )
             gain = point.logdensity - here.logdensity + (energy - kinetic(momentum))
-            diverged = ~((gain > -DIVERGENCE) & (gain < jnp.inf))
+            last_gain, diverged = gain, diverges(gain)
             gain = jnp.where(diverged, -jnp.inf, gain)
 
             def merge(height: Array, carry: Any) -> Any:
@@ -144,7 +144,7 @@ class Nuts(GradientKernel):
                 acceptance=path.acceptance + jnp.exp(jnp.minimum(gain, 0)),
                 leapfrogs=path.leapfrogs + 1,
                 moved=path.moved | jumps,
-                diverged=diverged,
+                last_gain=last_gain,
                 stopped=~sound | turning,
             )
 
@@ -153,19 +153,19 @@ class Nuts(GradientKernel):
         slots = jnp.broadcast_to(momentum, (self.max_depth + 2, len(momentum)))
         end = (here, momentum)
         first = _Trajectory(
-            end,
-            end,
-            no,
-            Span(slots, slots, slots),
-            here,
-            zero,
-            here,
-            zero,
-            zero,
-            jnp.zeros((), np.int32),
-            no,
-            no,
-            no,
+            head=end,
+            tail=end,
+            forward=no,
+            waiting=Span(slots, slots, slots),
+            chosen=here,
+            weight=zero,
+            candidate=here,
+            new_weight=zero,
+            acceptance=zero,
+            leapfrogs=jnp.zeros((), np.int32),
+            moved=no,
+            last_gain=zero,
+            stopped=no,
         )
         path = loop_while(
             lambda path: ~path.stopped & (path.leapfrogs < most),
@@ -175,16 +175,8 @@ class Nuts(GradientKernel):
             key,
         )
         decision = Decision(path.moved, jnp.log(path.acceptance / path.leapfrogs))
-        return self.land(
-            state,
-            here,
-            path.chosen,
-            decision,
-            diverged=path.diverged,
-            cautious=cautious,
-            leapfrogs=path.leapfrogs,
-            bounded=~path.stopped & ~cautious,
-        )
+        state = self.land(state, here, path.chosen, decision, path.last_gain, cautious)
+        return state.replace(leapfrogs=path.leapfrogs, bounded=~path.stopped & ~cautious)
 
     def events(self, state: Any) -> Events:
         events = super().events(state)

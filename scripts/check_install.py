@@ -1,0 +1,72 @@
+"""Install jaxmc as a newcomer would, and run the README's example outside the checkout.
+
+With no extras, on the oldest and the newest Python supported: once from a built wheel, and once
+from a git URL, which holds what is committed.
+"""
+
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+VERSIONS = ("3.11", "3.13")
+IS_INSTALLED = """
+import pathlib, jaxmc
+package = pathlib.Path(jaxmc.__file__).parent
+assert "site-packages" in package.parts and (package / "py.typed").exists(), package
+"""
+
+
+def find_python(version: str) -> str | None:
+    others = Path.home().glob(f".pyenv/versions/{version}*/bin/python")
+    for candidate in filter(None, [shutil.which(f"python{version}"), *map(str, others)]):
+        # A version manager's shim can be on the path and still refuse to run.
+        if subprocess.run([candidate, "-c", ""], capture_output=True, check=False).returncode == 0:
+            return candidate
+    return None
+
+
+def check(version: str, wheel: Path, example: str) -> None:
+    if (interpreter := find_python(version)) is None:
+        print(f"Python {version}: not checked, because it is not installed")
+        return
+    folder = wheel.parent / version
+    subprocess.run([interpreter, "-m", "venv", folder], check=True)
+    python = folder / "bin" / "python"
+    for name, source in (("wheel", wheel), ("git URL", f"git+{ROOT.as_uri()}")):
+        subprocess.run(
+            [python, "-m", "pip", "install", "--quiet", "--no-compile", source],
+            cwd=folder,
+            check=True,
+        )
+        printed = subprocess.check_output(
+            [python, "-c", IS_INSTALLED + example], cwd=folder, text=True
+        )
+        if "No problem was detected" not in printed:
+            sys.exit(f"Python {version}, {name}: the example printed\n{printed}")
+        print(f"Python {version}, {name}: the README's example ran", flush=True)
+        subprocess.run(
+            [python, "-m", "pip", "uninstall", "--quiet", "--yes", "jaxmc"],
+            capture_output=True,
+            check=True,
+        )
+
+
+def main() -> None:
+    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(
+            [sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", folder, ROOT],
+            check=True,
+        )
+        (wheel,) = Path(folder).glob("jaxmc-*.whl")
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(lambda version: check(version, wheel, example), VERSIONS))
+
+
+if __name__ == "__main__":
+    main()

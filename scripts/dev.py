@@ -1,0 +1,70 @@
+"""Run a project command in `.venv`, which is created and filled first if need be.
+
+    python3 scripts/dev.py run PROGRAM [ARGUMENT ...]
+    python3 scripts/dev.py test [PYTEST ARGUMENT ...]
+    python3 scripts/dev.py lint
+    python3 scripts/dev.py docs
+    python3 scripts/dev.py benchmark [NAME ...]
+
+It needs nothing but Python 3.11 or later.
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+ENVIRONMENT = ROOT / ".venv"
+PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+# For each command: the extra that it needs, and what it passes to Python.
+COMMANDS = {
+    "run": ("", [[]]),
+    "test": ("test", [["-m", "pytest", "-n", "auto", "--maxprocesses=8", "--dist=worksteal"]]),
+    "lint": (
+        "test",
+        [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
+    ),
+    "docs": ("docs", [["-m", "mkdocs", "build", "--strict", "-f", "scripts/mkdocs.yml"]]),
+    "benchmark": ("benchmark", [["-m", "scripts.benchmarks"]]),
+}
+
+
+def install(extra: str) -> None:
+    digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()[:12]
+    stamp = ENVIRONMENT / f"installed-{extra or 'core'}-{digest}"
+    if stamp.exists() and PYTHON.exists():
+        return
+    print(f"Installing into {ENVIRONMENT} ...", file=sys.stderr)
+    if not PYTHON.exists() or not any(ENVIRONMENT.glob("installed-*")):
+        venv.create(ENVIRONMENT, clear=True, with_pip=True)
+    target = f".[{extra}]" if extra else "."
+    subprocess.run(
+        [PYTHON, "-m", "pip", "install", "--quiet", "--editable", target], cwd=ROOT, check=True
+    )
+    stamp.touch()
+
+
+def main(arguments: list[str]) -> int:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit(f"jaxmc needs Python 3.11 or later, and this is {sys.version.split()[0]}.")
+    if not arguments or arguments[0] not in COMMANDS or arguments == ["run"]:
+        sys.exit(__doc__)
+    command, *rest = arguments
+    extra, steps = COMMANDS[command]
+    try:
+        install("plot" if command == "run" and "--figure" in rest else extra)
+        for step in steps:
+            subprocess.run(
+                [PYTHON, *step, *rest], cwd=None if command == "run" else ROOT, check=True
+            )
+    except subprocess.CalledProcessError as failure:
+        return failure.returncode
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,117 @@
+"""Programs written against these names and signatures must keep working.
+
+public_surface.txt pins them. After adding a name or a keyword, rewrite it with
+`python -m tests.test_public_surface`; a line that changes in any other way breaks a promise.
+"""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import jaxmc
+from jaxmc.adaptation.warmup import Tuning
+from jaxmc.kernels.jumps.report import ModelReport
+from jaxmc.kernels.tempering.report import LadderReport
+from jaxmc.sampling.result import Result
+from jaxmc.sampling.summary import Summary
+
+PINNED = Path(__file__).with_name("public_surface.txt")
+API_PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+
+# Users never make these, but read them.
+RETURNED = [Result, Summary, Tuning, LadderReport, ModelReport, jaxmc.interop.numpyro.Target]
+
+
+# The other members of a lattice model serve its kernels, and the manual does not promise them.
+OF_A_LATTICE = {
+    "draw_uniform",
+    "energy",
+    "extremes",
+    "magnetisation",
+    "random_box",
+    "replace",
+    "shape",
+    "uniform",
+}
+
+
+def exported(module=jaxmc):
+    for name in module.__all__:
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from exported(value)
+        else:
+            yield f"{module.__name__}.{name}", value
+
+
+def signature(function):
+    def bare(parameter):
+        named = (
+            getattr(parameter.default, "__name__", None)
+            if parameter.default is not parameter.empty
+            else None
+        )
+        return parameter.replace(
+            annotation=parameter.empty, default=f"<{named}>" if named else parameter.default
+        )
+
+    return str(
+        inspect.Signature([bare(each) for each in inspect.signature(function).parameters.values()])
+    )
+
+
+def members(name, kind):
+    fields = (
+        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    )
+    own = (
+        member
+        for base in kind.__mro__
+        if base.__module__.startswith("jaxmc")
+        for member in vars(base)
+    )
+    for member in sorted({*fields, *own}):
+        if member in OF_A_LATTICE if name.startswith("jaxmc.lattice") else member[0] != "_":
+            value = getattr(kind, member, None)
+            yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"
+
+
+def surface():
+    for name, value in exported():
+        is_made = inspect.isfunction(value) or (
+            inspect.isclass(value) and not issubclass(value, Warning)
+        )
+        yield name + (signature(value) if is_made else "")
+        if inspect.isclass(value):
+            yield from members(name, value)
+    for kind in RETURNED:
+        yield from members(kind.__name__, kind)
+
+
+def test_names_and_signatures_are_the_pinned_ones():
+    assert list(surface()) == PINNED.read_text().splitlines()
+
+
+def test_everything_public_is_documented_and_in_the_api_reference():
+    listed = re.findall(r"^::: (\S+)", API_PAGE.read_text(), re.MULTILINE)
+    for name, value in exported():
+        assert name in listed or name.rpartition(".")[0] in listed, name
+        assert value.__doc__ or not callable(value), name
+
+
+def test_a_namespace_holds_nothing_of_ours_by_accident():
+    for module in (
+        jaxmc,
+        *(x for x in vars(jaxmc).values() if hasattr(x, "__path__") and hasattr(x, "__all__")),
+    ):
+        loose = {
+            name
+            for name, value in vars(module).items()
+            if name[0] != "_" and not inspect.ismodule(value)
+        }
+        assert loose <= set(module.__all__), module.__name__
+
+
+if __name__ == "__main__":
+    PINNED.write_text("".join(f"{line}\n" for line in surface()))
