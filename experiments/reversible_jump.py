@@ -1,7 +1,8 @@
 """Reversible jump between a line segment and a triangle.
 
 Model "segment", with probability 0.2: x uniform on (0, 1). Model "triangle": uniform on
-0 < x₂ < x₁ < 1. A jump up appends a uniform, and a jump down drops x₂. All chains start on the segment.
+0 < x₂ < x₁ < 1. A jump up appends a uniform, and a jump down drops x₂.
+All chains start on the segment.
 """
 
 import jax

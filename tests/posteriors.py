@@ -141,7 +141,7 @@ MODELS = {model.__name__: model for model in (eight_schools, kidiq, ark, garch, 
 
 
 def read(name):
-    """The data as float32 arrays, and the reference moments under jaxmc's names (indices from 0)."""
+    """The data as float32 arrays, and the reference moments with indices from 0."""
     stored = json.loads((FOLDER / f"{name}.json").read_text())
     reference = {}
     for label, moments in stored["reference"].items():

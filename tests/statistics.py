@@ -15,7 +15,7 @@ def assert_close(estimate, exact):
 
 
 def assert_mean(values, exact):
-    """The mean of `values`, `(chains, draws, ...)`, with the error that independent chains imply."""
+    """The mean of `values`, `(chains, draws, ...)`, with its error across chains."""
     means = np.asarray(values, float).mean(axis=1)
     assert_close((means.mean(axis=0), means.std(axis=0, ddof=1) / len(means) ** 0.5), exact)
 

@@ -1,4 +1,4 @@
-"""Re-space a ladder to equal rejection rates (Syed, Bouchard-Côté, Deligiannidis and Doucet 2022)."""
+"""Re-space a ladder to equal rejection rates (Syed and others 2022)."""
 
 from functools import partial
 

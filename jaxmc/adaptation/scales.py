@@ -50,7 +50,7 @@ def update(
     optimizer: Any,
     moment: Moment,
 ) -> tuple[ScaleMemory, Named]:
-    """One optimizer step, plus the `shifts` that a change of metric asks for. Returns the scales."""
+    """One optimizer step, plus the `shifts` that a new metric asks for. Returns the scales."""
     seen = {name: signal.count > 0 for name, signal in pooled.items()}
     gradients = {}
     for name, signal in pooled.items():

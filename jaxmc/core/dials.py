@@ -39,7 +39,7 @@ class Average(Dial):
 
 
 class Ladder(Dial):
-    """Inverse temperatures, spaced so that its `Mean` signal, each pair's rejection rate, is even."""
+    """Inverse temperatures, spaced to even out a `Mean` signal: each pair's rejection rate."""
 
 
 class Move(NamedTuple):

@@ -97,7 +97,7 @@ class Kernel(Node):
         return self.replace(**values)
 
     def standing(self, states: Any) -> Any:
-        """Each chain's log density, if warmup may restart the chains that are far below the rest."""
+        """Each chain's log density, if warmup may restart those far below the rest."""
         return None
 
     def named_parts(self) -> Mapping[str, "Kernel"]:
@@ -113,7 +113,7 @@ class Kernel(Node):
         return all(part.stays_finite() for part in self.named_parts().values())
 
     def is_memoryless(self) -> bool:
-        """Whether the position alone is a Markov chain, as it is not beside a ladder's hot rungs."""
+        """Whether the position alone is a Markov chain, as a ladder's cold rung is not."""
         return all(part.is_memoryless() for part in self.named_parts().values())
 
     def presence(self, positions: Position) -> Position | None:

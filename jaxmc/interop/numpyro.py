@@ -205,7 +205,8 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Tar
 
     >>> import jax, jaxmc, numpyro, numpyro.distributions as dist
     >>> def coin(heads):
-    ...     numpyro.sample("heads", dist.Binomial(10, numpyro.sample("p", dist.Beta(1, 1))), obs=heads)
+    ...     p = numpyro.sample("p", dist.Beta(1, 1))
+    ...     numpyro.sample("heads", dist.Binomial(10, p), obs=heads)
     >>> target = jaxmc.interop.from_numpyro(coin, 8)
     >>> result = jaxmc.sample(jax.random.key(0), target.kernel(quiet=True), target.init, chains=64)
     >>> round(result.summary()["p"].mean, 2)

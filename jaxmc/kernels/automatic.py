@@ -92,7 +92,8 @@ def plan(
     constraints = {} if constraints is None else constraints
     if not isinstance(constraints, Mapping) or set(constraints) - set(position):
         raise ValueError(
-            f"constraints must be a dict with names among {list(position)}, but it is {describe(constraints)}."
+            f"constraints must be a dict with names among {list(position)}, "
+            f"but it is {describe(constraints)}."
         )
     reals = tuple(
         name for name, entry in position.items() if all(map(is_float, jax.tree.leaves(entry)))
@@ -153,8 +154,8 @@ def auto_kernel(
 
     >>> import jaxmc
     >>> from jaxmc.constraints import interval, positive
-    >>> kernel = jaxmc.auto_kernel(
-    ...     lambda p: -p["rate"] * p["m"], {"rate": 1.0, "m": 3}, {"rate": positive, "m": interval(1, 9)})
+    >>> start, constraints = {"rate": 1.0, "m": 3}, {"rate": positive, "m": interval(1, 9)}
+    >>> kernel = jaxmc.auto_kernel(lambda p: -p["rate"] * p["m"], start, constraints)
     rate (positive): hmc
     m: discrete_gibbs over 9 values
     """

@@ -214,8 +214,8 @@ def constrained(
 
     >>> import jax, jaxmc
     >>> from jaxmc.constraints import interval, positive
-    >>> kernel = jaxmc.constrained(
-    ...     lambda p: -p["a"], jaxmc.random_walk, {"a": positive, "b": lambda p: interval(0, p["a"])})
+    >>> constraints = {"a": positive, "b": lambda p: interval(0, p["a"])}
+    >>> kernel = jaxmc.constrained(lambda p: -p["a"], jaxmc.random_walk, constraints)
     >>> p = kernel(jax.random.key(0), kernel.init({"a": 2.0, "b": 1.0})).position
     >>> bool(0 < p["b"] < p["a"])
     True

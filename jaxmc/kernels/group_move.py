@@ -93,7 +93,8 @@ class GroupGibbs(Kernel):
 def _check_group(group: Any) -> Group:
     if not isinstance(group, Group):
         raise TypeError(
-            f"group must come from jaxmc.groups, such as jaxmc.groups.scaling(), not {describe(group)}."
+            f"group must come from jaxmc.groups, such as jaxmc.groups.scaling(), "
+            f"not {describe(group)}."
         )
     return group
 

@@ -47,7 +47,7 @@ class OnFiniteSet(Kernel):
         part = take(position, self.on)
         if getattr(part, "shape", None) != ():
             raise ValueError(
-                f"A kernel made from a matrix moves one integer, but it was given {describe(part)}. "
+                f"A kernel made from a matrix moves one integer, not {describe(part)}. "
                 "Pick the entry with on=."
             )
         return require_integers("A kernel made from a matrix", position, self.on)

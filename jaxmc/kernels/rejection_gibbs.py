@@ -19,7 +19,7 @@ from jaxmc.kernels.metropolis_hastings import guarded
 
 
 class RejectionState(State):
-    """`tries` candidates were drawn; `exhausted` if all failed; `violated` if one beat the envelope."""
+    """Of `tries` candidates, all failed if `exhausted`, and one beat the envelope if `violated`."""
 
     logdensity: Array
     tries: Array
@@ -89,8 +89,8 @@ class RejectionGibbs(DensityKernel):
             )
         if exhausted := int(totals["exhausted"].sum()):
             found.append(
-                f"{exhausted:,} steps rejected all max_tries={self.max_tries} candidates and stayed "
-                "put. That is exact but slow: tighten the envelope, or raise max_tries."
+                f"{exhausted:,} steps rejected all max_tries={self.max_tries} candidates and "
+                "stayed put. That is exact but slow: tighten the envelope, or raise max_tries."
             )
         return found
 

@@ -24,17 +24,20 @@ jaxmc.run(key, kernel, jax.vmap(kernel.init)(starts), 1000).draws.block_until_re
 """
 WITH_BLACKJAX = """
 import blackjax
-kernel = blackjax.additive_step_random_walk(logdensity, blackjax.mcmc.random_walk.normal(jnp.float32(0.75)))
+proposal = blackjax.mcmc.random_walk.normal(jnp.float32(0.75))
+kernel = blackjax.additive_step_random_walk(logdensity, proposal)
 def step(states, key):
     states, _ = jax.vmap(kernel.step)(jax.random.split(key, 4096), states)
     return states, states.position
-jax.lax.scan(step, jax.vmap(kernel.init)(starts), jax.random.split(key, 1000))[1].block_until_ready()
+states = jax.vmap(kernel.init)(starts)
+jax.lax.scan(step, states, jax.random.split(key, 1000))[1].block_until_ready()
 """
 PEAK_MEMORY = """
 import resource, sys, jaxmc
 kernel = jaxmc.random_walk(logdensity, 0.75)
 jaxmc.run(key, kernel, jax.vmap(kernel.init)(starts), int(sys.argv[1])).draws.block_until_ready()
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(peak / (1e6 if sys.platform == "darwin" else 1e3))
 """
 
 

@@ -45,7 +45,7 @@ def replica_exchange(betas: np.ndarray) -> Any:
 
 
 def effective_draws(far: np.ndarray) -> float:
-    """Walkers of an ensemble interact, so both sides use the time series of the mean over chains."""
+    """Walkers of an ensemble interact, so both sides use the series of the mean over chains."""
     share = far.mean(axis=0)
     return far.mean() * (1 - far.mean()) / jaxmc.diagnostics.mcse(share[None]) ** 2
 

@@ -27,7 +27,7 @@ class Interpreter:
     def replay(
         self, program: Program, args: Sequence[Any], batched: Sequence[bool], wanted: Sequence[bool]
     ) -> Values:
-        """Evaluate `program`. The outputs marked in `wanted` are batched even if they need not be."""
+        """Evaluate `program`. The outputs marked in `wanted` are always batched."""
         jaxpr = analysis.opened(program)
         constants = getattr(program, "consts", ())
         values = {var: (x, False) for var, x in zip(jaxpr.constvars, constants, strict=True)}

@@ -80,7 +80,7 @@ class HamiltonianState(GradientState):
 
 
 class Hamiltonian(Langevin):
-    """`centre` and `axis` are warmup's estimates of the mean and, whitened, the widest direction."""
+    """`centre` and `axis` are warmup's estimates of the mean and the widest whitened axis."""
 
     leapfrogs: Any
     centre: Any = None

@@ -106,7 +106,7 @@ class Nuts(GradientKernel):
             def merge(height: Array, carry: Any) -> Any:
                 span, _, turned = carry
                 left = jax.tree.map(lambda slots: slots[height], path.waiting)
-                # The old trajectory's ends are known; which of them is last depends on the direction.
+                # The old trajectory's ends swap places when the direction does.
                 is_old = height == depth
                 left = left._replace(
                     first=jnp.where(is_old, tail[1], left.first),

@@ -155,9 +155,9 @@ def check_dimensions(jump: Jump, starts: dict[str, Position]) -> None:
         sizes.append((dimension(floats(starts[side.model])), dimension(floats(u))))
     if sum(sizes[0]) != sum(sizes[1]):
         raise ValueError(
-            f"The dimensions of a jump must match, but {jump.up.model!r} has {sizes[0][0]} + {sizes[0][1]} "
-            f"auxiliary, and {jump.down.model!r} has {sizes[1][0]} + {sizes[1][1]}. Draw the difference "
-            "with draw= or draw_back=."
+            f"The dimensions of a jump must match, but {jump.up.model!r} has "
+            f"{sizes[0][0]} + {sizes[0][1]} auxiliary, and {jump.down.model!r} has "
+            f"{sizes[1][0]} + {sizes[1][1]}. Draw the difference with draw= or draw_back=."
         )
 
 
@@ -170,7 +170,7 @@ def check_inverse(jump: Jump, starts: dict[str, Position], densities: dict[str, 
         inside, before, after, reached = jax.tree.map(np.asarray, trips)
         if not same_structure(before, after):
             raise TypeError(
-                f"The map back to {here.model!r} must return an auxiliary value like the one drawn there."
+                f"The map back to {here.model!r} must return an auxiliary like the one drawn there."
             )
         for old, new in zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True):
             wrong = old.shape != new.shape or ~np.isclose(

@@ -41,7 +41,7 @@ def _space_of(logdensity: Any) -> Any:
 
 
 class WithinModel(Node):
-    """One model's log density. `beta` is 1 unless it is tempered, for exact conditionals to read."""
+    """One model's log density. `beta` is 1 unless it is tempered."""
 
     space: Space
     whole: Function

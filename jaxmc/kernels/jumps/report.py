@@ -26,8 +26,8 @@ class ModelReport:
         for argument, name in (("model", model), ("against", against)):
             if not self._shares[check_choice(argument, name, self._shares)].any():
                 raise ValueError(
-                    f"No chain visited {name!r}, so its Bayes factor cannot be estimated. Give it a "
-                    "higher prior probability, which the factor does not depend on."
+                    f"No chain visited {name!r}, so its Bayes factor cannot be estimated. Give it "
+                    "a higher prior probability, which the factor does not depend on."
                 )
         first, second = self._shares[model], self._shares[against]
         factor = first.mean() / second.mean() * self._priors[against] / self._priors[model]

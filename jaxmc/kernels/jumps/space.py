@@ -151,7 +151,8 @@ def space(models: Mapping[str, Model], jumps: Sequence[Jump]) -> Space:
     >>> import jaxmc
     >>> from jax.scipy.stats import norm
     >>> from jaxmc.jumps import jump, model, space
-    >>> models = {"narrow": model(norm.logpdf, 0.0), "wide": model(lambda y: norm.logpdf(y, 0, 3), 0.0)}
+    >>> narrow, wide = model(norm.logpdf, 0.0), model(lambda y: norm.logpdf(y, 0, 3), 0.0)
+    >>> models = {"narrow": narrow, "wide": wide}
     >>> target = space(models, [jump("narrow", "wide", lambda x: 3 * x, lambda y: y / 3)])
     >>> int(target.position("wide")["model"])
     1

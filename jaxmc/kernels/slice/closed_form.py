@@ -1,4 +1,4 @@
-"""Slices known in closed form, one for each factor of a density (Damien, Wakefield, Walker 1999)."""
+"""Slices known in closed form, one for each factor of a density (Damien and others 1999)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -71,8 +71,8 @@ class ClosedFormSlice(Kernel):
         if (share := totals["violated"].sum() / max(totals["proposed"].sum(), 1)) < 1e-4:
             return []
         return [
-            f"In {share:.2%} of steps the interval was unbounded or missed the chain's own position, "
-            "which is always in the slice, so the draws are wrong. Check the interval functions."
+            f"In {share:.2%} of steps the interval was unbounded or missed the chain's own "
+            "position, which is always in the slice, so the draws are wrong. Check the intervals."
         ]
 
 

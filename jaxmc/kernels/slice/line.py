@@ -145,7 +145,7 @@ def slice_concerns(totals: Events) -> list[str]:
         )
     if exhausted := int(totals["exhausted"].sum()):
         found.append(
-            f"{exhausted:,} slice updates hit their bound of {MOST_SHRINKS} shrinks and stayed put. "
-            "The log density may be NaN, random, or a spike at the chain's position."
+            f"{exhausted:,} slice updates hit their bound of {MOST_SHRINKS} shrinks and stayed "
+            "put. The log density may be NaN, random, or a spike at the chain's position."
         )
     return found

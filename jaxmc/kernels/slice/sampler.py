@@ -69,7 +69,7 @@ class Slice(DensityKernel):
 
 
 class AxisSlice(Slice):
-    """An integer n is sampled as n + u, u uniform, under a density that is constant on [n, n + 1)."""
+    """An integer n is sampled as n + u, u uniform, under a density constant on [n, n + 1)."""
 
     integers: bool = static()
 

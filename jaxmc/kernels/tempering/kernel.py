@@ -260,9 +260,7 @@ class Tempering(Builder):
 
     def remarks(self, totals: Events) -> list[str]:
         ladder = self.ladder(totals)
-        return [
-            f"The ladder's barrier is {ladder.barrier:.2f}, with {ladder.round_trips:,} round trips."
-        ]
+        return [f"Ladder: barrier {ladder.barrier:.2f}, {ladder.round_trips:,} round trips."]
 
     def concerns(self, totals: Events) -> list[str]:
         return self.ladder(totals).warnings

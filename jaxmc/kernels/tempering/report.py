@@ -55,7 +55,8 @@ class LadderReport:
     def __repr__(self) -> str:
         rates = [f"{rate:9.3f}" for rate in self.swap_rates]
         lines = [
-            f"{len(self.betas)} rungs, barrier {self.barrier:.2f}, {self.round_trips:,} round trips",
+            f"{len(self.betas)} rungs, barrier {self.barrier:.2f}, "
+            f"{self.round_trips:,} round trips",
             f"{'beta':>10}  swap rate with the next",
             *(f"{beta:10.4g}{rate}" for beta, rate in zip(self.betas, [*rates, ""], strict=True)),
         ]
