@@ -1,6 +1,8 @@
 """Fixtures for every test."""
 
+import gc
 import json
+import os
 from pathlib import Path
 
 import jax
@@ -11,6 +13,14 @@ SHARED = Path(__file__).parents[2] / "shared"
 
 settings.register_profile("jaxmc", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("jaxmc")
+
+
+def pytest_configure():
+    """Give each parallel worker a core of its own, or their XLA thread pools fight over all."""
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
 
 
 def read_shared(name):
@@ -31,3 +41,18 @@ def float64():
     with and without this fixture: make shared constants float32, or copy them."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def quick_to_compile():
+    """For tests that compile for seconds to run for milliseconds: skip LLVM's optimiser."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(autouse=True)
+def _spare_the_garbage_collector():
+    """JAX's caches grow to millions of objects, which every full collection would walk again."""
+    yield
+    gc.freeze()

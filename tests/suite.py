@@ -53,11 +53,13 @@ def users_own_loop(kernel, keys, positions):
 
 def suite(cases):
     @pytest.mark.parametrize("case", cases.values(), ids=cases.keys())
+    @pytest.mark.usefixtures("quick_to_compile")
     class Suite:
         def test_is_invariant_and_moves(self, case):
             report = check(case, case.build(data()))
             assert report.passed, str(report)
 
+        @pytest.mark.slow
         def test_is_invariant_and_moves_in_float64(self, case, float64):
             report = check(case, case.build(data()))
             assert report.passed, str(report)
@@ -66,7 +68,7 @@ def suite(cases):
             report = check(case, case.broken())
             assert not report.invariant, str(report)
 
-        def test_runs_in_a_users_jit_shard_map_vmap_and_scan_without_recompiling(self, case):
+        def test_runs_in_float64_in_a_users_own_loop_without_recompiling(self, case, float64):
             mesh, by_chain = Mesh(np.array(jax.devices()[:1]), ("chains",)), PartitionSpec("chains")
             traces = []
 
@@ -82,6 +84,7 @@ def suite(cases):
             starts, first = program(case.build(data()), keys)
             _, second = program(case.build(data(1.5)), keys)
             assert len(traces) == 1
+            assert all(x.dtype != np.float32 for x in jax.tree.leaves(first))
             assert jax.tree.structure(first) == jax.tree.structure(starts)
             for other in (starts, second):
                 assert not jax.tree.all(jax.tree.map(np.array_equal, first, other))

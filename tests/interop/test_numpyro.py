@@ -31,6 +31,7 @@ def test_the_change_point_needs_no_conditional(capsys):
     assert_mean(result.draws["rates"], [change_point.EXACT[f"rates[{i}]"] for i in range(2)])
 
 
+@pytest.mark.slow
 def test_dependent_supports_plates_factors_and_unbounded_counts():
     def model():
         outer = numpyro.sample("outer", dist.Uniform(0, 1))

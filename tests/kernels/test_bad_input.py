@@ -8,6 +8,8 @@ import pytest
 import jaxmc
 from jaxmc import constraints, groups
 
+pytestmark = pytest.mark.usefixtures("quick_to_compile")
+
 KEY = jax.random.key(0)
 POINT = {"a": 0.5, "b": [1.0, 2.0], "n": 1}
 

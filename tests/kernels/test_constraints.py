@@ -52,6 +52,7 @@ def test_each_map_is_onto_its_set_inverts_and_has_the_jacobian_of_autodiff(name,
     check()
 
 
+@pytest.mark.slow
 def test_known_distributions_in_natural_terms():
     def logdensity(p):
         dirichlet = jnp.sum(np.float32([1, 2, 4]) * jnp.log(p["weights"]))

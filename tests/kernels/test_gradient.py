@@ -51,7 +51,14 @@ HARD = {
 }
 
 
-@pytest.mark.parametrize(("build", "chains"), [(jaxmc.mala, 64), (jaxmc.hmc, 64), (jaxmc.nuts, 4)])
+@pytest.mark.parametrize(
+    ("build", "chains"),
+    [
+        pytest.param(jaxmc.mala, 64, marks=pytest.mark.slow),
+        (jaxmc.hmc, 64),
+        pytest.param(jaxmc.nuts, 4, marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.parametrize("name", HARD)
 def test_warmup_survives(build, chains, name):
     covariance, mean = HARD[name]
@@ -112,7 +119,9 @@ def test_a_second_mode_of_some_weight_is_never_rescued_away():
     assert "2 separate groups" in " ".join(result.summary().warnings)
 
 
-@pytest.mark.parametrize(("build", "chains"), [(jaxmc.hmc, 256), (jaxmc.nuts, 4)])
+@pytest.mark.parametrize(
+    ("build", "chains"), [(jaxmc.hmc, 256), pytest.param(jaxmc.nuts, 4, marks=pytest.mark.slow)]
+)
 @pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
 def test_the_centred_funnel_is_flagged(build, chains):
     def funnel(p):

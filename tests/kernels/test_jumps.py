@@ -45,6 +45,7 @@ def test_probabilities_bayes_factors_tuning_and_summaries_without_padding():
     assert summary.acceptance == pytest.approx({"one": 0.44, "two": 0.337}, abs=0.03)
 
 
+@pytest.mark.slow
 def test_models_that_no_jump_connects_in_practice_are_flagged_and_tempering_joins_them():
     target = space(models(offset=0.2), [grow()])
     with pytest.warns(jaxmc.SamplingWarning, match="No chain changed model"):
@@ -58,6 +59,7 @@ def test_models_that_no_jump_connects_in_practice_are_flagged_and_tempering_join
     assert_close(result.models().probabilities["two"], 2 / 3)
 
 
+@pytest.mark.slow
 def test_auxiliary_draws_on_both_sides():
     move = jump(
         "one",

@@ -59,6 +59,7 @@ def weighed(widths, warmup, thin, **options):
     return jaxmc.sample(KEY, kernel, CENTRES[0], 64, warmup, thin=thin, record=record)
 
 
+@pytest.mark.slow
 def test_defaults_weigh_ten_dimensional_modes_of_unequal_width():
     assert_mean(weighed([0.7, 1, 0.85], 10_000, 10).draws, WEIGHTS)
     result = weighed([0.7, 1, 0.85], 6000, 10, **WIDE)
@@ -66,10 +67,12 @@ def test_defaults_weigh_ten_dimensional_modes_of_unequal_width():
     assert_close(result.log_evidence(), 7)
 
 
+@pytest.mark.slow
 def test_widths_so_unequal_that_the_ladder_is_still_settling_are_flagged():
     assert "still changing" in " ".join(weighed([0.5, 1, 0.7], 2000, 20, **WIDE).summary().warnings)
 
 
+@pytest.mark.slow
 def test_the_mixture_posterior_without_its_order_visits_both_labellings_equally():
     data = np.float32(read_shared("posteriordb/mixture.json")["data"]["y"])
     model = posteriors.mixture({"y": data})

@@ -117,6 +117,7 @@ def test_two_discs(run):
     assert_close((bridged.mean, bridged.mcse), [12.5 / 8.5, 13 / 8.5])
 
 
+@pytest.mark.slow
 def test_robust_location(run):
     efficiency = [found["efficiency"] for found in run("robust_location").values()]
     assert efficiency == sorted(efficiency)

@@ -58,6 +58,7 @@ def test_ising_experiment(reference):
     assert len(ising.figure(findings).axes[0].containers) == 2
 
 
+@pytest.mark.slow
 def test_phi4_experiment(reference):
     findings, exact = phi4.main(), reference["free_field"]["phi_squared_16x16"]
     assert phi4.propagator()[0, 0] == pytest.approx(exact)

@@ -6,7 +6,17 @@ from tests import posteriors
 
 
 @pytest.mark.skipif(not posteriors.FOLDER.exists(), reason="../shared/posteriordb is absent")
-@pytest.mark.parametrize("name", posteriors.MODELS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "eight_schools",
+        "mixture",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("kidiq", "ark", "garch", "diamonds")
+        ),
+    ],
+)
 def test_default_hmc_matches_the_reference_from_dispersed_starts(name):
     model = posteriors.load(name)
     kernel = jaxmc.auto_kernel(model.logdensity, model.centre, model.constraints)

@@ -323,6 +323,7 @@ def test_a_resumed_run_stops_at_the_same_target(path):
 
 
 @pytest.mark.filterwarnings("ignore:The ladder has too few rungs")
+@pytest.mark.slow
 def test_a_ladder_with_thinning_resumes(tmp_path, monkeypatch):
     kernel = jaxmc.tempering(gaussian, jaxmc.random_walk, rungs=3)
     options = {"kernel": kernel, "init": 0.0, "chains": 2, "thin": 7}

@@ -33,6 +33,7 @@ def assert_like_one_device(found):
     assert_same({name: found[name] for name in expected}, expected)
 
 
+@pytest.mark.slow
 def test_two_devices_resume_one_device_s_warmup_and_agree_with_it(start, tmp_path, monkeypatch):
     interrupt_after(2, monkeypatch)
     with pytest.raises(KeyboardInterrupt):

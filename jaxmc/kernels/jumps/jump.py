@@ -85,10 +85,14 @@ def jump(
     `forward(x, u)` returns y and `inverse(y)` returns `(x, u)`. The Jacobian comes from autodiff.
 
     Args:
-        source, target: the names of the two models.
-        forward, inverse: the map and its inverse.
-        draw, logproposal: `draw(key, x) -> u`, and its *normalised* `logproposal(u, x)`.
-        draw_back, logproposal_back: the same for v, given y.
+        source: the name of one model.
+        target: the name of the other.
+        forward: the map from `source`.
+        inverse: the map back.
+        draw: `(key, x) -> u`.
+        logproposal: `(u, x) -> scalar`, the *normalised* log density of `draw`.
+        draw_back: `(key, y) -> v`.
+        logproposal_back: `(v, y) -> scalar`, likewise.
         probabilities: how often a step tries this jump from `source`, and from `target`. By default
             a model's jumps share half of its steps equally.
 

@@ -36,8 +36,8 @@ def nested(
     Args:
         logdensity: of a vector, with every constant. Its length, a Python integer, is the model.
         start: a point of the largest model. Its first k elements start the model of size k.
-        draw, logproposal: `draw(key, x)` is the coefficient that a birth appends to x, and
-            `logproposal(u, x)` its normalised log density.
+        draw: `(key, x) -> u`, the coefficient that a birth appends to x.
+        logproposal: `(u, x) -> scalar`, its normalised log density.
         inner: makes the kernel that moves within a model.
         smallest: the size of the smallest model; it may be 0.
         probabilities: the models' prior probabilities, smallest first; by default equal.
