@@ -60,7 +60,7 @@ def dispersed(
         position: the centre. Integer entries are not dispersed, so write `0.0` for a real one.
         spread: one number, or shaped like the position.
         constraints: as for `jaxmc.constrained`; the spread then applies in free coordinates.
-        logdensity: if given, a start where it is not finite, or nearly so, is redrawn, up to 100 times.
+        logdensity: if given, a start where it is all but infinite is redrawn, up to 100 times.
 
     >>> import jax, jaxmc
     >>> init = jaxmc.dispersed({"sigma": 1.0}, constraints={"sigma": jaxmc.constraints.positive})

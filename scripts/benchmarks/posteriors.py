@@ -1,7 +1,6 @@
 """Wall time to a smallest bulk ESS of 20,000 on six real posteriors, compilation included.
 
-Each library runs at the settings in posterior_settings.json, the best of `CANDIDATES` on the
-machine of the benchmark page. `python -m scripts.benchmarks.posteriors [name ...]` searches again.
+Each library's time is that of its best candidate setting. A wrong answer counts as no answer.
 """
 
 import json
@@ -10,38 +9,33 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 from scripts.benchmarks.harness import Row
 from tests.posteriors import FOLDER, MODELS
 
 TARGET_ESS = 20_000
-BEST = Path(__file__).with_name("posterior_settings.json")
+LIMIT_SECONDS = 40.0
 FAILED = {"seconds": math.inf, "ess": math.nan, "gradients": math.nan}
 CANDIDATES = {
-    "jaxmc": [{"chains": 64, "warmup": 200}, {"chains": 256, "warmup": 200}],
-    "numpyro": [
-        {"chains": 1, "warmup": 500, "dense": True},
-        {"chains": 2, "warmup": 500, "dense": True},
-        {"chains": 1, "warmup": 500, "dense": False},
-        {"chains": 32, "warmup": 300, "dense": True},
-    ],
+    "jaxmc": [{"chains": 128, "warmup": 200}],
+    "numpyro": [{"chains": 2, "warmup": 500, "dense": True}],
     "blackjax": [
         {"chains": 1, "warmup": 500, "dense": True},
-        {"chains": 32, "warmup": 500, "dense": True},
-        {"chains": 64, "warmup": 1000, "method": "hmc"},
-        {"chains": 64, "warmup": 500, "method": "chees"},
+        {"chains": 64, "warmup": 500, "method": "hmc"},
+        {"chains": 64, "warmup": 300, "method": "chees"},
     ],
     "nutpie": [{"chains": 2, "warmup": 400, "dense": True}],
 }
 
+# About how many draws make one effective draw, to size the first attempt.
+DRAWS_FOR_ONE = {"eight_schools": 2.0, "garch": 1.7, "diamonds": 1.3}
 
-def to_target(
-    library: str, name: str, settings: dict[str, Any], limit: float
-) -> tuple[dict[str, Any], dict[str, Any]]:
+
+def to_target(library: str, name: str, settings: dict[str, Any], limit: float) -> dict[str, Any]:
     """Attempts with more or fewer draws until the ESS is just met. Only the last one is timed."""
-    settings = {"draws": TARGET_ESS // settings["chains"], **settings}
+    draws = 1.1 * DRAWS_FOR_ONE.get(name, 1) * TARGET_ESS
+    settings = {**settings, "draws": int(draws / settings["chains"])}
     for attempt in range(4):
         command = [
             sys.executable,
@@ -53,7 +47,7 @@ def to_target(
         ]
         try:
             output = subprocess.run(
-                command, stdout=subprocess.PIPE, timeout=limit + 8, check=True
+                command, stdout=subprocess.PIPE, timeout=limit + 4, check=True
             ).stdout
         except subprocess.TimeoutExpired:
             break
@@ -61,40 +55,31 @@ def to_target(
         if not found["ess"] > TARGET_ESS / 50:
             break
         if found["ess"] >= TARGET_ESS and (attempt or found["ess"] < 1.4 * TARGET_ESS):
-            return (found if found["right"] else FAILED), settings
+            return found if found["right"] else FAILED
         if found["seconds"] > limit:
             break
         settings = {
             **settings,
             "draws": math.ceil(1.08 * settings["draws"] * TARGET_ESS / found["ess"]),
         }
-    return FAILED, settings
+    return FAILED
 
 
-def search(names: list[str]) -> None:
-    best = json.loads(BEST.read_text()) if BEST.exists() else {}
-    for name in names:
-        for library, candidates in CANDIDATES.items():
-            limit = 90.0
-            for candidate in candidates:
-                found, settings = to_target(library, name, candidate, limit)
-                print(name, library, settings, found, flush=True)
-                if found["seconds"] < limit:
-                    limit, best.setdefault(name, {})[library] = found["seconds"], settings
-                    BEST.write_text(json.dumps(best, indent=1) + "\n")
+def best_of(library: str, name: str) -> dict[str, Any]:
+    best = FAILED
+    for settings in CANDIDATES[library]:
+        found = to_target(library, name, settings, min(best["seconds"], LIMIT_SECONDS))
+        best = min(best, found, key=lambda each: each["seconds"])
+    return best
 
 
 def rows() -> Iterator[Row]:
     if not FOLDER.exists():
         print("Skipped: the data in ../shared/posteriordb are absent.", file=sys.stderr)
         return
-    best, pairs = json.loads(BEST.read_text()), []
+    pairs = []
     for name in MODELS:
-        found = {
-            library: to_target(library, name, settings, 120)[0]
-            for library, settings in best[name].items()
-            if find_spec(library)
-        }
+        found = {library: best_of(library, name) for library in CANDIDATES if find_spec(library)}
         ours, faster = (
             found.pop("jaxmc"),
             min(("numpyro", "blackjax"), key=lambda peer: found.get(peer, FAILED)["seconds"]),
@@ -105,10 +90,6 @@ def rows() -> Iterator[Row]:
             )
         ours_each, theirs_each = (each["gradients"] / each["ess"] for each in (ours, found[faster]))
         yield Row(name, "gradients an effective draw", ours_each, faster, theirs_each)
-        pairs.append((ours["seconds"], found[faster]["seconds"]))
+        pairs.append((ours["seconds"], min(found[faster]["seconds"], LIMIT_SECONDS)))
     ours, theirs = (math.prod(times) ** (1 / len(times)) for times in zip(*pairs, strict=True))
     yield Row("geometric mean", "s", ours, "the faster of NumPyro and BlackJAX", theirs, 3)
-
-
-if __name__ == "__main__":
-    search(sys.argv[1:] or list(MODELS))
