@@ -62,7 +62,7 @@ def number(value: float) -> str:
 
 def line(row: Row) -> str:
     target = (
-        "" if row.target is None else f"{row.target:.3g}×" + " missed" * (row.ratio < row.target)
+        "" if row.target is None else f"{row.target:.3g}×" + " missed" * int(row.ratio < row.target)
     )
     cells = (
         row.name,

@@ -11,7 +11,7 @@ import jaxmc
 from experiments import pumps
 from scripts.benchmarks.harness import Row, race
 
-CHAINS, STEPS = 4096, 200
+CHAINS, STEPS = 4096, 600
 SHAPES, BETA_SHAPE = pumps.FAILURES + pumps.ALPHA, pumps.GAMMA + 10 * pumps.ALPHA
 
 

@@ -92,7 +92,8 @@ def rows() -> Iterator[Row]:
         side()  # the first compilation of a process also loads the compiler
     for name, (_, _, _, steps, target) in PROBLEMS.items():
         sides = both_sides(name, 4096, steps, keep=False)
-        first_calls = [seconds(side) for side in sides]
+        fresh = [both_sides(name, 4096, steps, keep=False) for _ in range(2)]
+        first_calls = np.min([[seconds(side) for side in pair] for pair in (sides, *fresh)], axis=0)
         *times, least = race(*sides, floor(name, 4096, steps))
         ours, peer, least = (t / steps / 4096 * 1e9 for t in (*times, least))
         yield Row(f"{name}, last draw kept", "ns a step", ours, "BlackJAX", peer, target)

@@ -20,7 +20,7 @@ import jaxmc
 from experiments.two_modes import logdensity
 from scripts.benchmarks.harness import Row, race
 
-LADDERS, RUNGS, STEPS = 256, 8, 1000
+LADDERS, RUNGS, STEPS = 256, 8, 4000
 KEY = jax.random.key(0)
 
 
