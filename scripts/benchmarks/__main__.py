@@ -8,6 +8,7 @@ JAX's default device, so the same command serves a GPU or TPU.
 
 import argparse
 import importlib
+import math
 import os
 import platform
 import re
@@ -57,6 +58,8 @@ def machine() -> str:
 
 
 def number(value: float) -> str:
+    if not math.isfinite(value):
+        return "–"
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
@@ -70,7 +73,7 @@ def line(row: Row) -> str:
         number(row.ours),
         row.peer_name,
         number(row.peer),
-        f"{number(row.ratio)}×",
+        f"{number(row.ratio)}×".replace("–×", "–"),
         target,
     )
     return f"| {' | '.join(cells)} |"

@@ -131,7 +131,7 @@ def with_nutpie(key: Any, density: Any, starts: Any, warmup: int, draws: int, de
         chains=len(starts),
         seed=0,
         progress_bar=False,
-        adaptation="low_rank" if dense else "diag",
+        low_rank_modified_mass_matrix=dense,
     )
     return trace.posterior["x"].to_numpy().astype(np.float32), trace.sample_stats[
         "n_steps"

@@ -15,7 +15,7 @@ from scripts.benchmarks.harness import Row
 from tests.posteriors import FOLDER, MODELS
 
 TARGET_ESS = 20_000
-LIMIT_SECONDS = 40.0
+LIMIT_SECONDS = 25.0
 FAILED = {"seconds": math.inf, "ess": math.nan, "gradients": math.nan}
 CANDIDATES = {
     "jaxmc": [{"chains": 128, "warmup": 200}],
@@ -23,18 +23,18 @@ CANDIDATES = {
     "blackjax": [
         {"chains": 1, "warmup": 500, "dense": True},
         {"chains": 64, "warmup": 500, "method": "hmc"},
-        {"chains": 64, "warmup": 300, "method": "chees"},
+        {"chains": 64, "warmup": 300, "method": "chees"},  # its metric is diagonal
     ],
     "nutpie": [{"chains": 2, "warmup": 400, "dense": True}],
 }
 
 # About how many draws make one effective draw, to size the first attempt.
-DRAWS_FOR_ONE = {"eight_schools": 2.0, "garch": 1.7, "diamonds": 1.3}
+DRAWS_FOR_ONE = {"eight_schools": 2.2, "garch": 1.6, "kidiq": 1.1}
 
 
 def to_target(library: str, name: str, settings: dict[str, Any], limit: float) -> dict[str, Any]:
     """Attempts with more or fewer draws until the ESS is just met. Only the last one is timed."""
-    draws = 1.1 * DRAWS_FOR_ONE.get(name, 1) * TARGET_ESS
+    draws = 1.2 * DRAWS_FOR_ONE.get(name, 1) * TARGET_ESS
     settings = {**settings, "draws": int(draws / settings["chains"])}
     for attempt in range(4):
         command = [
@@ -54,7 +54,9 @@ def to_target(library: str, name: str, settings: dict[str, Any], limit: float) -
         found = json.loads(output.splitlines()[-1])
         if not found["ess"] > TARGET_ESS / 50:
             break
-        if found["ess"] >= TARGET_ESS and (attempt or found["ess"] < 1.4 * TARGET_ESS):
+        # A short run is nearly all compilation, so a surplus of draws hardly counts.
+        surplus = 2 if found["seconds"] < 8 else 1.3
+        if found["ess"] >= TARGET_ESS and (attempt or found["ess"] < surplus * TARGET_ESS):
             return found if found["right"] else FAILED
         if found["seconds"] > limit:
             break
@@ -68,6 +70,8 @@ def to_target(library: str, name: str, settings: dict[str, Any], limit: float) -
 def best_of(library: str, name: str) -> dict[str, Any]:
     best = FAILED
     for settings in CANDIDATES[library]:
+        if settings.get("method") == "chees" and name != "eight_schools":
+            continue  # the others have strong correlations
         found = to_target(library, name, settings, min(best["seconds"], LIMIT_SECONDS))
         best = min(best, found, key=lambda each: each["seconds"])
     return best
