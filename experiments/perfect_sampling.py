@@ -83,6 +83,7 @@ def figure(findings):
         axes.errorbar(estimate.value - exact, name, xerr=2 * estimate.error, fmt="o", color="C0")
     axes.axvline(0, color="k", linewidth=0.8)
     axes.set(xlabel="estimate − exact answer, ± 2 standard errors")
+    figure.axes[0].locator_params(axis="x", nbins=4)
     return figure
 
 
