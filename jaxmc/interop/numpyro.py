@@ -1,6 +1,6 @@
 """A NumPyro model as a target."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -62,13 +62,20 @@ def _support(site: dict[str, Any]) -> Any:
     return support
 
 
+def _value(site: dict[str, Any]) -> Array:
+    """Some discrete distributions, such as the geometric, draw floats."""
+    value = jnp.asarray(site["value"])
+    return value.astype(int) if site["fn"].support.is_discrete and is_float(value) else value
+
+
 def _site_logdensity(site: dict[str, Any]) -> Array:
-    value, distribution = site["value"], site["fn"]
+    # NumPyro cannot compare NumPy data with a support whose ends are traced.
+    value, distribution = jnp.asarray(site["value"]), site["fn"]
     terms = distribution.log_prob(value)
     total = jnp.sum(terms if site["scale"] is None else site["scale"] * terms)
     if not _is_latent(site):
         return total
-    # Distributions do not check their support, and kernels for integers or for hot rungs leave it.
+    # NumPyro's own check can be off, and kernels for integers or for hot rungs leave the support.
     return jnp.where(jnp.all(distribution.support(value)), total, -jnp.inf)
 
 
@@ -79,15 +86,22 @@ def _trace(call: Function, position: Position, key: Any = None) -> dict[str, Any
         return handlers.trace(handlers.substitute(seeded, data=position)).get_trace()
 
 
-def _logdensity(call: Function, with_data: bool, position: Position) -> Array:
-    sites = [site for site in _trace(call, position).values() if site["type"] == "sample"]
-    terms = [_site_logdensity(site) for site in sites if with_data or _is_latent(site)]
+def _total(sites: Iterable[dict[str, Any]]) -> Array:
+    terms = [_site_logdensity(site) for site in sites if site["type"] == "sample"]
     outside = jnp.any(jnp.stack(terms) == -jnp.inf)
     return jnp.where(outside, -jnp.inf, sum(terms))
 
 
+def _logdensity(call: Function, position: Position) -> Array:
+    return _total(_trace(call, position).values())
+
+
+def _logprior(call: Function, position: Position) -> Array:
+    return _total(filter(_is_latent, _trace(call, position).values()))
+
+
 def _draw_prior(call: Function, key: Array) -> Position:
-    return {name: site["value"] for name, site in _trace(call, {}, key).items() if _is_latent(site)}
+    return {name: _value(site) for name, site in _trace(call, {}, key).items() if _is_latent(site)}
 
 
 def _record(call: Function, state: Any) -> Position:
@@ -105,11 +119,20 @@ def _support_at(call: Function, example: Position, name: str, position: Position
     return _as_constraint(_trace(call, {**example, **position})[name])
 
 
+def _refuse_subsampling(site: dict[str, Any]) -> None:
+    if site["type"] == "plate" and site["value"] is None:
+        raise ValueError(
+            f"The plate {site['name']!r} draws a subsample, so the model has no fixed log density. "
+            "Remove its subsample_size."
+        )
+
+
 def _survey(call: Function) -> tuple[Position, dict[str, Any]]:
     """A point inside every support, and each site's constraint, in the model's order."""
     numpyro = _numpyro()
 
     def inside(site: dict[str, Any]) -> Any:
+        _refuse_subsampling(site)
         # The image of 0, which unlike a draw exists for an improper or a very diffuse prior.
         if not _is_latent(site) or site["fn"].support.is_discrete:
             return None
@@ -118,18 +141,12 @@ def _survey(call: Function) -> tuple[Position, dict[str, Any]]:
             jnp.zeros(transform.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"])))
         )
 
-    def sites() -> dict[str, Any]:
-        model = numpyro.handlers.substitute(numpyro.handlers.seed(call, 0), substitute_fn=inside)
-        return {
-            name: site
-            for name, site in numpyro.handlers.trace(model).get_trace().items()
-            if _is_latent(site)
-        }
-
-    found = sites()
+    model = numpyro.handlers.substitute(numpyro.handlers.seed(call, 0), substitute_fn=inside)
+    sites = numpyro.handlers.trace(model).get_trace()
+    found = {name: site for name, site in sites.items() if _is_latent(site)}
     if not found:
         raise ValueError("The model has no latent site: every numpyro.sample has an obs=.")
-    example = {name: jnp.asarray(site["value"]) for name, site in found.items()}
+    example = {name: _value(site) for name, site in found.items()}
     varying: set[str] = set()
 
     def probe(position: Position) -> None:
@@ -174,8 +191,8 @@ class Target:
 
     def __init__(self, call: Function) -> None:
         self._example, self._constraints = _survey(call)
-        self.logdensity = Partial(_logdensity, call, True)
-        self.prior = Partial(_logdensity, call, False)
+        self.logdensity = Partial(_logdensity, call)
+        self.prior = Partial(_logprior, call)
         self.draw_prior = Partial(_draw_prior, call)
         self.record = Partial(_record, call)
         continuous = {
@@ -203,6 +220,9 @@ class Target:
 def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Target:
     """The posterior of `model(*args, **kwargs)`, discrete latent sites included.
 
+    New data of the same shapes does not recompile, unless the model needs its values in Python, as
+    `len(np.unique(groups))` does. Then the data is compiled in.
+
     >>> import jax, jaxmc, numpyro, numpyro.distributions as dist
     >>> def coin(heads):
     ...     p = numpyro.sample("p", dist.Beta(1, 1))
@@ -214,4 +234,10 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Tar
     """
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function, not a {type(model).__name__}.")
-    return Target(hold(Partial(model, *args, **kwargs)))
+    call = hold(Partial(model, *args, **kwargs))
+    target = Target(call)
+    try:
+        jax.eval_shape(_logdensity, call, target._example)
+    except (TypeError, IndexError):  # NumPyro leaves data concrete, and models rely on that
+        return Target(hold(partial(model, *args, **kwargs)))
+    return target

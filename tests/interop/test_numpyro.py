@@ -81,3 +81,43 @@ def test_new_data_leave_the_kernels_structure_alone():
 def test_a_model_with_nothing_to_sample():
     with pytest.raises(ValueError, match="no latent site"):
         from_numpyro(lambda: numpyro.sample("y", dist.Normal(), obs=1.0))
+
+
+def test_a_subsampled_plate_is_refused():
+    def model(size):
+        with numpyro.plate("rows", 3, subsample_size=size):
+            numpyro.sample("x", dist.Normal())
+
+    from_numpyro(model, 3)
+    with pytest.raises(ValueError, match="'rows' draws a subsample"):
+        from_numpyro(model, 2)
+
+
+def test_a_discrete_site_that_numpyro_draws_as_floats_holds_integers(capsys):
+    target = from_numpyro(lambda: numpyro.sample("k", dist.Geometric(0.3)))
+    target.kernel()
+    assert capsys.readouterr().out == "k: slice_sampler on the integers\n"
+    assert jax.eval_shape(target.init, KEY)["k"].dtype.kind == "i"
+
+
+def evaluated(logdensity, position):
+    return jax.jit(lambda logdensity, position: logdensity(position))(logdensity, position)
+
+
+def test_a_model_may_read_its_data_in_python():
+    def model(groups):
+        effects = numpyro.sample("effects", dist.Normal().expand([len(np.unique(groups))]))
+        numpyro.sample("y", dist.Normal(effects[groups]), obs=np.zeros(3))
+
+    target = from_numpyro(model, np.array([0, 1, 1]))
+    found = evaluated(target.logdensity, {"effects": np.float32([1, 2])})
+    assert found == pytest.approx(stats.norm.logpdf([1, 2, 1, 2, 2]).sum())
+
+
+def test_data_outside_a_support_that_a_latent_site_sets_are_impossible():
+    def model(y):
+        numpyro.sample("y", dist.Uniform(0, numpyro.sample("top", dist.Exponential())), obs=y)
+
+    logdensity = from_numpyro(model, np.float32(5)).logdensity
+    found = evaluated(jax.tree_util.Partial(jax.vmap(logdensity)), {"top": np.float32([4, 6])})
+    assert found.tolist() == pytest.approx([-np.inf, -6 - np.log(6)])
