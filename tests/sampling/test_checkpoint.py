@@ -113,6 +113,24 @@ def test_a_crash_at_any_write_loses_nothing(tmp_path, monkeypatch):
         assert result.draws.tolist() == [list(range(1, 12))] * 2
 
 
+def test_zarrs_synchronous_pipeline_also_writes_durably_and_sees_a_lost_chunk(
+    tmp_path, monkeypatch
+):
+    import zarr
+
+    if not hasattr(zarr.core.codec_pipeline, "FusedCodecPipeline"):
+        pytest.skip("this Zarr has only the asynchronous pipeline")
+    written, write = [], files.write_atomically
+    monkeypatch.setattr(files, "write_atomically", lambda *x: (written.append(x[0]), write(*x)))
+    with zarr.config.set({"codec_pipeline.path": "zarr.core.codec_pipeline.FusedCodecPipeline"}):
+        files.create_array(tmp_path, (2,), np.float32, (2,))
+        files.writable(tmp_path)[...] = 1
+        assert tmp_path / "c.0" in written
+        (tmp_path / "c.0").unlink()
+        with pytest.raises(files.Damaged, match="is missing"), files.reading(tmp_path) as stored:
+            stored[...]
+
+
 def test_a_failing_write_says_so_and_keeps_the_last_save(path, unbroken):
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)

@@ -80,15 +80,25 @@ def read_group(folder: Path) -> dict[str, Any] | None:
     return facts
 
 
+def _present(key: str, content: Any) -> Any:
+    if content is None:
+        raise LookupError(f"its file {key} is missing")
+    return content
+
+
 @functools.cache
 def _stores() -> tuple[Any, Any]:
     local: Any = require("zarr.storage", "checkpoint").LocalStore
 
+    # Which of the plain and the `_sync` methods Zarr calls depends on the user's configuration.
     class Durable(local):
         """Zarr's own writes do not wait for the disk, so they would not survive a power cut."""
 
-        async def set(self, key: str, value: Any) -> None:
+        def set_sync(self, key: str, value: Any) -> None:
             write_atomically(self.root / key, value.as_numpy_array())
+
+        async def set(self, key: str, value: Any) -> None:
+            self.set_sync(key, value)
 
         async def set_if_not_exists(self, key: str, value: Any) -> None:
             if not (self.root / key).exists():
@@ -97,10 +107,11 @@ def _stores() -> tuple[Any, Any]:
     class Strict(local):
         """Zarr reads a lost chunk as if it held the fill value."""
 
+        def get_sync(self, key: str, **options: Any) -> Any:
+            return _present(key, super().get_sync(key, **options))
+
         async def get(self, key: str, *args: Any, **options: Any) -> Any:
-            if (value := await super().get(key, *args, **options)) is None:
-                raise LookupError(f"its file {key} is missing")
-            return value
+            return _present(key, await super().get(key, *args, **options))
 
     return Durable, Strict
 
