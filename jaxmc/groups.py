@@ -40,15 +40,15 @@ class Group(Node):
         raise NotImplementedError
 
     def log_volume(self, t: Array, x: Position) -> Any:
-        """The log Jacobian of `act` in x, or −inf for a t that is to be left out."""
+        """The log Jacobian of `act` in x."""
         return 0.0
 
     def coordinate(self, x: Position) -> Any:
         """Where x is on its orbit: a function that `act(t, ·)` raises by t."""
         return 0.0
 
-    def covers(self, coordinate: Array) -> Any:
-        """Which coordinates count each point of an orbit once."""
+    def covers(self, coordinate: Array, x: Position) -> Any:
+        """Which coordinates count each point of the orbit of x once."""
         return True
 
 
@@ -92,8 +92,11 @@ class Scaling(Group):
         logs = jnp.log(jnp.where(vector == 0, 1, jnp.abs(vector)))
         return jnp.sum(powers * logs) / jnp.maximum(jnp.sum(powers**2), 1e-30)
 
-    def covers(self, coordinate: Array) -> Array:
-        return jnp.abs(coordinate) < 40  # the origin is a fixed point, whose orbit has no end
+    def covers(self, coordinate: Array, x: Position) -> Array:
+        # A zero never moves, so the density along its orbit may have no integral. Cutting any
+        # other orbit short would let chains in from beyond the cut, and never back.
+        pinned = jnp.any((to_vector(x) == 0) & (_along("powers", self.powers, x) != 0))
+        return ~pinned | (jnp.abs(coordinate) < 40)
 
 
 class Rotation(Group):
@@ -115,7 +118,7 @@ class Rotation(Group):
     def coordinate(self, x: Position) -> Array:
         return jnp.arctan2(*self._pair(x)[::-1])
 
-    def covers(self, coordinate: Array) -> Array:
+    def covers(self, coordinate: Array, x: Position) -> Array:
         return jnp.abs(coordinate) <= np.pi
 
 

@@ -51,7 +51,7 @@ class GroupMove(Builder, DensityKernel):
         def on_orbit(place: Array) -> Array:
             value = self.evaluate_at(state.position, group.act(place - here, x))
             return jnp.where(
-                group.covers(place), value + group.log_volume(place - here, x), -jnp.inf
+                group.covers(place, x), value + group.log_volume(place - here, x), -jnp.inf
             )
 
         kernel = self.build(on_orbit, self.settings)
