@@ -1,4 +1,4 @@
-"""Slices known in closed form, one for each factor of a density (Damien and others 1999)."""
+"""Slices in closed form, one for each factor of a density (Damien, Wakefield and Walker 1999)."""
 
 from collections.abc import Callable
 from typing import Any

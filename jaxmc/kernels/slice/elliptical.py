@@ -84,6 +84,9 @@ def elliptical_slice(
     It has nothing to tune. Unlike other kernels it takes the log density *without* the Gaussian
     prior of the entries in `on`. `mean` and `scale` are one number or shaped like those entries.
 
+    The ellipse is cut at a random angle of its own, an option in Murray's code, whereas the paper
+    cuts it at the first proposal. Both are exact; here the first rejection shrinks it too.
+
     >>> import jax, jax.numpy as jnp, jaxmc
     >>> kernel = jaxmc.elliptical_slice(lambda f: -0.5 * jnp.sum((f - 1) ** 2), scale=2.0)
     >>> kernel(jax.random.key(0), kernel.init(jnp.zeros(3))).position.shape

@@ -80,8 +80,10 @@ def slice_along(
     left_steps = jnp.minimum(max_steps * budget, max_steps - 1).astype(np.int32)
 
     def search(number: Array, now: _Search) -> _Search:
-        on_left = (now.left_steps > 0) & (now.left > low)
-        on_right = ~on_left & (now.right_steps > 0) & (now.right < high)
+        # An end that stopped at its bound has steps left, which shrinking must not revive.
+        growing = now.shrinks == 0
+        on_left = growing & (now.left_steps > 0) & (now.left > low)
+        on_right = growing & ~on_left & (now.right_steps > 0) & (now.right < high)
         shrinking = ~on_left & ~on_right
         u = random.uniform(random.fold_in(key, number), (), dtype)
         trial = jnp.maximum(now.left, low) * (1 - u) + jnp.minimum(now.right, high) * u
