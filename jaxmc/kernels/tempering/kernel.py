@@ -10,59 +10,26 @@ from jax import Array
 
 from jaxmc import random
 from jaxmc.core import tally
-from jaxmc.core.accept import Decision, MetropolisState, accept
+from jaxmc.core.accept import Decision, MetropolisState
 from jaxmc.core.checks import check_choice, check_fraction
 from jaxmc.core.clock import Clock, advance_clocks
 from jaxmc.core.dials import Ladder, Mean
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.function import Function, as_function, optional_function
-from jaxmc.core.kernel import Events, Kernel, State, Tree, without_position
+from jaxmc.core.kernel import Events, Kernel, Tree, without_position
 from jaxmc.core.loops import branch
 from jaxmc.core.position import Position, conform
 from jaxmc.core.pytree import PyTree, static
 from jaxmc.kernels.composite import Builder, as_builder, handed_over, samples
 from jaxmc.kernels.tempering import report
 from jaxmc.kernels.tempering.path import Tempered, Terms, first_betas
-
-# A replica's progress on a round trip: not yet begun, left the hot end, then left the cold end.
-_WAITING, _COOLING, _HEATING = np.int32(0), np.int32(1), np.int32(2)
-
-
-class TemperingState(State):
-    """A whole ladder. `rungs`, `terms` and `inner` have one row a rung, the cold one first.
-
-    `tried` and `swap` have one row for each pair of neighbours. `logdensity` is the cold rung's.
-    """
-
-    rungs: Position
-    terms: Terms
-    logdensity: Array
-    inner: Any
-    updated: Array
-    tried: Array
-    swap: Decision
-    progress: Array
-    round_trip: Array
-    clock: Clock
-
-
-def _where_rows(condition: Any, chosen: PyTree, other: PyTree) -> PyTree:
-    def choose(new: Array, old: Array) -> Array:
-        return jnp.where(condition.reshape(-1, *[1] * (old.ndim - 1)), new, old)
-
-    return jax.tree.map(choose, chosen, other)
-
-
-def _exchanged(rows: PyTree, swapped: Array) -> PyTree:
-    """Exchange rows k and k + 1 wherever `swapped[k]`; no two such pairs overlap."""
-    rung, last = np.arange(len(swapped) + 1), len(swapped)
-    with_hotter = swapped[np.minimum(rung, last - 1)] & (rung < last)
-    with_colder = swapped[np.maximum(rung - 1, 0)] & (rung > 0)
-    hotter, colder = (
-        jax.tree.map(lambda x, shift=shift: x[np.clip(rung + shift, 0, last)], rows)
-        for shift in (1, -1)
-    )
-    return _where_rows(with_hotter, hotter, _where_rows(with_colder, colder, rows))
+from jaxmc.kernels.tempering.swaps import (
+    WAITING,
+    TemperingState,
+    after_swaps,
+    log_stones,
+    where_rows,
+)
 
 
 class Tempering(Builder):
@@ -115,13 +82,13 @@ class Tempering(Builder):
             updated=jnp.zeros((), bool),
             tried=jnp.zeros(count - 1, bool),
             swap=Decision.none(terms.target.dtype, (count - 1,)),
-            progress=jnp.full(count, _WAITING),
+            progress=jnp.full(count, WAITING),
             round_trip=jnp.zeros((), bool),
             clock=Clock.start(),
         )
 
     def refresh(self, state: TemperingState, position: Position) -> TemperingState:
-        rungs = _where_rows(np.arange(len(self.betas)) == 0, position, state.rungs)
+        rungs = where_rows(np.arange(len(self.betas)) == 0, position, state.rungs)
         terms = jax.vmap(self.density().terms)(rungs)
         return state.replace(
             position=position, rungs=rungs, terms=terms, logdensity=terms.target[0]
@@ -157,18 +124,8 @@ class Tempering(Builder):
                 "draw_reference", self.draw_reference(random.fold_in(key, 0)), state.position, None
             )
             at_zero = jnp.asarray(self.betas) == 0
-            rungs, terms = _where_rows(
-                at_zero, (drawn, self.density().terms(drawn)), (rungs, terms)
-            )
+            rungs, terms = where_rows(at_zero, (drawn, self.density().terms(drawn)), (rungs, terms))
         return state.replace(rungs=rungs, terms=terms, inner=inner)
-
-    def _gaps(self, like: Array) -> Array:
-        betas = jnp.asarray(self.betas, like.dtype)
-        return betas[:-1] - betas[1:]
-
-    def _slopes(self, terms: Terms) -> Array:
-        """NaN, which only the rung at 0 can hold, counts as outside the target's support."""
-        return jnp.where(jnp.isnan(terms.slope), -jnp.inf, terms.slope)
 
     def step(self, key: Array, state: TemperingState) -> TemperingState:
         pairs = np.arange(len(self.betas) - 1, dtype=np.uint32)
@@ -185,26 +142,8 @@ class Tempering(Builder):
             )
             state = moved.replace(inner=inner)
 
-        slopes = self._slopes(state.terms)
-        swap = accept(key, 0.0, self._gaps(slopes) * (slopes[1:] - slopes[:-1]))
-        swap = swap._replace(accepted=swap.accepted & tried)
-        rungs, terms, progress = _exchanged(
-            (state.rungs, state.terms, state.progress), swap.accepted
-        )
-        rung = np.arange(len(self.betas))
-        marked = jnp.where((rung == 0) & (progress == _COOLING), _HEATING, progress)
-        return state.replace(
-            position=jax.tree.map(lambda rows: rows[0], rungs),
-            rungs=rungs,
-            terms=terms,
-            logdensity=terms.target[0],
-            updated=updated,
-            tried=tried,
-            swap=swap,
-            progress=jnp.where(rung == rung[-1], _COOLING, marked),
-            round_trip=progress[-1] == _HEATING,
-            clock=state.clock.tick(),
-        )
+        state = after_swaps(key, state, self.betas, tried)
+        return state.replace(updated=updated, clock=state.clock.tick())
 
     def events(self, state: TemperingState) -> Events:
         cold = self.wrapped().events(jax.tree.map(lambda rows: rows[0], state.inner))
@@ -216,8 +155,7 @@ class Tempering(Builder):
             "round_trips": state.round_trip,
         }
         if state.terms.reference is not None:
-            slopes = self._slopes(state.terms)
-            events["stones"] = tally.LogSum.of(self._gaps(slopes) * slopes[1:])
+            events["stones"] = tally.LogSum.of(log_stones(self.betas, state.terms))
             events["uncovered"] = state.terms.reference[0] == -jnp.inf
         return events
 
