@@ -73,5 +73,7 @@ class Chains:
         stop = np.argmax(pairs <= 0) if np.any(pairs <= 0) else len(pairs) - 1
         last = correlation[2 * stop] if pairs[stop] >= 0 else max(correlation[2 * stop], 0)
         time = 2 * np.minimum.accumulate(pairs[:stop]).sum() - 1 + last
+        if len(pairs) == 1:  # stopping before the only pair would give 0, whatever the draws
+            time = 2 * pairs[0] - 1
         # Antithetic chains can drive the sum to 0 or below.
         return max(time, 1 / np.log10(self.series.size))

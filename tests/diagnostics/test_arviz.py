@@ -34,6 +34,8 @@ def test_equal_to_arviz(case):
         (diagnostics.rhat(draws, method="split"), arviz.rhat(floats, method="split")),
         (diagnostics.mcse(draws), np.squeeze(arviz.mcse(floats, method="mean"))),
     ]
+    if draws.shape[1] < 10:  # ArviZ's sum is then empty, so only the R-hats are comparable
+        pairs = pairs[3:5]
     np.testing.assert_allclose(*np.transpose(pairs), rtol=1e-9)
 
 

@@ -114,3 +114,13 @@ def test_pytrees_types_and_scales(statistic):
 def test_bad_input_is_explained(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(autoregression(0, (4, 10)))
+
+
+@pytest.mark.parametrize("length", range(4, 10))
+def test_short_chains_that_barely_move_are_worth_about_one_draw_a_half(length):
+    noise = np.random.default_rng(0).normal(size=(1000, length + 1))
+    draws = noise[:, :1] + 1e-6 * noise[:, 1:]
+    # Every correlation is 1, so τ counts the lags in the sum: −1, 0 and 1.
+    assert autocorrelation_time(draws) == pytest.approx(3)
+    for method in ("bulk", "tail", "mean"):
+        assert ess(draws, method=method) < 3 * len(draws)
