@@ -85,6 +85,7 @@ def _truncated_walk(kernel: TruncatedWalk, key: Array, pair: Position) -> Positi
     drawn = exchanged(choice, log_odds, drawn)
     back_below, back_above = reach(drawn)
     hastings = jnp.log((above - below) / (back_above - back_below)).sum(axis=1)
+    hastings = jnp.where(((low <= centres) & (centres <= high)).all(axis=1), hastings, -jnp.inf)
     return _decide(kernel, key, pair, jax.vmap(lambda v: from_vector(v, like))(drawn), hastings)
 
 
@@ -112,8 +113,7 @@ def _from_matrix(kernel: Any, key: Array, pair: Position) -> Position:
     drawn = _maximal(key, jax.vmap(partial(element, kernel.matrix))(states)).astype(states.dtype)
     if isinstance(kernel, MarkovChain):
         return put(pair, kernel.on, drawn)
-    logs = jnp.log(kernel.matrix)
-    return _decide(kernel, key, pair, drawn, logs[drawn, states] - logs[states, drawn])
+    return _decide(kernel, key, pair, drawn, kernel.hastings(states, drawn))
 
 
 # By exact type: a subclass may step differently.

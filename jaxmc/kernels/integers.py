@@ -65,11 +65,15 @@ class OnFiniteSet(Kernel):
 
 
 class MatrixMetropolis(OnFiniteSet, MetropolisKernel):
+    def hastings(self, x: Array, y: Array) -> Array:
+        # Another kernel may have left the chain at a state that the matrix never proposes.
+        logs, listed = jnp.log(self.matrix), (x >= 0) & (x <= len(self.matrix) - 1)
+        return jnp.where(listed, logs[y, x] - logs[x, y], -jnp.inf)
+
     def step(self, key: Array, state: MetropolisState) -> MetropolisState:
         x = take(state.position, self.on)
         y = self.draw(key, x)
-        log_matrix = jnp.log(self.matrix)
-        return self.decide(key, state, y, log_matrix[y, x] - log_matrix[x, y])
+        return self.decide(key, state, y, self.hastings(x, y))
 
 
 class MarkovChain(OnFiniteSet):

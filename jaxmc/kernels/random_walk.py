@@ -108,6 +108,8 @@ class TruncatedWalk(RandomWalk):
         y = jnp.where(inside, y, x)
         back_below, back_above = reach(y)
         hastings = jnp.sum(jnp.log((above - below) / (back_above - back_below)))
+        # Another kernel may have left the chain outside, to where no step leads back.
+        hastings = jnp.where(jnp.all((low <= x) & (x <= high)), hastings, -jnp.inf)
         return self.decide(key, state.replace(jump=y - x), from_vector(y, part), hastings)
 
     def tunables(self, position: Position) -> Tree:

@@ -11,6 +11,7 @@ from scipy import stats
 import jaxmc
 from jaxmc import bounds, finite, random
 from jaxmc.bounds.couplings import coupled_step
+from jaxmc.bounds.exchange import Densities
 from jaxmc.bounds.lagged import report_from
 from jaxmc.bounds.pairs import Pairs
 from jaxmc.core.batching import map_chains
@@ -75,6 +76,15 @@ def test_each_chain_of_a_pair_follows_the_kernel(kernel, logdensity):
         p_value, worst = compare(*own[:2], {"": jax.tree.map(lambda x: x[4000:], own[2])})
         assert p_value > 1e-4, worst
     assert np.mean(np.all(coupled["b"][:, 0] == coupled["b"][:, 1], axis=1)) > 0.1
+
+
+@pytest.mark.parametrize(("kernel", "inside", "outside"), targets.CONFINED)
+def test_a_coupled_chain_beyond_its_proposals_stays_put(kernel, inside, outside):
+    densities = Densities(joint=None, transitions={}, reach=1.0)
+    pairs = np.resize([[inside, beyond] for beyond in outside], (128, 2))
+    step = jax.vmap(lambda key, pair: coupled_step(kernel, densities, key, pair)[0])
+    moved = np.asarray(jax.jit(step)(random.split(KEY, len(pairs)), pairs)) != pairs
+    assert moved.any(axis=0).tolist() == [True, False]
 
 
 FINITE = {

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+import jaxmc
 from jaxmc import random
 from tests.suite import Case
 
@@ -102,3 +103,10 @@ def with_reused_key(kernel):
 def twinned(build, draw_exact, plant):
     """The case whose twin is `plant(kernel)`."""
     return Case(build, draw_exact, lambda: plant(build(1.0)))
+
+
+# Kernels that propose within only a part of the support: each with a point in it, and two beyond.
+CONFINED = [
+    (jaxmc.random_walk(normal(1.0), bounds=(0, 1)), 0.5, (-0.25, 1.25)),
+    (jaxmc.matrix_metropolis(normal(1.0), np.full((3, 3), 1 / 3)), 1, (-1, 3)),
+]

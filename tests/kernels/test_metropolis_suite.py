@@ -1,5 +1,7 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.scipy.stats import norm
 from jax.tree_util import Partial
 
@@ -119,3 +121,18 @@ CASES = {
 }
 
 TestMetropolis = suite(CASES)
+
+
+@pytest.mark.parametrize(("kernel", "inside", "outside"), targets.CONFINED)
+def test_a_move_that_could_not_be_proposed_back_is_rejected(kernel, inside, outside):
+    """Another kernel can take a chain to where this one's proposals never go."""
+
+    def step(key, position):
+        return kernel(key, kernel.init(position))
+
+    starts = np.repeat([inside, *outside], 64)
+    states = jax.jit(jax.vmap(step))(random.split(jax.random.key(0), len(starts)), starts)
+    moved = np.asarray(states.position) != starts
+    assert moved[:64].any()
+    assert not moved[64:].any()
+    assert not np.any(states.invalid)
