@@ -211,6 +211,10 @@ def nuts(
     A batch waits for its longest trajectory, so with many chains prefer `hmc`, whose arguments
     these are. A trajectory has fewer than 2^`max_depth` steps.
 
+    As in Stan, a turn is judged by the sum of the momenta, and is also looked for across the seam
+    of every two subtrees. Unlike there, one step in fifteen is cautious: it has a smaller step size
+    and at most three leapfrog steps. That is chosen without regard to the position, so it is exact.
+
     >>> import jax, jaxmc
     >>> kernel = jaxmc.nuts(lambda x: -0.5 * x**2)
     >>> bool(kernel(jax.random.key(0), kernel.init(1.0)).bounded)
