@@ -120,7 +120,7 @@ def stale_cache(planted):
 
 def flipped_swap(planted):
     ladder = jaxmc.tempering(normal, jaxmc.random_walk, betas=[1.0, 0.4])
-    flipped = altered(ladder, _gaps=lambda self, like: -type(ladder)._gaps(self, like))
+    flipped = altered(ladder, _gaps=lambda self, state: -type(ladder)._gaps(self, state))
     return flipped if planted else ladder
 
 

@@ -44,7 +44,7 @@ def without_jacobian(kernel):
 
 
 def with_flipped_swaps(kernel):
-    return altered(kernel, _gaps=lambda self, like: -type(kernel)._gaps(self, like))
+    return altered(kernel, _gaps=lambda self, state: -type(kernel)._gaps(self, state))
 
 
 def wide(p):

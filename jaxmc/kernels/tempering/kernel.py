@@ -127,6 +127,10 @@ class Tempering(Builder):
             rungs, terms = where_rows(at_zero, (drawn, self.density().terms(drawn)), (rungs, terms))
         return state.replace(rungs=rungs, terms=terms, inner=inner)
 
+    def _gaps(self, state: TemperingState) -> Array:
+        betas = jnp.asarray(self.betas, state.logdensity.dtype)
+        return betas[:-1] - betas[1:]
+
     def step(self, key: Array, state: TemperingState) -> TemperingState:
         pairs = np.arange(len(self.betas) - 1, dtype=np.uint32)
         if self.update_probability is None:
@@ -142,7 +146,7 @@ class Tempering(Builder):
             )
             state = moved.replace(inner=inner)
 
-        state = after_swaps(key, state, self.betas, tried)
+        state = after_swaps(key, state, self._gaps(state), tried)
         return state.replace(updated=updated, clock=state.clock.tick())
 
     def events(self, state: TemperingState) -> Events:
@@ -155,7 +159,7 @@ class Tempering(Builder):
             "round_trips": state.round_trip,
         }
         if state.terms.reference is not None:
-            events["stones"] = tally.LogSum.of(log_stones(self.betas, state.terms))
+            events["stones"] = tally.LogSum.of(log_stones(self._gaps(state), state.terms))
             events["uncovered"] = state.terms.reference[0] == -jnp.inf
         return events
 

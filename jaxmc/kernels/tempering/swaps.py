@@ -55,26 +55,23 @@ def _exchanged(rows: PyTree, swapped: Array) -> PyTree:
     return where_rows(with_hotter, hotter, where_rows(with_colder, colder, rows))
 
 
-def _gaps_and_slopes(betas: Any, terms: Terms) -> tuple[Array, Array]:
-    # NaN, which only the rung at 0 can hold, counts as outside the target's support.
-    slopes = jnp.where(jnp.isnan(terms.slope), -jnp.inf, terms.slope)
-    betas = jnp.asarray(betas, slopes.dtype)
-    return betas[:-1] - betas[1:], slopes
+def _slopes(terms: Terms) -> Array:
+    """NaN, which only the rung at 0 can hold, counts as outside the target's support."""
+    return jnp.where(jnp.isnan(terms.slope), -jnp.inf, terms.slope)
 
 
-def log_stones(betas: Any, terms: Terms) -> Array:
+def log_stones(gaps: Array, terms: Terms) -> Array:
     """For each pair, the log of the colder density over the hotter, at the hotter's position."""
-    gaps, slopes = _gaps_and_slopes(betas, terms)
-    return gaps * slopes[1:]
+    return gaps * _slopes(terms)[1:]
 
 
-def after_swaps(key: Array, state: TemperingState, betas: Any, tried: Array) -> TemperingState:
+def after_swaps(key: Array, state: TemperingState, gaps: Array, tried: Array) -> TemperingState:
     """Swap each `tried` pair with probability min(1, exp((βₖ − βₖ₊₁)·(slopeₖ₊₁ − slopeₖ)))."""
-    gaps, slopes = _gaps_and_slopes(betas, state.terms)
+    slopes = _slopes(state.terms)
     swap = accept(key, 0.0, gaps * (slopes[1:] - slopes[:-1]))
     swap = swap._replace(accepted=swap.accepted & tried)
     rungs, terms, progress = _exchanged((state.rungs, state.terms, state.progress), swap.accepted)
-    rung = np.arange(len(betas))
+    rung = np.arange(len(slopes))
     marked = jnp.where((rung == 0) & (progress == _COOLING), _HEATING, progress)
     return state.replace(
         position=jax.tree.map(lambda rows: rows[0], rungs),
