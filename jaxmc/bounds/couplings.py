@@ -104,8 +104,11 @@ def _discrete_gibbs(kernel: DiscreteGibbs, key: Array, pair: Position) -> Positi
     values = jnp.asarray(kernel.values).astype(parts.dtype)
     logs = jax.vmap(lambda position: jax.vmap(partial(kernel.evaluate_at, position))(values))(pair)
     logs = jnp.where(logs < jnp.inf, logs, -jnp.inf)
-    indices = _maximal(key, jnp.exp(logs - logs.max(axis=1, keepdims=True)))
-    return put(pair, kernel.on, jax.vmap(partial(element, values))(indices))
+    moves = jax.vmap(kernel.can_move)(parts, logs)
+    # A chain that stays may have no law, and its NaN would spoil the other's draw.
+    weights = jnp.where(moves[:, None], jnp.exp(logs - logs.max(axis=1, keepdims=True)), 1)
+    drawn = jax.vmap(partial(element, values))(_maximal(key, weights))
+    return put(pair, kernel.on, jax.vmap(jnp.where)(moves, drawn, parts))
 
 
 def _from_matrix(kernel: Any, key: Array, pair: Position) -> Position:

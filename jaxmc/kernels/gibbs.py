@@ -73,19 +73,23 @@ class DiscreteGibbs(DensityKernel):
             position=position, logdensity=self.evaluate(position), invalid=invalid
         )
 
+    def can_move(self, part: Array, logs: Array) -> Array:
+        """Whether some value has mass, and a draw could lead back to `part`."""
+        values = jnp.asarray(self.values).astype(part.dtype)
+        listed = (values == part).reshape(len(values), -1).all(axis=1).any()
+        return listed & (logs.max() > -jnp.inf)
+
     def step(self, key: Array, state: DiscreteGibbsState) -> DiscreteGibbsState:
         part = take(state.position, self.on)
         values = jnp.asarray(self.values).astype(part.dtype)
         logs = jax.vmap(lambda value: self.evaluate_at(state.position, value))(values)
         valid = logs < jnp.inf
         logs = jnp.where(valid, logs, -jnp.inf)
-        possible = logs.max() > -jnp.inf
+        moves = self.can_move(part, logs)
         index = pick(random.uniform(key, (), logs.dtype), jnp.exp(logs - logs.max()))
         return DiscreteGibbsState(
-            position=put(
-                state.position, self.on, jnp.where(possible, element(values, index), part)
-            ),
-            logdensity=element(logs, index),
+            position=put(state.position, self.on, jnp.where(moves, element(values, index), part)),
+            logdensity=jnp.where(moves, element(logs, index), state.logdensity),
             invalid=jnp.sum(~valid, dtype=np.int32),
         )
 
@@ -111,7 +115,8 @@ def conditional(draw: Callable[[Array, Position], Any], on: On = None) -> Kernel
 def discrete_gibbs(logdensity: Callable[[Position], Any], values: Any, on: On = None) -> Kernel:
     """Draw one entry from its conditional, by evaluating `logdensity` at each of `values`.
 
-    `values` lists every value that the entry can take, once each; a row each if it is an array.
+    `values` lists the values to draw from, once each; a row each if the entry is an array. A chain
+    must start at one of them. While another kernel has it at any other value, it stays put.
 
     >>> import jax, jaxmc
     >>> kernel = jaxmc.discrete_gibbs(lambda m: -100.0 * (m - 3) ** 2, range(10))

@@ -81,10 +81,23 @@ def test_each_chain_of_a_pair_follows_the_kernel(kernel, logdensity):
 @pytest.mark.parametrize(("kernel", "inside", "outside"), targets.CONFINED)
 def test_a_coupled_chain_beyond_its_proposals_stays_put(kernel, inside, outside):
     densities = Densities(joint=None, transitions={}, reach=1.0)
-    pairs = np.resize([[inside, beyond] for beyond in outside], (128, 2))
+    pairs = np.repeat([[inside, beyond] for beyond in outside], 64, axis=0)
     step = jax.vmap(lambda key, pair: coupled_step(kernel, densities, key, pair)[0])
     moved = np.asarray(jax.jit(step)(random.split(KEY, len(pairs)), pairs)) != pairs
-    assert moved.any(axis=0).tolist() == [True, False]
+    assert moved[:, 0].any()
+    assert not moved[:, 1].any()
+
+
+def test_a_chain_with_no_value_to_draw_leaves_its_partner_free():
+    def logdensity(p):
+        return jnp.where(p["m"] >= p["least"], 0.0, -jnp.inf)
+
+    kernel = jaxmc.discrete_gibbs(logdensity, range(3), on="m")
+    densities = Densities(joint=None, transitions={}, reach=1.0)
+    pair = {"m": jnp.array([1, 5]), "least": jnp.array([1, 5])}
+    step = jax.vmap(lambda key: coupled_step(kernel, densities, key, pair)[0]["m"])
+    free, stuck = np.asarray(jax.jit(step)(random.split(KEY, 64))).T
+    assert (set(free), set(stuck)) == ({1, 2}, {5})
 
 
 FINITE = {

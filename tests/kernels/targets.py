@@ -109,4 +109,6 @@ def twinned(build, draw_exact, plant):
 CONFINED = [
     (jaxmc.random_walk(normal(1.0), bounds=(0, 1)), 0.5, (-0.25, 1.25)),
     (jaxmc.matrix_metropolis(normal(1.0), np.full((3, 3), 1 / 3)), 1, (-1, 3)),
+    (jaxmc.discrete_gibbs(normal(1.0), [0, 2, 3]), 2, (-1, 1)),
+    (jaxmc.discrete_gibbs(lambda x: 0.0, [[0, 1], [1, 0]]), [0, 1], ([0, 0], [1, 1])),
 ]

@@ -128,11 +128,15 @@ def test_a_move_that_could_not_be_proposed_back_is_rejected(kernel, inside, outs
     """Another kernel can take a chain to where this one's proposals never go."""
 
     def step(key, position):
-        return kernel(key, kernel.init(position))
+        state = kernel(key, kernel.init(position))
+        return state, kernel.init(state.position), kernel.events(state)
 
-    starts = np.repeat([inside, *outside], 64)
-    states = jax.jit(jax.vmap(step))(random.split(jax.random.key(0), len(starts)), starts)
+    starts = np.repeat([inside, *outside], 64, axis=0)
+    keys = random.split(jax.random.key(0), len(starts))
+    states, fresh, events = jax.jit(jax.vmap(step))(keys, starts)
     moved = np.asarray(states.position) != starts
     assert moved[:64].any()
     assert not moved[64:].any()
-    assert not np.any(states.invalid)
+    assert not any(np.any(events.get(name, 0)) for name in ("invalid", "exhausted"))
+    if hasattr(states, "logdensity"):
+        np.testing.assert_array_equal(states.logdensity[64:], fresh.logdensity[64:])
