@@ -115,7 +115,7 @@ def _from_matrix(kernel: Any, key: Array, pair: Position) -> Position:
     states = take(pair, kernel.on)
     drawn = _maximal(key, jax.vmap(partial(element, kernel.matrix))(states)).astype(states.dtype)
     if isinstance(kernel, MarkovChain):
-        return put(pair, kernel.on, drawn)
+        return put(pair, kernel.on, jnp.where(kernel.lists(states), drawn, states))
     return _decide(kernel, key, pair, drawn, kernel.hastings(states, drawn))
 
 

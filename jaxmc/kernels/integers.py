@@ -60,15 +60,18 @@ class OnFiniteSet(Kernel):
                 f"matrix are 0 to {size - 1}."
             )
 
+    def lists(self, state: Array) -> Array:
+        """Another kernel may have left the chain at a state that the matrix never leads to."""
+        return (state >= 0) & (state <= len(self.matrix) - 1)
+
     def draw(self, key: Array, state: Array) -> Array:
         return pick(random.uniform(key), element(self.matrix, state)).astype(state.dtype)
 
 
 class MatrixMetropolis(OnFiniteSet, MetropolisKernel):
     def hastings(self, x: Array, y: Array) -> Array:
-        # Another kernel may have left the chain at a state that the matrix never proposes.
-        logs, listed = jnp.log(self.matrix), (x >= 0) & (x <= len(self.matrix) - 1)
-        return jnp.where(listed, logs[y, x] - logs[x, y], -jnp.inf)
+        logs = jnp.log(self.matrix)
+        return jnp.where(self.lists(x), logs[y, x] - logs[x, y], -jnp.inf)
 
     def step(self, key: Array, state: MetropolisState) -> MetropolisState:
         x = take(state.position, self.on)
@@ -78,7 +81,8 @@ class MatrixMetropolis(OnFiniteSet, MetropolisKernel):
 
 class MarkovChain(OnFiniteSet):
     def step(self, key: Array, state: State) -> State:
-        drawn = self.draw(key, take(state.position, self.on))
+        x = take(state.position, self.on)
+        drawn = jnp.where(self.lists(x), self.draw(key, x), x)
         return State(position=put(state.position, self.on, drawn))
 
 

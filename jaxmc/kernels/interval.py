@@ -3,11 +3,19 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc.core.checks import check_values, describe
-from jaxmc.core.position import On, Position, coordinate_names, map_setting, per_coordinate
+from jaxmc.core.position import (
+    On,
+    Position,
+    coordinate_names,
+    map_setting,
+    per_coordinate,
+    to_vector,
+)
 from jaxmc.core.pytree import Node, is_traced, one_chain
 
 
@@ -18,6 +26,10 @@ class Interval(Node):
     def ends(self, part: Position) -> tuple[Array, Array]:
         """Both ends, each a scalar or one number a coordinate."""
         return per_coordinate("bounds", self.low, part), per_coordinate("bounds", self.high, part)
+
+    def contains(self, part: Position) -> Array:
+        x, (low, high) = to_vector(part), self.ends(part)
+        return jnp.all((low <= x) & (x <= high))
 
     def validate(self, parts: Position, on: On) -> None:
         """Refuse starts outside the interval; `parts` has a leading chain axis."""

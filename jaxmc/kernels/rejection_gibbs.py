@@ -19,7 +19,10 @@ from jaxmc.kernels.metropolis_hastings import guarded
 
 
 class RejectionState(State):
-    """Of `tries` candidates, all failed if `exhausted`, and one beat the envelope if `violated`."""
+    """Of `tries` candidates, all failed if `exhausted`.
+
+    `violated` if the density beat the envelope at one of them, or the chain was beyond its support.
+    """
 
     logdensity: Array
     tries: Array
@@ -65,8 +68,11 @@ class RejectionGibbs(DensityKernel):
                 invalid=tried.invalid + decision.invalid,
             )
 
+        # No candidate leads back to where the envelope is zero, so a chain there tries none.
+        covered = returned_scalar("logenvelope", self.logenvelope(position)) > -jnp.inf
+        beyond = ~covered & (state.logdensity > -jnp.inf)
         first = self.start(position).replace(
-            position=part, logdensity=state.logdensity, exhausted=jnp.asarray(True)
+            position=part, logdensity=state.logdensity, exhausted=~beyond, violated=beyond
         )
         last = loop_while(lambda tried: tried.exhausted, attempt, first, self.max_tries, key)
         return last.replace(position=put(position, self.on, last.position))
@@ -74,7 +80,7 @@ class RejectionGibbs(DensityKernel):
     def events(self, state: RejectionState) -> Events:
         return {
             "proposed": state.tries,
-            "accepted": ~state.exhausted,
+            "accepted": ~state.exhausted & (state.tries > 0),
             "invalid": state.invalid,
             "exhausted": state.exhausted,
             "violated": state.violated,
@@ -84,8 +90,8 @@ class RejectionGibbs(DensityKernel):
         found = []
         if violated := int(totals["violated"].sum()):
             found.append(
-                f"The density rose above its envelope in {violated:,} steps, so the draws are "
-                "wrong. Raise logenvelope until it is at least logdensity everywhere."
+                f"The density rose above its envelope in {violated:,} steps, so the draws may "
+                "be wrong. Raise logenvelope until it is at least logdensity everywhere."
             )
         if exhausted := int(totals["exhausted"].sum()):
             found.append(

@@ -105,10 +105,25 @@ def twinned(build, draw_exact, plant):
     return Case(build, draw_exact, lambda: plant(build(1.0)))
 
 
+def unit_uniform(x):
+    return jnp.where((x >= 0) & (x <= 1), 0.0, -jnp.inf)
+
+
+def draw_unit(key, x):
+    return random.uniform(key)
+
+
 # Kernels that propose within only a part of the support: each with a point in it, and two beyond.
 CONFINED = [
     (jaxmc.random_walk(normal(1.0), bounds=(0, 1)), 0.5, (-0.25, 1.25)),
     (jaxmc.matrix_metropolis(normal(1.0), np.full((3, 3), 1 / 3)), 1, (-1, 3)),
     (jaxmc.discrete_gibbs(normal(1.0), [0, 2, 3]), 2, (-1, 1)),
     (jaxmc.discrete_gibbs(lambda x: 0.0, [[0, 1], [1, 0]]), [0, 1], ([0, 0], [1, 1])),
+    (jaxmc.slice_sampler(normal(1.0), bounds=(0, 1)), [0.5, 0.5], ([-0.25, 0.5], [0.5, 1.25])),
+    (jaxmc.slice_sampler(normal(1.0), bounds=(0, 1), direction="random"), 0.5, (-0.25, 1.25)),
+    (jaxmc.slice_sampler(normal(1.0), bounds=(0, 2), integers=True), 1, (-1, 3)),
+    (jaxmc.markov_chain(np.full((3, 3), 1 / 3)), 1, (-1, 3)),
+    (jaxmc.closed_form_slice((normal(1.0), lambda level, x: (0, 1))), 0.5, (-0.25, 1.25)),
+    (jaxmc.rejection_gibbs(normal(1.0), draw_unit, unit_uniform), 0.5, (-0.25, 1.25)),
+    (jaxmc.independence(normal(1.0), random.uniform, unit_uniform), 0.5, (-0.25, 1.25)),
 ]

@@ -55,6 +55,7 @@ class ClosedFormSlice(Kernel):
         y = random.uniform(random.fold_in(key, 0), (), x.dtype, low, high)
         logs = self._logs(put(state.position, self.on, y))
         accepted = jnp.all((logs >= levels) & (logs < jnp.inf)) & jnp.isfinite(y)
+        accepted &= (low <= x) & (x <= high)  # or no draw could lead back
         rounding = jnp.finfo(x.dtype).eps ** 0.5 * (jnp.abs(x) + high - low + 1)
         return ClosedFormState(
             position=put(state.position, self.on, jnp.where(accepted, y, x)),
@@ -72,7 +73,8 @@ class ClosedFormSlice(Kernel):
             return []
         return [
             f"In {share:.2%} of steps the interval was unbounded or missed the chain's own "
-            "position, which is always in the slice, so the draws are wrong. Check the intervals."
+            "position, which is always in the slice, so those steps stayed put and the draws may "
+            "be wrong. Check the intervals."
         ]
 
 

@@ -67,11 +67,12 @@ def slice_along(
     width: Array,
     max_steps: int,
     ends: tuple[Any, Any] = (-np.inf, np.inf),
+    active: Any = True,
 ) -> tuple[Array, Array, Effort]:
     """Move from offset 0, where the log density is `current`, to a point of the same slice.
 
     The interval grows to at most `max_steps` widths, and never beyond `ends`. Returns the new
-    offset, the log density there and the effort.
+    offset, the log density there and the effort. Unless `active`, it stays at 0 with no effort.
     """
     dtype = width.dtype
     height, placement, budget = random.uniform(key, (3,), dtype)
@@ -117,7 +118,7 @@ def slice_along(
         max_steps - 1 - left_steps,
         jnp.zeros((), dtype),
         current,
-        jnp.asarray(False),
+        jnp.logical_not(active),
         *[none] * 3,
     )
     # The limit counts shrinks alone, which the reverse move shares; expansions it does not.
@@ -129,7 +130,7 @@ def slice_along(
     ran_out = ((last.left_steps == 0) | (last.right_steps == 0)) & (
         2 * last.expansions >= max_steps
     )
-    counts = (1, last.expansions, last.shrinks, ran_out, ~last.found, last.invalid)
+    counts = (active, last.expansions, last.shrinks, ran_out, ~last.found, last.invalid)
     return last.offset, last.logdensity, Effort(*(jnp.asarray(n, np.int32) for n in counts))
 
 

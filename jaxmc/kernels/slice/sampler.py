@@ -29,7 +29,7 @@ from jaxmc.core.position import (
     to_vector,
     vector_type,
 )
-from jaxmc.core.pytree import static
+from jaxmc.core.pytree import select, static
 from jaxmc.kernels.choice import with_element
 from jaxmc.kernels.interval import Interval, as_interval
 from jaxmc.kernels.metric import Preconditioned, step_settings
@@ -89,6 +89,8 @@ class AxisSlice(Slice):
         part = take(state.position, self.on)
         widths = self._widths(part)
         low, high = (jnp.broadcast_to(end, widths.shape) for end in self.bounds.ends(part))
+        # Another kernel may have left the chain outside, to where no step leads back.
+        inside = self.bounds.contains(part)
 
         def update(index: Any, carry: Any) -> Any:
             x, current, efforts = carry
@@ -110,7 +112,7 @@ class AxisSlice(Slice):
                 return self.evaluate_at(state.position, from_vector(moved(offset), part))
 
             offset, current, effort = slice_along(
-                own_key, along, current, widths[index], self.max_steps, ends
+                own_key, along, current, widths[index], self.max_steps, ends, inside
             )
             efforts = jax.tree.map(
                 lambda counts, n: with_element(counts, index, n), efforts, effort
@@ -121,7 +123,7 @@ class AxisSlice(Slice):
         x, logdensity, effort = (
             update(0, carry) if len(widths) == 1 else loop_for(len(widths), update, carry, key)
         )
-        position = put(state.position, self.on, from_vector(x, part))
+        position = put(state.position, self.on, select(inside, from_vector(x, part), part))
         return SliceState(position=position, logdensity=logdensity, effort=effort)
 
     def tunables(self, position: Position) -> Tree:
@@ -148,6 +150,7 @@ class DirectionSlice(Preconditioned, Slice):
         white = random.normal(key, x.shape, x.dtype)
         direction = self.colour(self.factor_for(part), white * jax.lax.rsqrt(jnp.sum(white**2)))
         low, high = self.bounds.ends(part)
+        inside = self.bounds.contains(part)
         crossings = [(end - x) / direction for end in (low, high)]
         ends = jnp.nanmax(jnp.minimum(*crossings)), jnp.nanmin(jnp.maximum(*crossings))
 
@@ -161,8 +164,9 @@ class DirectionSlice(Preconditioned, Slice):
             jnp.asarray(self.scale, x.dtype),
             self.max_steps,
             ends,
+            inside,
         )
-        position = put(state.position, self.on, moved(offset))
+        position = put(state.position, self.on, select(inside, moved(offset), part))
         return state.replace(
             position=position, logdensity=logdensity, effort=effort, jump=offset * direction
         )
@@ -195,8 +199,8 @@ def slice_sampler(
             it for each coordinate.
         direction: `"axes"` updates every coordinate in turn. `"random"` moves along one line a
             step, drawn from a covariance that warmup learns.
-        bounds: `(low, high)`, each None, one number or shaped like the entries. The density is
-            never evaluated outside them.
+        bounds: `(low, high)`, each None, one number or shaped like the entries. A step never
+            looks outside them, and stays put while another kernel has the chain there.
         integers: whether the entries are integers. Otherwise a start of `0` means `0.0`.
         max_steps: the interval grows to at most this many widths. The step is exact even then,
             and `state.bounded` says when it happened.
