@@ -15,7 +15,6 @@ from jaxmc import (
     random,
     testing,
 )
-from jaxmc.adaptation.warmup import warmup
 from jaxmc.core.checks import SamplingWarning
 from jaxmc.core.estimate import Estimate
 from jaxmc.kernels.automatic import auto_kernel
@@ -49,6 +48,7 @@ from jaxmc.sampling.driver import run
 from jaxmc.sampling.recorders.histogram import Histogram
 from jaxmc.sampling.recorders.moments import Moments
 from jaxmc.sampling.sample import sample
+from jaxmc.sampling.warmup import warmup
 
 __all__ = [
     "Estimate",

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxmc.core.checks import check_optimizer
+
 _GREEDY_UNTIL = 0.45  # metrics and ladders follow each window's evidence in full
 _SHAPED_BY = 0.8  # until here they average over windows; then they are frozen
 _AVERAGE_FROM = 0.85  # the scales that are returned are the average of the iterates from here
@@ -20,6 +22,10 @@ def default_optimizer() -> optax.GradientTransformation:
     error would only keep the scale oscillating.
     """
     return optax.adam(lambda count: 0.5 / jnp.sqrt(1 + count / 20), b1=0.3, b2=0.95, eps=0.15)
+
+
+def chosen_optimizer(optimizer: Any) -> Any:
+    return default_optimizer() if optimizer is None else check_optimizer(optimizer)
 
 
 class Moment(NamedTuple):

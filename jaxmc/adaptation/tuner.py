@@ -64,8 +64,11 @@ def _averaged(dial: Average, pooled: Mean, moment: Moment) -> Array:
 
 def update(
     memory: Memory, own: Named, signals: Tree, optimizer: Any, layout: Layout, moment: Moment
-) -> tuple[Memory, Named]:
-    """Learn from one step's `signals`, which like `own` have the chain axis last."""
+) -> tuple[Memory, Named, tuple[Named, Named]]:
+    """Learn from one step's `signals`, which like `own` have the chain axis last.
+
+    Returns both memories, and the step's row of the trace.
+    """
     dials, signals = _by_name(memory.dials, memory.dials), _by_name(memory.dials, signals)
     windows, own, values, shifts = dict(memory.windows), dict(own), {}, {}
     for name, dial in _of_kind(dials, Metric).items():
@@ -73,7 +76,11 @@ def update(
         values[name], shifts[scale_name], windows[name], own[name] = metric.update(
             dial, windows[name], own[name], signals[name], layout, moment
         )
-    pooled = pooled_signals(dials, signals, layout)
+    pooled = {
+        name: scales.pool(signals[name], layout, dial.value)
+        for name, dial in dials.items()
+        if not isinstance(dial, Metric)
+    }
     for name, dial in _of_kind(dials, Ladder).items():
         values[name], windows[name] = ladder.update(
             dial.value, windows[name], pooled[name], layout.chains, moment
@@ -91,30 +98,21 @@ def update(
         jax.tree.structure(memory.dials, is_leaf=is_dial),
         [dial.replace(value=values[name]) for name, dial in dials.items()],
     )
-    return Memory(tree, scale_memory, windows), own
+    return Memory(tree, scale_memory, windows), own, trace_row(memory, pooled)
 
 
-def pooled_signals(dials: dict[str, Dial], signals: Named, layout: Layout) -> dict[str, Mean]:
-    return {
-        name: scales.pool(signals[name], layout, dial.value)
-        for name, dial in dials.items()
-        if not isinstance(dial, Metric)
-    }
-
-
-def trace_row(memory: Memory, signals: Tree | None, layout: Layout) -> tuple[Named, Named]:
+def trace_row(memory: Memory, pooled: dict[str, Mean] | None) -> tuple[Named, Named]:
     """The scales and ladders that a step used, and the mean of each one's signal.
 
-    Without `signals`, zeros of the right shapes stand for the means.
+    Without the `pooled` signals, zeros of the right shapes stand for the means.
     """
     dials = _by_name(memory.dials, memory.dials)
     dials = {**_of_kind(dials, Scale), **_of_kind(dials, Ladder)}
     values = {name: dial.value for name, dial in dials.items()}
-    if signals is None:
+    if pooled is None:
         means = {n: x[..., 1:] if isinstance(dials[n], Ladder) else x for n, x in values.items()}
     else:
-        pooled = pooled_signals(dials, _by_name(memory.dials, signals), layout)
-        means = {name: signal.total / signal.count for name, signal in pooled.items()}
+        means = {name: pooled[name].total / pooled[name].count for name in dials}
     return jax.tree.map(
         lambda x: x if x.size <= _LARGEST_TRACED else jnp.nanmean(x), (values, means)
     )

@@ -27,10 +27,10 @@ from jaxmc.core.checks import (
 from jaxmc.core.compiling import compiled, under_trace
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.position import Position, as_position
-from jaxmc.core.pytree import is_float
+from jaxmc.core.pytree import is_float, size_of
 from jaxmc.kernels.independence import Independence, independence
 from jaxmc.random.bits import check_key
-from jaxmc.sampling.storage import check_room, size_of
+from jaxmc.sampling.storage import check_room
 
 _MOST_STEPS = 100_000
 _MOST_COORDINATES = 1000

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxmc.core.checks import returned_scalar
 from jaxmc.core.function import Function
+from jaxmc.core.fusing import together
 from jaxmc.core.kernel import Events, Kernel, State
 from jaxmc.core.position import Position, put, take
 from jaxmc.core.pytree import select
@@ -58,7 +59,7 @@ def accept(key: Array, current: Any, proposed: Any, correction: Any = 0.0) -> De
     log_ratio = jnp.where(valid, jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio), jnp.nan)
     width = 64 if log_ratio.dtype == jnp.float64 else 32
     noise = exponential_from_bits(random_bits(key, log_ratio.shape, width, Stream.ACCEPT))
-    return Decision(-noise < log_ratio, log_ratio)
+    return together(Decision(-noise < log_ratio, log_ratio))
 
 
 class MetropolisState(State):

@@ -46,6 +46,19 @@ def _map_numbers(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
     return jax.tree.map(apply, tree)
 
 
+def moved(tree: PyTree, source: int, destination: int) -> PyTree:
+    """`moveaxis` on every leaf, with nothing to compile."""
+
+    def move(leaf: Any) -> Any:
+        if leaf.ndim == 1:
+            return leaf
+        if is_key(leaf):
+            return jnp.moveaxis(leaf, source, destination)
+        return np.ascontiguousarray(np.moveaxis(np.asarray(leaf), source, destination))
+
+    return jax.tree.map(move, tree)
+
+
 class Layout(Node):
     """With several devices, copies of the last chain pad the shares; they count for nothing."""
 
@@ -124,7 +137,7 @@ class Layout(Node):
 
     def release(self, tree: PyTree) -> PyTree:
         """The inverse of `place`: ordinary arrays to hand back to the user."""
-        return tree if self.mesh is None else jax.device_put(self.to_host(tree))
+        return jax.device_put(tree if self.mesh is None else self.to_host(tree))
 
     def on_each_device(
         self,

@@ -1,6 +1,7 @@
 """Frozen records that are pytrees, and small operations on whole pytrees."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, Self, dataclass_transform
 
@@ -65,6 +66,10 @@ def instance_of(*kinds: type) -> Callable[[Any], bool]:
 def one_chain(tree: PyTree) -> PyTree:
     """The shapes and types of one chain's share of a pytree with a leading chain axis."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tree)
+
+
+def size_of(shapes: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
 def _path_name(path: tuple[Any, ...], root: str) -> str:

@@ -9,13 +9,14 @@ from jax import Array
 
 from jaxmc.core.batching import map_chains
 from jaxmc.core.checks import MAX_COUNT, describe
-from jaxmc.core.compiling import compiled, under_trace
+from jaxmc.core.compiling import under_trace
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.layout import Layout
 from jaxmc.core.plain import Plain, as_kernel, inner_state
 from jaxmc.core.position import Position, show_chain
 from jaxmc.core.pytree import Node, PyTree, is_float, is_traced, named_leaves
-from jaxmc.random.bits import check_key
+from jaxmc.core.uncompiled import called_once
+from jaxmc.random.bits import Phase, Stream, check_key, key_data, phase_words
 
 NEVER = np.int32(MAX_COUNT)
 
@@ -38,7 +39,15 @@ def _outline(state: Any) -> Any:
     return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
 
 
-@compiled
+_phase_words = called_once(phase_words)
+
+
+def phase_of(key: Array, stream: Stream) -> Phase:
+    """Made outside the loops' programs, where one scalar Threefry block is slow to compile."""
+    return _phase_words(key_data(key), np.uint32(stream))
+
+
+@called_once
 def _refreshed(kernel: Kernel, states: PyTree) -> PyTree:
     def renew(state: Any) -> Any:
         fresh = kernel.init(state.position)

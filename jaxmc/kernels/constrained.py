@@ -101,6 +101,15 @@ def as_space(constraints: Any) -> Space:
     return Space(names=tuple(constraints), constraints=tuple(each))
 
 
+@jax.custom_jvp
+def _unless_outside(total: Array, log_jacobian: Array) -> Array:
+    return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, total)
+
+
+# The gradient outside is never used, and masking it would slow every term of the likelihood's.
+_unless_outside.defjvp(lambda primals, tangents: (_unless_outside(*primals), tangents[0]))
+
+
 class FreeDensity(Node):
     logdensity: Function
     space: Space
@@ -108,7 +117,7 @@ class FreeDensity(Node):
     def __call__(self, free: Position) -> Array:
         natural, log_jacobian = self.space.constrain(free)
         value = returned_scalar("logdensity", self.logdensity(natural))
-        return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, value + log_jacobian)
+        return _unless_outside(value + log_jacobian, log_jacobian)
 
 
 class ConstrainedState(State):

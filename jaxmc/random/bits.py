@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxmc.random.threefry import computed_once, threefry
 
 Shape = int | Sequence[int]
+Phase = tuple[Array, Array]
 
 
 class Stream(IntEnum):
@@ -134,7 +135,15 @@ def fold_in(key: Array, data: ArrayLike) -> Array:
     return key_from_words(*words, typed=is_typed(key))
 
 
+def phase_words(key: Array, stream: ArrayLike) -> Phase:
+    """What the keys of all chains and steps in one stream are made from."""
+    return threefry(*key_words(key), stream, 0)
+
+
+def key_in_phase(phase: Phase, chain: ArrayLike, step: ArrayLike) -> Array:
+    return key_from_words(*threefry(*phase, chain, step))
+
+
 def step_key(key: Array, stream: ArrayLike, chain: ArrayLike, step: ArrayLike) -> Array:
     """The key of one step of one chain. Threefry is a bijection, so no two steps share one."""
-    phase = threefry(*key_words(key), stream, 0)
-    return key_from_words(*threefry(*phase, chain, step))
+    return key_in_phase(phase_words(key, stream), chain, step)

@@ -15,28 +15,29 @@ from jax import Array, lax
 from jaxmc.core import tally
 from jaxmc.core.batching import map_chains
 from jaxmc.core.compiling import compiled
+from jaxmc.core.fusing import together
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.layout import Layout
 from jaxmc.core.loops import loop_for
-from jaxmc.core.pytree import Node, PyTree, one_chain, static
+from jaxmc.core.pytree import Node, PyTree, one_chain, size_of, static
 from jaxmc.core.starts import watch
-from jaxmc.random.bits import step_key
+from jaxmc.random.bits import Phase, key_in_phase
+from jaxmc.sampling.packing import as_share, own_share
 from jaxmc.sampling.recording import Recording
-from jaxmc.sampling.storage import size_of
 from jaxmc.sampling.tiles import count_tiles, map_tiles
 
 
 class Setup(Node):
     """What stays fixed through a run. A block has room for `rows` draws."""
 
-    key: Array
-    stream: Any
+    phase: Phase
     kernel: Kernel
     recording: Recording
     thin: Any
     first_step: Any
     layout: Layout
     rows: int = static()
+    packed: bool = static(default=False)
 
 
 class Chains(NamedTuple):
@@ -45,17 +46,6 @@ class Chains(NamedTuple):
     states: PyTree
     memories: tuple[PyTree, ...]
     failed: dict[str, Array]
-
-
-class Blocks(NamedTuple):
-    """Room for a chunk's draws. On a CPU, fresh memory for each chunk costs more than the steps.
-
-    The loop fills `filling`, which is `(devices, rows, ..., chains of a device)`, and transposes it
-    into `draws`, which is `(chains, rows, ...)`. With None for both it allocates its own.
-    """
-
-    filling: PyTree = None
-    draws: PyTree = None
 
 
 def _one_chain(
@@ -73,13 +63,15 @@ def _one_chain(
         def step(offset: Array, carry: Any) -> Any:
             state, failed, events = carry
             number = start + offset
-            state = kernel(step_key(setup.key, setup.stream, index, number), state)
+            state = kernel(key_in_phase(setup.phase, index, number), state)
             events = tally.add(events, tally.countable(kernel.events(state)))
-            return state, watch(failed, state.position, number), events
+            return together((state, watch(failed, state.position, number), events), carry)
 
         state, failed, events = loop_for(length, step, (state, failed, events), index)
         block = jax.tree.map(
-            lambda rows, draw: lax.dynamic_update_index_in_dim(rows, draw, row, 0),
+            lambda rows, draw: lax.dynamic_update_index_in_dim(
+                rows, draw, row, 0, allow_negative_indices=False
+            ),
             block,
             recording.draw(kernel, state),
         )
@@ -107,24 +99,23 @@ def tiles_of(layout: Layout, chains: Chains) -> int:
 
 
 def advance(
-    setup: Setup, chains: Chains, first: Array, stop: Array, spare: Blocks
-) -> tuple[Chains, Events, Blocks]:
-    """Take the steps numbered `first` to `stop − 1`. Returns chains, summed events and draws."""
+    setup: Setup, chains: Chains, first: Array, stop: Array, block: PyTree
+) -> tuple[Chains, Events, PyTree]:
+    """Take the steps numbered `first` to `stop − 1`. Returns chains, summed events and draws.
+
+    If the run is packed, so are the chains and the `block` to fill. If not, `block` is None.
+    """
+    layout = setup.layout
 
     def on_device(shared: Any, own: Any) -> Any:
-        chains, filling = own
-        chains, events, draws = map_tiles(
-            partial(_one_chain, *shared),
-            tiles_of(setup.layout, chains),
-            setup.layout.indices(),
-            chains,
-            jax.tree.map(lambda x: jnp.moveaxis(x[0], -1, 0), filling),
-        )
-        if filling is not None:
-            filling = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1)[None], draws)
-        return None, (chains, events, Blocks(filling, draws))
+        steps, indices = partial(_one_chain, *shared), layout.indices()
+        if not setup.packed:
+            return None, map_tiles(steps, tiles_of(layout, own[0]), indices, *own)
+        chains, events, block = map_chains(steps, indices, *own_share(layout, own), axis=-1)
+        events = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), events)
+        return None, (as_share(layout, chains), events, as_share(layout, block))
 
-    return setup.layout.on_each_device(on_device, (setup, first, stop), (chains, spare.filling))[1]
+    return layout.on_each_device(on_device, (setup, first, stop), (chains, block))[1]
 
 
 @compiled

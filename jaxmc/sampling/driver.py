@@ -10,21 +10,20 @@ from jax import Array
 from jaxmc.core import tally
 from jaxmc.core.batching import FEWEST_CHAINS_LAST
 from jaxmc.core.checks import MAX_COUNT, check_count
-from jaxmc.core.compiling import compiled, shapes_from, under_trace
+from jaxmc.core.compiling import compiled, program, shapes_from, under_trace
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.layout import Layout
-from jaxmc.core.pytree import PyTree, is_traced, one_chain
-from jaxmc.core.starts import constant, take_over, unwatched
-from jaxmc.random.bits import Stream, key_data
-from jaxmc.sampling import chunk
-from jaxmc.sampling.programs import program_for
+from jaxmc.core.pytree import PyTree, is_traced, one_chain, size_of
+from jaxmc.core.starts import constant, phase_of, take_over, unwatched
+from jaxmc.random.bits import Phase, Stream
+from jaxmc.sampling import chunk, packing
 from jaxmc.sampling.progress import Pacer, progress_bar
 from jaxmc.sampling.recording import Recording, as_recording
 from jaxmc.sampling.result import Result
-from jaxmc.sampling.storage import DrawsInMemory, check_room, size_of
+from jaxmc.sampling.storage import DrawsInMemory, check_room
 
 # A block of draws is transposed and copied out while it is still in the processor's cache. But
-# every chunk transposes the states too, so a block may grow to hold a few steps' worth.
+# every chunk copies the states too, so a block may grow to hold a few steps' worth.
 _BLOCK_BYTES = 2**22
 _LARGEST_BLOCK_BYTES = 2**26
 _FEWEST_STEPS = 8
@@ -34,7 +33,7 @@ _traced_advance = compiled(chunk.advance)
 
 
 class Reached(NamedTuple):
-    """How far a run is: `step` is the number of the next step."""
+    """How far a run is: `step` is the number of the next step, and `chains` may be packed."""
 
     step: int
     chains: chunk.Chains
@@ -79,7 +78,7 @@ class Run:
 
     def __init__(
         self,
-        key: Array,
+        phase: Phase,
         kernel: Kernel,
         states: PyTree,
         recording: Recording,
@@ -92,92 +91,94 @@ class Run:
         self.draw = draw_shapes(kernel, recording, states)
         size = size_of(self.draw) * layout.share
         self.rows = _rows(size, thin) if size else MAX_COUNT
-        self.setup = layout.replicate(
-            _setup(key, kernel, recording, thin, first_step, layout, self.rows if size else 1)
-        )
+        chains = _start(kernel, recording, states)
+        chains_last = jax.default_backend() == "cpu" and layout.share >= FEWEST_CHAINS_LAST
+        setup = _setup(phase, kernel, recording, thin, first_step, layout, self.rows if size else 1)
+        packed = chains_last and chunk.tiles_of(layout, chains) == 1
+        self.setup = layout.replicate(setup.replace(packed=packed))
         events = shapes_from(_no_events, kernel, one_chain(states))
         zeros = jax.tree.map(lambda x: np.zeros((layout.chains, *x.shape), x.dtype), events)
-        chains = layout.place(_start(kernel, recording, states))
-        self.reached = Reached(first_step, chains, tally.widened(zeros))
-        self.program, self.pacer = program_for(self.setup, chains), Pacer()
+        self.go_on_from(first_step, layout.place(chains), tally.widened(zeros))
+        self.program = program(chunk.advance, self.setup, self.reached.chains, donated=4)
+        self.pacer = Pacer()
+
+    def go_on_from(self, step: int, chains: chunk.Chains, events: Events) -> None:
+        """`chains` are already placed on the devices."""
+        held = packing.pack(self.layout, chains) if self.setup.packed else chains
+        self.reached = Reached(step, held, events)
+
+    def _unpacked(self, chains: chunk.Chains) -> chunk.Chains:
+        return packing.unpack(self.layout, chains) if self.setup.packed else chains
+
+    def chains(self) -> chunk.Chains:
+        """As they stand, with a leading chain axis."""
+        return self._unpacked(self.reached.chains)
 
     def draws_by(self, step: int) -> int:
         """How many draws are kept before the step numbered `step`."""
         return step // self.thin - self.first_step // self.thin
 
-    def _room(self, filling: bool) -> PyTree:
-        """One of the two kinds of `chunk.Blocks`, where reusing them pays."""
-        layout, rows = self.layout, self.setup.rows
-        chains_last = jax.default_backend() == "cpu" and layout.share >= FEWEST_CHAINS_LAST
-        if not chains_last or chunk.tiles_of(layout, self.reached.chains) > 1:
-            return None
+    def blocks(self, draws: int) -> packing.Blocks:
+        """Room for chunks that keep this many draws in all."""
+        if not self.setup.packed:
+            return packing.Blocks(self.layout)
+        return packing.PackedBlocks(self.layout, self.draw, self.setup.rows, draws)
 
-        def allocate(leaf: Any) -> Array:
-            if filling:
-                return layout.empty((layout.devices, rows, *leaf.shape, layout.share), leaf.dtype)
-            return layout.empty((layout.devices * layout.share, rows, *leaf.shape), leaf.dtype)
-
-        return jax.tree.map(allocate, self.draw)
-
-    def _arguments(self, steps: int) -> tuple[Any, ...]:
+    def _arguments(self, steps: int, blocks: packing.Blocks) -> tuple[Any, ...]:
         step, chains, _ = self.reached
-        spare = chunk.Blocks(self._room(filling=True), self._room(filling=False))
-        return self.setup, chains, np.int32(step), np.int32(step + steps), spare
+        return self.setup, chains, np.int32(step), np.int32(step + steps), blocks.to_fill()
 
     def compile_ahead(self) -> None:
         """Start compiling in the background, for this run and any of the same structure."""
         if not self.program.wanted:
-            self.program.compile_ahead(*self._arguments(0))
+            self.program.compile_ahead(*self._arguments(0, self.blocks(0)))
 
     def peek(self) -> PyTree:
         """The chains after one more step, and what would be recorded of them, on the host."""
-        chains, _, blocks = self.program(*self._arguments(1))
-        chains, draws = self.layout.to_host((chains, blocks.draws))
-        return {"chains": chains, "draw": jax.tree.map(lambda rows: rows[:, 0], draws)}
+        blocks = self.blocks(1)
+        chains, _, block = self.program(*self._arguments(1, blocks))
+        draw = jax.tree.map(lambda rows: rows[:, 0], blocks.on_host(blocks.filled(block)))
+        return {"chains": self.layout.to_host(self._unpacked(chains)), "draw": draw}
 
     def advance(self, stop: int, store: Any) -> Iterator[int]:
         """Run up to the step numbered `stop`, yielding each chunk's length once it is stored."""
         step, chains, _ = self.reached
-        filling, emptied, pending = self._room(filling=True), None, None
+        blocks, pending = self.blocks(self.draws_by(stop) - self.draws_by(step)), None
         while step < stop or pending:
             started = None
             if step < stop:
                 end = min(
                     stop, step + self.pacer.steps, (step // self.thin + self.rows) * self.thin
                 )
-                spare = chunk.Blocks(filling, self._room(False) if emptied is None else emptied)
                 # The next chunk computes while the host copies the last one.
-                chains, events, blocks = self.program(
-                    self.setup, chains, np.int32(step), np.int32(end), spare
+                chains, events, block = self.program(
+                    self.setup, chains, np.int32(step), np.int32(end), blocks.to_fill()
                 )
-                step, filling, started = end, blocks.filling, (end, chains, events, blocks.draws)
+                step, started = end, (Reached(end, chains, events), blocks.filled(block))
             if pending:
-                length = pending[0] - self.reached.step
-                self._collect(*pending, store)
-                emptied = None if filling is None else pending[-1]
+                length = pending[0].step - self.reached.step
+                self._collect(*pending, blocks, store)
                 self.pacer.finished(length)
                 yield length
             pending = started
 
-    def _collect(
-        self, end: int, chains: chunk.Chains, events: Events, block: PyTree, store: Any
-    ) -> None:
-        start, stop = self.draws_by(self.reached.step), self.draws_by(end)
+    def _collect(self, later: Reached, block: PyTree, blocks: packing.Blocks, store: Any) -> None:
+        """Take in a chunk, whose events are its own alone."""
+        start, stop = self.draws_by(self.reached.step), self.draws_by(later.step)
         if stop > start:
-            block = self.layout.to_host(block)
-            store.write(start, jax.tree.map(lambda rows: rows[:, : stop - start], block))
-        events = tally.widened(self.layout.to_host(events))
-        jax.block_until_ready(chains)
-        self.reached = Reached(end, chains, tally.add(self.reached.events, events, np))
+            store.write(start, jax.tree.map(lambda x: x[:, : stop - start], blocks.on_host(block)))
+        blocks.give_back(block)
+        events = tally.widened(self.layout.to_host(later.events))
+        jax.block_until_ready(later.chains)
+        self.reached = later._replace(events=tally.add(self.reached.events, events, np))
 
     def result(self, store: Any) -> Result:
-        step, chains, events = self.reached
+        step, _, events = self.reached
         draws = self.draws_by(step)
-        chains = self.layout.release(chains)
         return Result._of(
             self.kernel,
             self.recording,
-            chains,
+            self.layout.release(self.chains()),
             events,
             store.read(draws),
             step - self.first_step,
@@ -186,7 +187,7 @@ class Run:
 
 
 def _setup(
-    key: Array,
+    phase: Phase,
     kernel: Kernel,
     recording: Recording,
     thin: int,
@@ -195,8 +196,7 @@ def _setup(
     rows: int,
 ) -> chunk.Setup:
     return chunk.Setup(
-        key=key_data(key),
-        stream=np.uint32(Stream.RUN),
+        phase=phase,
         kernel=kernel,
         recording=recording,
         thin=np.int32(thin),
@@ -207,7 +207,7 @@ def _setup(
 
 
 def _traced_run(
-    key: Array,
+    phase: Phase,
     kernel: Kernel,
     states: PyTree,
     recording: Recording,
@@ -219,11 +219,11 @@ def _traced_run(
     """The whole run as one chunk of the user's own program."""
     draws = (steps + (0 if is_traced(first) else first % thin)) // thin
     rows = draws + (thin > 1 or draws == 0)
-    setup = _setup(key, kernel, constant(recording), thin, first, layout, rows)
+    setup = _setup(phase, kernel, constant(recording), thin, first, layout, rows)
     chains = _start(kernel, setup.recording, states)
     limits = setup.first_step, setup.first_step + steps
-    chains, events, blocks = _traced_advance(setup, chains, *limits, chunk.Blocks())
-    block = jax.tree.map(lambda rows: rows[:, :draws], blocks.draws)
+    chains, events, block = _traced_advance(setup, chains, *limits, None)
+    block = jax.tree.map(lambda rows: rows[:, :draws], block)
     return Result._of(kernel, recording, chains, events, block, steps, draws)
 
 
@@ -271,10 +271,11 @@ def run(
     recording = as_recording(record)
     fresh = is_traced(first_step) or first_step == 0
     kernel, states, layout = take_over(key, kernel, states, devices, refresh=fresh)
+    phase = phase_of(key, Stream.RUN)
     if under_trace(key, kernel, states, recording, first_step):
         layout = Layout(chains=layout.chains)
-        return _traced_run(key, kernel, states, recording, steps, thin, first_step, layout)
-    running = Run(key, kernel, states, recording, thin, first_step, layout)
+        return _traced_run(phase, kernel, states, recording, steps, thin, first_step, layout)
+    running = Run(phase, kernel, states, recording, thin, first_step, layout)
     store = DrawsInMemory(running.draw, layout.chains, running.draws_by(first_step + steps))
     with progress_bar(progress, "sampling", steps) as bar:
         for length in running.advance(first_step + steps, store):

@@ -1,6 +1,7 @@
 """The two phases of `sample` as one object that can be paused, saved and restored."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +12,13 @@ from jaxmc.adaptation.warmup import Tuning, Warmup
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.layout import Layout
 from jaxmc.core.pytree import PyTree
-from jaxmc.sampling.driver import Reached, Run
+from jaxmc.core.starts import phase_of
+from jaxmc.random.bits import Stream
+from jaxmc.sampling.driver import Run
 from jaxmc.sampling.progress import Pacer
 from jaxmc.sampling.recording import Recording
 from jaxmc.sampling.result import Result
+from jaxmc.sampling.warmup import Stepper
 
 
 class Plan(NamedTuple):
@@ -40,8 +44,9 @@ class Phases:
         # What the warmup leaves to the run and its summary.
         self._history: dict[str, Any] = {}
         if plan.warmup:
-            key, kernel, states, _, optimizer, steps, _, layout = plan
-            self.warming = Warmup(key, kernel, states, steps, optimizer, layout)
+            key, kernel, states, recording, optimizer, steps, thin, layout = plan
+            stepper = partial(Stepper, recording, thin)
+            self.warming = Warmup(key, kernel, states, steps, optimizer, layout, stepper)
             self._history = {"halfway": states.position}
         else:
             self.running = self._run(plan.states)
@@ -56,7 +61,8 @@ class Phases:
     def _run(self, states: PyTree, values: Any = None) -> Run:
         plan = self.plan
         kernel = plan.kernel if values is None else plan.kernel.tuned(values)
-        return Run(plan.key, kernel, states, plan.recording, plan.thin, 0, plan.layout)
+        phase = phase_of(plan.key, Stream.RUN)
+        return Run(phase, kernel, states, plan.recording, plan.thin, 0, plan.layout)
 
     def warm_up(self) -> Iterator[int]:
         """Go on with the warmup, yielding the length of each chunk."""
@@ -74,15 +80,14 @@ class Phases:
             yield warming.done - before
 
     def _legacy(self, trace: Any) -> dict[str, Any]:
-        failed, restarted = self.plan.layout.release(
-            (self.warming.chains.failed, self.warming.restarted)
-        )
+        chains = self.warming.chains
+        failed, restarted = self.warming.layout.release((chains.failed, chains.restarted))
         found = {"trace": trace, "failed": failed, "restarted": restarted}
         return {**self._history, "tuned": self.warming.values(), **found}
 
     def end_warmup(self) -> None:
         history = self._legacy(self.warming.trace())
-        states = self.plan.layout.release(self.warming.chains.states)
+        states = self.warming.layout.release(self.warming.chains.states)
         self._history, self.running = history, self._run(states, history["tuned"])
         self.warming = None
 
@@ -92,7 +97,7 @@ class Phases:
         if self.running is None:
             warmup = {**self._history, "tuner": self.warming.memory, "trace": self.warming.trace()}
             return {"chains": to_host(self.warming.chains), "warmup": warmup}
-        _, chains, events = self.running.reached
+        chains, events = self.running.chains(), self.running.reached.events
         return {"chains": to_host(chains), "events": events, "warmup": self._history}
 
     def template(self, phase: str, step: int) -> PyTree:
@@ -104,21 +109,22 @@ class Phases:
             lambda x: np.empty((rows, *x.shape[1:]), x.dtype), self.warming.trace()
         )
         if phase == "warmup":
-            fresh = self.snapshot()
-            return {**fresh, "warmup": {**fresh["warmup"], "trace": trace}}
-        _, chains, events = self._run(self.plan.states, self.warming.values()).reached
-        chains = self.plan.layout.to_host(chains)
+            start = self.snapshot()
+            return {**start, "warmup": {**start["warmup"], "trace": trace}}
+        fresh = self._run(self.plan.states, self.warming.values())
+        chains, events = self.plan.layout.to_host(fresh.chains()), fresh.reached.events
         return {"chains": chains, "events": events, "warmup": self._legacy(trace)}
 
     def restore(self, phase: str, step: int, snapshot: PyTree) -> None:
-        chains, history = self.plan.layout.place(snapshot["chains"]), snapshot["warmup"]
+        layout = self.warming.layout if phase == "warmup" else self.plan.layout
+        chains, history = layout.place(snapshot["chains"]), snapshot["warmup"]
         if phase == "warmup":
             self.warming.restore(step, history["tuner"], chains, history["trace"])
             self._history = {"halfway": history["halfway"]}
             return
         if self.warming is not None:
             self.running = self._run(self.plan.states, jax.device_put(history["tuned"]))
-        self.running.reached = Reached(step, chains, snapshot["events"])
+        self.running.go_on_from(step, chains, snapshot["events"])
         self._history, self.warming = history, None
 
     def peek(self) -> PyTree:

@@ -10,17 +10,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc.adaptation.warmup import chosen_optimizer
+from jaxmc.adaptation.schedule import chosen_optimizer
 from jaxmc.core.batching import map_chains
 from jaxmc.core.checks import SamplingWarning, check_count
-from jaxmc.core.compiling import compiled, under_trace
+from jaxmc.core.compiling import under_trace
 from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.layout import Layout
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, as_position
-from jaxmc.core.pytree import PyTree, named_leaves, one_chain, scalar_names
+from jaxmc.core.pytree import PyTree, named_leaves, one_chain, scalar_names, size_of
 from jaxmc.core.starts import check_caches, check_positions
+from jaxmc.core.uncompiled import called_once
 from jaxmc.random.bits import Stream, check_key, step_key
 from jaxmc.sampling.checkpoint import Checkpoint
 from jaxmc.sampling.course import Course
@@ -29,7 +30,7 @@ from jaxmc.sampling.phases import Plan
 from jaxmc.sampling.recording import as_recording
 from jaxmc.sampling.result import Result
 from jaxmc.sampling.stopping import Stopping
-from jaxmc.sampling.storage import check_room, size_of
+from jaxmc.sampling.storage import check_room
 
 
 def _position(key: Array, init: Any, index: Any) -> Position:
@@ -38,7 +39,7 @@ def _position(key: Array, init: Any, index: Any) -> Position:
     return as_position(init(step_key(key, np.uint32(Stream.START), index, 0)))
 
 
-@compiled
+@called_once
 def _initialise(key: Array, kernel: Kernel, init: Any, layout: Layout) -> tuple[Position, PyTree]:
     def one_chain(index: Array) -> tuple[Position, PyTree]:
         position = kernel.prepare(_position(key, init, index))

@@ -7,13 +7,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxmc.core.pytree import PyTree
+from jaxmc.core.pytree import PyTree, size_of
 
 _ALIGNMENT = 64  # JAX adopts an aligned NumPy array without copying it
-
-
-def size_of(shapes: PyTree) -> int:
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
 def memory_limit() -> float:

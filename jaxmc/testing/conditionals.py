@@ -19,12 +19,12 @@ from jaxmc.core.layout import Layout
 from jaxmc.core.loops import loop_for
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, entry_names, show_chain, take, to_vector
-from jaxmc.core.pytree import all_finite, is_float, select
+from jaxmc.core.pytree import all_finite, is_float, select, size_of
 from jaxmc.kernels.combinators import Repeat
 from jaxmc.kernels.gibbs import Conditional
 from jaxmc.random.bits import check_key
 from jaxmc.sampling.sample import first_states
-from jaxmc.sampling.storage import check_room, size_of
+from jaxmc.sampling.storage import check_room
 from jaxmc.testing.invariance import InvarianceReport, compare, share_moved
 from jaxmc.testing.reference import Reference, reference_for, widened
 

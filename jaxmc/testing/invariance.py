@@ -20,8 +20,8 @@ from jaxmc.core.loops import loop_for
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position
 from jaxmc.core.pytree import PyTree
-from jaxmc.core.starts import check_caches, check_positions
-from jaxmc.random.bits import check_key
+from jaxmc.core.starts import check_caches, check_positions, phase_of
+from jaxmc.random.bits import Stream, check_key
 from jaxmc.sampling.driver import Run
 from jaxmc.sampling.recording import as_recording
 from jaxmc.sampling.storage import DrawsInMemory
@@ -162,7 +162,7 @@ def check_invariance(
     positions = jax.tree.map(np.asarray, states.position)
 
     layout = Layout.over_devices(examples + chains)
-    running = Run(key, kernel, states, as_recording(None), 1, 0, layout)
+    running = Run(phase_of(key, Stream.RUN), kernel, states, as_recording(None), 1, 0, layout)
     store = DrawsInMemory(running.draw, layout.chains, steps)
     for _ in running.advance(steps, store):
         pass

@@ -17,9 +17,9 @@ from jaxmc.core.layout import Layout
 from jaxmc.core.loops import loop_for
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, as_position, coordinate_names, show_chain
-from jaxmc.core.pytree import Node, PyTree, one_chain
+from jaxmc.core.pytree import Node, PyTree, one_chain, size_of
 from jaxmc.random.bits import Stream, check_key, step_key
-from jaxmc.sampling.storage import check_room, size_of
+from jaxmc.sampling.storage import check_room
 from jaxmc.testing.features import as_matrix, features_for, residuals_for
 from jaxmc.testing.invariance import InvarianceReport, compare, share_moved
 

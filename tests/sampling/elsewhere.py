@@ -46,8 +46,16 @@ def collectives():
     from jaxmc.sampling.recording import as_recording
 
     states = jax.jit(jax.vmap(KERNEL.init))(np.zeros((32, 2), np.float32))
-    run = Run(jax.random.key(0), KERNEL, states, as_recording(None), 1, 0, Layout.over_devices(32))
-    text = run.program._jitted.lower(*run._arguments(1)).as_text()
+    run = Run(
+        (np.uint32(0), np.uint32(0)),
+        KERNEL,
+        states,
+        as_recording(None),
+        1,
+        0,
+        Layout.over_devices(32),
+    )
+    text = run.program.jitted.lower(*run._arguments(1, run.blocks(1))).as_text()
     return {
         "devices": len(run.reached.chains.states.position.sharding.device_set),
         "collectives": len(re.findall("all_gather|all_reduce|all_to_all|collective_", text)),

@@ -9,8 +9,9 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmc
+from jaxmc.core import compiling
 from jaxmc.random.bits import Stream, step_key
-from jaxmc.sampling import driver, programs
+from jaxmc.sampling import driver
 from tests.sampling.chains import (
     KEY,
     WALK,
@@ -158,9 +159,10 @@ def test_summary_under_a_trace_says_to_return_the_result():
 def test_programs_for_throwaway_closures_are_freed(monkeypatch):
     def alive():
         gc.collect()
-        return sum(type(x) is programs.Program for x in gc.get_objects())
+        return sum(type(x) is compiling.Program for x in gc.get_objects())
 
-    monkeypatch.setattr(programs, "_program", functools.lru_cache(2)(programs._program.__wrapped__))
+    few = functools.lru_cache(2)(compiling._program.__wrapped__)
+    monkeypatch.setattr(compiling, "_program", few)
     before = alive()
     for step in range(4):
         jaxmc.run(KEY, lambda key, x, step=step: x + step, np.zeros(2, np.int32), 2)

@@ -29,10 +29,12 @@ def sample(init=(0.0, 0.0, 0.0), **options):
     return jaxmc.sample(KEY, WALK, list(init) if isinstance(init, tuple) else init, **options)
 
 
-def test_each_program_compiles_once_though_one_does_so_in_the_background():
+@pytest.mark.parametrize(("warmup", "loops"), [(20, 1), (501, 2)])
+def test_each_loop_compiles_once_and_a_short_warmup_needs_none_of_its_own(warmup, loops):
+    kernel = jaxmc.random_walk(lambda x: gaussian(x))
     with compilations() as compiled, jax.enable_x64(True):
-        result = jaxmc.sample(KEY, jaxmc.random_walk(gaussian), np.float32(0), 2, 20, 5)
-    assert (compiled.count("jit(advance)"), compiled.count("jit(_advance)")) == (1, 1)
+        result = jaxmc.sample(KEY, kernel, np.float32(0), 2, warmup, 5)
+    assert compiled.count("jit(advance)") == loops
     assert result.draws.dtype == result.state.position.dtype == np.float32
 
 

@@ -21,6 +21,7 @@ from jaxmc.core.accept import accept
 from jaxmc.core.checks import check_count, check_scalar, check_values
 from jaxmc.core.clock import Clock
 from jaxmc.core.dials import Average, Mean, Scale
+from jaxmc.core.fusing import together
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.loops import loop_for
 from jaxmc.core.position import On, Position, take, to_vector
@@ -110,7 +111,7 @@ class Hamiltonian(Langevin):
             if self.axis is not None:
                 during = self.kicked(state.position, point, before, size)
                 along = (jnp.sum(self.axis * each) for each in (before, during, after))
-                excursion = excursion.after(*along, size)
+                excursion = together(excursion.after(*along, size))
             return there, after, excursion
 
         nowhere = jax.tree.map(jnp.zeros_like, state.excursion)

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.core.pytree import PyTree, named_leaves
+from jaxmc.core.pytree import PyTree, named_leaves, size_of
 from jaxmc.sampling.checkpoint import files
 from jaxmc.sampling.hosts import together
-from jaxmc.sampling.storage import DrawsInMemory, check_room, memory_limit, size_of
+from jaxmc.sampling.storage import DrawsInMemory, check_room, memory_limit
 
 _CHUNK_BYTES = 2**24
 _LARGEST_CHUNK_BYTES = 2**27

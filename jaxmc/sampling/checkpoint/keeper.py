@@ -13,12 +13,12 @@ import jax
 
 from jaxmc.core.checks import check_scalar, check_values, describe
 from jaxmc.core.extras import require
+from jaxmc.core.pytree import size_of
 from jaxmc.sampling.checkpoint import files, identity, saves
 from jaxmc.sampling.checkpoint.draws import DrawsOnDisk, rows_of_chunk
 from jaxmc.sampling.driver import draw_shapes
 from jaxmc.sampling.hosts import agreed, together
 from jaxmc.sampling.phases import Phases, Plan
-from jaxmc.sampling.storage import size_of
 
 FORMAT = 1
 _LOCK = "jaxmc.lock"

@@ -1,0 +1,53 @@
+"""Have XLA on a CPU compute several small results in one loop.
+
+It compiles a loop for each result, in some 25 ms, and repeats in each what they have in common.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.core.clock import is_clock
+from jaxmc.core.pytree import PyTree
+
+_TYPES = ("bool", "int32", "uint32", "int64", "uint64", "float32", "float64")
+
+
+def _combined(x: Array, y: Array) -> Array:
+    return lax.add(x, y) if x.dtype.kind == "f" else lax.bitwise_or(x, y)
+
+
+def _in_one_loop(arrays: Sequence[Array]) -> Sequence[Array]:
+    """As in `computed_once`, a reduction over a pair of which one half is neutral."""
+    shape = (2, *arrays[0].shape)
+    first = lax.eq(lax.broadcasted_iota(np.uint32, shape, 0), np.uint32(0))
+    neutral = [array.dtype.type(-0.0) for array in arrays]
+    padded = [
+        lax.select(first, lax.broadcast(array, (2,)), lax.full(shape, zero))
+        for array, zero in zip(arrays, neutral, strict=True)
+    ]
+    return lax.reduce(padded, neutral, lambda xs, ys: list(map(_combined, xs, ys)), (0,))
+
+
+def together(tree: PyTree, before: PyTree = None) -> PyTree:
+    """`tree`, with its small leaves of each shape computed together, unless they are in `before`.
+
+    The results differ between chains if any leaf does, so clocks are left alone.
+    """
+    if jax.default_backend() != "cpu":
+        return tree
+    leaves, structure = jax.tree.flatten(tree, is_leaf=is_clock)
+    known = {id(leaf) for leaf in jax.tree.leaves(before)}
+    groups: dict[Any, list[int]] = defaultdict(list)
+    for index, leaf in enumerate(leaves):
+        fresh = isinstance(leaf, jax.core.Tracer) and id(leaf) not in known
+        if fresh and leaf.dtype.name in _TYPES and leaf.size == 1:
+            groups[leaf.shape].append(index)
+    for group in (group for group in groups.values() if len(group) > 1):
+        for index, leaf in zip(group, _in_one_loop([leaves[i] for i in group]), strict=True):
+            leaves[index] = leaf
+    return jax.tree.unflatten(structure, leaves)
