@@ -41,8 +41,8 @@ def main():
         print(f"{step:4d}{0.5**step:13.4f}{measured}{worst.noise_floor[step]:9.4f}")
     false, light = check(2.0, 0.0, constant=1.5), check(0.5, 3.0)
     print(f"\nSteps to come within 0.001: {worst.steps_needed(0.001)}")
-    print(f"Claiming C = 1.5: {'; '.join(false.problems)}.")
-    print(f"With g = N(0, 0.5²): C = {light.constant}, as {light.problems[0]}.")
+    print(f"Claiming C = 1.5: {'; '.join(false.warnings)}.")
+    print(f"With g = N(0, 0.5²): C = {light.constant}, as {light.warnings[0]}.")
     return {"reports": reports, "false": false, "light": light}
 
 

@@ -47,14 +47,18 @@ from jaxmc.kernels.tempering import tempering
 from jaxmc.sampling.driver import run
 from jaxmc.sampling.recorders.histogram import Histogram
 from jaxmc.sampling.recorders.moments import Moments
+from jaxmc.sampling.result import Result
 from jaxmc.sampling.sample import sample
+from jaxmc.sampling.summary import Summary
 from jaxmc.sampling.warmup import warmup
 
 __all__ = [
     "Estimate",
     "Histogram",
     "Moments",
+    "Result",
     "SamplingWarning",
+    "Summary",
     "auto_kernel",
     "bounds",
     "closed_form_slice",

@@ -4,23 +4,34 @@ public_surface.txt pins them. After adding a name or a keyword, rewrite it with
 `python -m tests.test_public_surface`; a line that changes in any other way breaks a promise.
 """
 
-import dataclasses
 import inspect
 import re
 from pathlib import Path
 
 import jaxmc
 from jaxmc.adaptation.warmup import Tuning
+from jaxmc.core.pytree import Node
 from jaxmc.kernels.jumps.report import ModelReport
 from jaxmc.kernels.tempering.report import LadderReport
-from jaxmc.sampling.result import Result
-from jaxmc.sampling.summary import Summary
+from jaxmc.sampling.recorders.histogram import RecordedHistogram
+from jaxmc.sampling.recorders.moments import RecordedMoments
+from jaxmc.sampling.summary.table import Row
 
 PINNED = Path(__file__).with_name("public_surface.txt")
 API_PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 
 # Users never make these, but read them.
-RETURNED = [Result, Summary, Tuning, LadderReport, ModelReport, jaxmc.interop.numpyro.Target]
+RETURNED = [
+    jaxmc.Result,
+    jaxmc.Summary,
+    Row,
+    RecordedMoments,
+    RecordedHistogram,
+    Tuning,
+    LadderReport,
+    ModelReport,
+    jaxmc.interop.numpyro.Target,
+]
 
 
 # The other members of a lattice model serve its kernels, and the manual does not promise them.
@@ -62,16 +73,11 @@ def signature(function):
 
 
 def members(name, kind):
-    fields = (
-        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    )
-    own = (
-        member
-        for base in kind.__mro__
-        if base.__module__.startswith("jaxmc")
-        for member in vars(base)
-    )
-    for member in sorted({*fields, *own}):
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxmc")]
+    if kind in RETURNED and Node in ours:
+        ours.remove(Node)
+    found = {member for base in ours for member in (*vars(base), *inspect.get_annotations(base))}
+    for member in sorted(found):
         if member in OF_A_LATTICE if name.startswith("jaxmc.lattice") else member[0] != "_":
             value = getattr(kind, member, None)
             yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"
@@ -79,6 +85,9 @@ def members(name, kind):
 
 def surface():
     for name, value in exported():
+        if any(value is kind for kind in RETURNED):
+            yield name
+            continue
         is_made = inspect.isfunction(value) or (
             inspect.isclass(value) and not issubclass(value, Warning)
         )

@@ -198,5 +198,5 @@ def check_independence(
         bound=geometric_bound(constant or found, steps),
         distance=distance,
         noise_floor=noise,
-        problems=tuple(problems),
+        warnings=tuple(problems),
     )

@@ -30,13 +30,13 @@ class IndependenceReport:
         constant: C, as given or else as estimated; `inf` if no bound was found.
         given: whether C came from the caller. If that C is proved, so is `bound`.
         estimated_constant: the largest weight found over the mean weight, with its standard error.
-        worst_start: the position of that weight, from which the distance equals the bound.
+        worst_start: the position of that weight, from which a chain is slowest to leave.
         log_normaliser: the log of the mean weight: the target's constant over the proposal's.
         acceptance: the estimated acceptance rate at stationarity, which is at least 1/C.
         bound: (1 − 1/C)ⁿ at steps 0 to `steps`; all ones if there is no bound.
         distance: the measured total variation at those steps.
         noise_floor: how far noise can move `distance` at each step, at the given error rate.
-        problems: the reasons why the bound does not hold.
+        warnings: the reasons why the bound does not hold.
     """
 
     constant: float
@@ -48,12 +48,12 @@ class IndependenceReport:
     bound: np.ndarray
     distance: np.ndarray
     noise_floor: np.ndarray
-    problems: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     @property
     def holds(self) -> bool:
         """C is finite, and neither a weight nor a measured distance contradicts it."""
-        return not self.problems
+        return not self.warnings
 
     def __bool__(self) -> bool:
         return self.holds
@@ -62,7 +62,7 @@ class IndependenceReport:
         """The fewest steps after which the bound is at most `distance`, from any start."""
         distance = float(check_fraction("distance", distance))
         if not self.holds:
-            raise ValueError(f"No number of steps is guaranteed: {self.problems[0]}.")
+            raise ValueError(f"No number of steps is guaranteed: {self.warnings[0]}.")
         if self.constant == 1:
             return 1
         return math.ceil(math.log(distance) / math.log1p(-1 / self.constant))
@@ -73,7 +73,7 @@ class IndependenceReport:
             lines = [f"The bound holds: {steps:,} steps bring any start within 0.01 of the target."]
         else:
             verdict = "No bound" if math.isinf(self.constant) else "The bound does not hold"
-            lines = [f"{verdict}: {problem}." for problem in self.problems]
+            lines = [f"{verdict}: {problem}." for problem in self.warnings]
         if self.given:
             lines.append(f"C = {self.constant:.6g} (given; the bound is proved if C is)")
         if math.isfinite(self.estimated_constant.value):

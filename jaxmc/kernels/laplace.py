@@ -100,7 +100,7 @@ class LaplaceState(MetropolisState):
 
 class LaplaceIndependence(MetropolisKernel):
     guess: Position
-    degrees: Any
+    df: Any
     optimizer: Any = static()
     steps: int = static()
 
@@ -121,17 +121,15 @@ class LaplaceIndependence(MetropolisKernel):
         part, fit = take(state.position, self.on), state.fit
         x, root = to_vector(part), jnp.sqrt(fit.precisions)
         white = random.normal(key, x.shape, x.dtype)
-        if self.degrees is not None:
-            degrees = jnp.asarray(self.degrees, x.dtype)
-            white *= jnp.sqrt(
-                degrees / random.chisquare(random.fold_in(key, 0), degrees, (), x.dtype)
-            )
+        if self.df is not None:
+            df = jnp.asarray(self.df, x.dtype)
+            white *= jnp.sqrt(df / random.chisquare(random.fold_in(key, 0), df, (), x.dtype))
 
         def logproposal(value: Array) -> Array:
             distance = jnp.sum((times(fit.axes.T, value - fit.mode) * root) ** 2)
-            if self.degrees is None:
+            if self.df is None:
                 return -distance / 2
-            return -(degrees + len(x)) / 2 * jnp.log1p(distance / degrees)
+            return -(df + len(x)) / 2 * jnp.log1p(distance / df)
 
         y = fit.mode + times(fit.axes, white / root)
         return self.decide(key, state, from_vector(y, part), logproposal(x) - logproposal(y))
@@ -146,7 +144,7 @@ def laplace_independence(
     logdensity: Callable[[Position], Any],
     guess: Position,
     *,
-    degrees: float | None = 5.0,
+    df: float | None = 5.0,
     optimizer: Any = None,
     steps: int = 10,
     on: On = None,
@@ -159,7 +157,8 @@ def laplace_independence(
     Args:
         logdensity: twice differentiable in the moving entries.
         guess: a value for those entries, inside the support.
-        degrees: of the t; None for a normal, which is safe only if the target's tails are lighter.
+        df: the t's degrees of freedom; None for a normal, which is safe only if the target's tails
+            are lighter.
         optimizer: the optax optimizer that climbs for `steps` steps, before Newton's method
             finishes; by default Adam.
         on: the entries of a dict position to move; by default all.
@@ -172,9 +171,7 @@ def laplace_independence(
     return LaplaceIndependence(
         logdensity=as_function("logdensity", logdensity),
         guess=as_continuous(as_position(guess), None),
-        degrees=None
-        if degrees is None
-        else check_scalar("degrees", check_positive("degrees", degrees)),
+        df=None if df is None else check_scalar("df", check_positive("df", df)),
         optimizer=_default_optimizer() if optimizer is None else check_optimizer(optimizer),
         steps=check_count("steps", steps, 0),
         on=check_on(on),

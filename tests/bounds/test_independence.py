@@ -176,7 +176,7 @@ def test_the_measurement_catches_a_broken_sampler(monkeypatch):
 
 def test_a_density_that_is_not_the_proposals_is_reported():
     report = check(normal(), proposal()[0], normal(scale=4.0), 0)
-    assert "not the density of draw" in report.problems[0]
+    assert "not the density of draw" in report.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -113,6 +113,11 @@ class RecordedHistogram:
         below, above: the draws outside the range.
     """
 
+    edges: PyTree
+    counts: PyTree
+    below: PyTree
+    above: PyTree
+
     def __init__(self, totals: PyTree, edges: PyTree) -> None:
         self._totals, self.edges = totals, edges
         self.below, self.counts, self.above = (

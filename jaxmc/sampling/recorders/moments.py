@@ -100,6 +100,8 @@ class RecordedMoments:
         count: the draws of each chain.
     """
 
+    count: int
+
     def __init__(self, memory: Memory, count: int) -> None:
         self._memory, self.count = memory, count
         self._entries, self._structure = jax.tree.flatten(memory.entries, is_leaf=_is_sums)

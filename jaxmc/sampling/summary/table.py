@@ -38,6 +38,9 @@ class Summary(Mapping[str, Row]):
         acceptance: the acceptance rate over all chains, by part.
     """
 
+    warnings: list[str]
+    acceptance: dict[str, float]
+
     def __init__(
         self,
         rows: dict[str, Row],
