@@ -26,8 +26,8 @@ _ELEMENTWISE: dict[str, Function] = {
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": special.expit,
-    "lgamma": special.gammaln,
-    "digamma": special.digamma,
+    "lgamma": lambda x: special.gammaln(np.where(x == -np.inf, -x, x)),
+    "digamma": lambda x: special.digamma(np.where(x == 0, np.nan, x).astype(x.dtype)),
     "erf": special.erf,
     "erfc": special.erfc,
     "erf_inv": special.erfinv,
@@ -93,8 +93,13 @@ def elementwise(eqn: Any) -> Function | None:
             return np.square if power == 2 else lambda x: np.power(x, power)
         case "pow":
             return lambda x, y: np.power(x, y.astype(dtype))
+        case "div" if dtype.kind == "f":
+            return np.divide
+        # By zero, XLA's integer quotient has all bits set, and its remainder is the dividend.
         case "div":
-            return np.divide if dtype.kind == "f" else lambda x, y: (x - np.fmod(x, y)) // y
+            return lambda x, y: np.where(y == 0, ~dtype.type(0), (x - np.fmod(x, y)) // y)
+        case "rem" if dtype.kind != "f":
+            return lambda x, y: np.where(y == 0, x, np.fmod(x, y))
         case "shift_right_logical" if dtype.kind == "u":
             return np.right_shift
     alike = all(kind == given for kind in kinds) and dtype in (given, np.bool_)
