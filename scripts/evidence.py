@@ -1,6 +1,6 @@
 """Print the tables of docs/evidence.md: do intervals cover, and do the checks catch bugs?
 
-Run it from the project's root as `python -m scripts.evidence`.
+Run it from the project's root as `python3 scripts/dev.py run -m scripts.evidence`.
 """
 
 import argparse

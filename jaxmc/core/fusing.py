@@ -42,11 +42,13 @@ def together(tree: PyTree, before: PyTree = None) -> PyTree:
         return tree
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_clock)
     known = {id(leaf) for leaf in jax.tree.leaves(before)}
+    rarer_float = "float32" if jax.dtypes.canonicalize_dtype(float).itemsize > 4 else "float64"
     groups: dict[Any, list[int]] = defaultdict(list)
     for index, leaf in enumerate(leaves):
         fresh = isinstance(leaf, jax.core.Tracer) and id(leaf) not in known
         if fresh and leaf.dtype.name in _TYPES and leaf.size == 1:
-            groups[leaf.shape].append(index)
+            # XLA refuses a reduction over floats of two precisions.
+            groups[leaf.shape, leaf.dtype.name == rarer_float].append(index)
     for group in (group for group in groups.values() if len(group) > 1):
         for index, leaf in zip(group, _in_one_loop([leaves[i] for i in group]), strict=True):
             leaves[index] = leaf

@@ -88,9 +88,9 @@ def test_a_loop_of_unknown_length_has_no_numpy_form():
     assert numpy_form(halved, np.float32(9), seconds=1e9) is None
 
 
-def test_results_computed_together_keep_every_bit():
+def test_results_computed_together_keep_every_bit(float64):
     def results(x):
-        return x, -x, x > 0, lax.bitcast_convert_type(x, np.int32)
+        return x, -x, x > 0, lax.bitcast_convert_type(x, np.int32), -x.astype(float)
 
     both = jax.jit(jax.vmap(lambda x: (together(results(x)), results(x))))
     assert "reduce" in both.lower(EDGES).as_text()

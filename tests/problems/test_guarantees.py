@@ -21,7 +21,7 @@ def test_the_distance_is_on_the_bound_from_the_worst_start_and_under_it_from_oth
         assert report.holds
         assert np.all((report.distance + report.noise_floor < exact)[1:4])
     assert worst.holds
-    assert len(findings["false"].problems) == 2  # by a weight, and by the measured distance
+    assert len(findings["false"].warnings) == 2  # by a weight, and by the measured distance
     assert (findings["light"].constant, findings["light"].holds) == (np.inf, False)
 
 

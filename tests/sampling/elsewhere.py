@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -21,8 +22,9 @@ KERNEL = jaxmc.random_walk(logdensity)
 
 
 def sample(draws, checkpoint=None, **options):
+    """With a warmup too long to be tuned on the host, so that the devices share it."""
     key = jax.random.key(0)
-    result = jaxmc.sample(key, KERNEL, [0.0, 0.0], 32, 40, draws, checkpoint=checkpoint, **options)
+    result = jaxmc.sample(key, KERNEL, [0.0, 0.0], 32, 501, draws, checkpoint=checkpoint, **options)
     return {
         "draws": result.draws,
         "scale": result.kernel.scale,
@@ -31,12 +33,13 @@ def sample(draws, checkpoint=None, **options):
     }
 
 
-def uneven():
+def uneven(on_host):
     """Five chains, with tuning and a recorder."""
     kernel = jaxmc.random_walk(lambda x: -0.5 * x**2)
     record = (lambda state: state.position, jaxmc.Moments())
-    result = jaxmc.sample(jax.random.key(0), kernel, 0.0, 5, 3, 8, record=record)
-    return {"five": result.draws, "five_mean": result.recorded[1].mean.value}
+    with mock.patch("jaxmc.adaptation.on_host.suits", return_value=on_host):
+        result = jaxmc.sample(jax.random.key(0), kernel, 0.0, 5, 3, 8, record=record)
+    return {f"five_{on_host}": result.draws, f"mean_{on_host}": result.recorded[1].mean.value}
 
 
 def collectives():
@@ -82,7 +85,7 @@ def main():
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         found = sample(10**6, folder / "run", checkpoint_seconds=0, max_seconds=120)
     elif task == "devices":
-        found = {**sample(30, folder / "run"), **uneven(), **collectives()}
+        found = {**sample(30, folder / "run"), **uneven(True), **uneven(False), **collectives()}
     else:
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(
@@ -94,7 +97,7 @@ def main():
             initialization_timeout=120,
         )
         sample(10, folder / "run")
-        found = sample(30, folder / "run")
+        found = {**sample(30, folder / "run"), **uneven(True)}
         try:
             sample(30, folder / "occupied")
         except (ValueError, RuntimeError) as error:

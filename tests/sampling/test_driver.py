@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxmc
 from jaxmc.core import compiling
 from jaxmc.random.bits import Stream, step_key
-from jaxmc.sampling import driver
+from jaxmc.sampling import driver, packing
 from tests.sampling.chains import (
     KEY,
     WALK,
@@ -80,6 +80,12 @@ def test_very_many_chains_keep_their_streams_and_their_order(chains):
     streams = jax.jit(lambda: jax.random.key_data(step_key(KEY, np.uint32(Stream.RUN), start, 0)))
     draws = jaxmc.run(KEY, own_bits, start, 2).draws
     assert_array_equal(np.asarray(draws)[:, 0], start + np.asarray(streams())[:, 0])
+
+
+def test_numpy_and_xla_transpose_the_same_draws(states, whole, monkeypatch):
+    monkeypatch.setattr(packing, "_MOST_FOR_NUMPY", 0)
+    chunks_of(7, monkeypatch)
+    assert_same(jaxmc.run(KEY, WALK, states, whole.steps), whole)
 
 
 def test_a_later_run_leaves_earlier_results_and_states_alone(states, whole):

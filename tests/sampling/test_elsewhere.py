@@ -33,6 +33,12 @@ def assert_like_one_device(found):
     assert_same({name: found[name] for name in expected}, expected)
 
 
+def assert_five_chains_agree(found, on_host):
+    # Five chains are summed in another order on two devices, so the tuning differs by rounding.
+    for name, expected in elsewhere.uneven(on_host).items():
+        assert_allclose(found[name], expected, atol=1e-4, strict=True)
+
+
 @pytest.mark.slow
 def test_two_devices_resume_one_device_s_warmup_and_agree_with_it(start, tmp_path, monkeypatch):
     interrupt_after(2, monkeypatch)
@@ -42,10 +48,8 @@ def test_two_devices_resume_one_device_s_warmup_and_agree_with_it(start, tmp_pat
     found = np.load(tmp_path / "0.npz")
     assert_like_one_device(found)
     assert (found["devices"], found["collectives"]) == (2, 0)
-    assert found["five"].shape == (5, 8)
-    # Five chains are summed in another order on two devices, so the tuning differs by rounding.
-    for name, expected in elsewhere.uneven().items():
-        assert_allclose(found[name], expected, atol=1e-4)
+    assert_five_chains_agree(found, on_host=True)
+    assert_five_chains_agree(found, on_host=False)
 
 
 def test_two_processes_agree_with_one_and_share_a_checkpoint(start, tmp_path):
@@ -58,6 +62,7 @@ def test_two_processes_agree_with_one_and_share_a_checkpoint(start, tmp_path):
     first, second = (np.load(tmp_path / f"{number}.npz") for number in (0, 1))
     assert_like_one_device(first)
     assert_like_one_device(second)
+    assert_five_chains_agree(second, on_host=True)
     assert "not a jaxmc checkpoint" in str(first["refusal"])
     assert "Process 0 could not" in str(second["refusal"])
     assert_same(elsewhere.sample(50, tmp_path / "run"), elsewhere.sample(50))
