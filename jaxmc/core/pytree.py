@@ -34,7 +34,16 @@ class Node:
 
 def select(condition: Any, chosen: PyTree, other: PyTree) -> PyTree:
     """`jnp.where` on every leaf. Leaves that both sides share are not touched."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+
+    def one(a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        if jnp.ndim(a) and is_float(a) and jax.default_backend() == "cpu":
+            # LLVM makes a select in place into a masked store, which is three times slower on AMD.
+            return jnp.where(condition, a, 0) + jnp.where(condition, 0, b)
+        return jnp.where(condition, a, b)
+
+    return jax.tree.map(one, chosen, other)
 
 
 def all_finite(tree: PyTree) -> Array:

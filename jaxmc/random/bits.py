@@ -104,9 +104,14 @@ def random_bits(
         return high.astype(np.uint64) << 32 | low.astype(np.uint64)
     if size <= 1:
         return blocks(key, shape, stream)[0]
-    first, second = computed_once(blocks(key, -(-size // 2), stream))
+    return from_halves(blocks(key, -(-size // 2), stream), shape)
+
+
+def from_halves(halves: Sequence[Array], shape: tuple[int, ...]) -> Array:
+    """An array of `shape` from two vectors that are computed together, and may have one over."""
+    first, second = computed_once(halves)
     both = jnp.where(lax.iota(np.uint32, 2)[:, None] == 0, first, second)
-    return both.reshape(-1)[:size].reshape(shape)
+    return both.reshape(-1)[: math.prod(shape)].reshape(shape)
 
 
 def split(key: Array, num: Shape = 2) -> Array:

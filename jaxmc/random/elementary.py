@@ -1,5 +1,6 @@
-"""Variates that are a fixed function of one word of random bits."""
+"""Variates that are a fixed function of one or two words of random bits."""
 
+import math
 from typing import Any
 
 import jax
@@ -10,14 +11,18 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc.random.arguments import draw_shape, float_type, own_float_type, real_array
-from jaxmc.random.bits import Shape, blocks, random_bits
-from jaxmc.random.series import polynomial
+from jaxmc.random.bits import Shape, as_shape, blocks, from_halves, random_bits
+from jaxmc.random.series import cosine_and_sine, log_of_fraction, polynomial
 from jaxmc.random.threefry import computed_once
 
 # A minimax fit of √2·erfinv(x)/x by a ratio of polynomials in w = −log(1 − x²), on 0 ≤ w ≤ 21.6,
 # highest power first. Its relative error is 1.2e-7, and it has no branch for the tails.
 _NUMERATOR = (2.92124211e-5, 1.00251483e-3, 1.19023426e-2, 8.99881347e-2, 0.452897952, 1.25331428)
 _DENOMINATOR = (1.00382391e-6, 1.69753986e-4, 2.29141906e-3, 3.26912949e-2, 9.95637446e-2, 1.0)
+
+
+# Fewer float32 normals than this do not repay the extra loop that making them in pairs takes.
+_FEWEST_PAIRED = 4
 
 
 def _midpoint(bits: Array, kept: int) -> Array:
@@ -40,7 +45,7 @@ def fine_uniform_from_bits(bits: Array) -> Array:
 
 def exponential_from_bits(bits: Array) -> Array:
     """A positive unit exponential. All bits but one serve the tail, so float32 reaches 22.2."""
-    return -jnp.log(fine_uniform_from_bits(bits))
+    return -log_of_fraction(fine_uniform_from_bits(bits))
 
 
 @jax.jit
@@ -53,6 +58,19 @@ def normal_from_bits(bits: Array) -> Array:
     w = -jnp.log(tails * (2 - tails))
     centred = jnp.where(positive, 1 - tails, tails - 1)
     return centred * polynomial(_NUMERATOR, w) / polynomial(_DENOMINATOR, w)
+
+
+@jax.jit
+def normals_from_bits(first: Array, second: Array) -> tuple[Array, Array]:
+    """Two independent normals (Box and Muller 1958), for less than half of two inverse CDFs.
+
+    The angle covers half a circle and the last bit of `first` reflects it, so that a proposal made
+    of them is exactly symmetric.
+    """
+    radius = jnp.sqrt(2 * exponential_from_bits(first))
+    radius = jnp.where(first & 1 == 0, radius, -radius)
+    cosine, sine = cosine_and_sine((uniform_from_bits(second) - 0.5) * math.pi)
+    return radius * cosine, radius * sine
 
 
 def uniform(
@@ -83,13 +101,19 @@ def uniform(
 
 
 def normal(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
-    """Standard normal draws. They end at 6.3σ in float32 and at 9.2σ in float64.
+    """Standard normal draws. They reach at least 6.3σ in float32 and 9.2σ in float64.
 
     >>> import jax, jaxmc
     >>> round(float(jaxmc.random.normal(jax.random.key(0), (100_000,)).std()), 1)
     1.0
     """
-    return normal_from_bits(random_bits(key, shape, 8 * float_type(dtype).itemsize))
+    shape, width = as_shape(shape), 8 * float_type(dtype).itemsize
+    size = math.prod(shape)
+    if width == 32 and size < _FEWEST_PAIRED:
+        return normal_from_bits(random_bits(key, shape))
+    pairs = -(-size // 2)
+    words = blocks(key, pairs) if width == 32 else random_bits(key, (2, pairs), width)
+    return from_halves(normals_from_bits(*computed_once(tuple(words))), shape)
 
 
 def exponential(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:

@@ -1,13 +1,20 @@
-"""Logarithms with their leading terms removed, for acceptance tests that must not cancel."""
+"""Elementary functions by their series, where XLA's own are slow or would cancel."""
 
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+
+# A minimax fit of log1p(t)/t on √½ ≤ 1 + t ≤ √2, with a relative error of 3e-8.
+_LOG1P_NEAR_ZERO = (
+    *(0.0873484491, -0.14307527, 0.149179753, -0.165705076, 0.199620719),
+    *(-0.250017553, 0.333339502, -0.499999916, 1.0),
+)
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -16,6 +23,31 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     for coefficient in coefficients[2:]:
         total = total * x + coefficient
     return total
+
+
+def log_of_fraction(u: Array) -> Array:
+    """log u for a normal float in (0, 1]. XLA on CPU spends more on the cases outside that."""
+    if jax.default_backend() != "cpu":
+        return jnp.log(u)
+    info, word = np.finfo(u.dtype), np.dtype(f"uint{8 * u.dtype.itemsize}")
+    fraction_bits, root = word.type(info.nmant), info.dtype.type(0.5**0.5).view(word)
+    bits = lax.bitcast_convert_type(u, word)
+    # Doubling u this often brings it between √½ and √2.
+    doublings = lax.shift_right_logical(root + word.type(2**info.nmant - 1) - bits, fraction_bits)
+    near_one = lax.bitcast_convert_type(bits + lax.shift_left(doublings, fraction_bits), u.dtype)
+    t, shift = near_one - 1, doublings.astype(np.int32).astype(u.dtype) * math.log(2)
+    if info.bits == 32:  # XLA would give a division a loop of its own
+        return t * polynomial(_LOG1P_NEAR_ZERO, t) - shift
+    s = t / (t + 2)
+    return s * polynomial([2 / power for power in range(19, 0, -2)], s * s) - shift
+
+
+def cosine_and_sine(angle: Array) -> tuple[Array, Array]:
+    """For an angle within ±π/2, which needs no reduction."""
+    degree = 12 if angle.dtype == np.float32 else 21
+    taylor = [(-1) ** (power // 2) / math.factorial(power) for power in range(degree + 1)]
+    square = angle * angle
+    return polynomial(taylor[::2][::-1], square), angle * polynomial(taylor[1::2][::-1], square)
 
 
 def log1p_remainder(t: Array, order: int) -> Array:

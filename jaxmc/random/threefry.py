@@ -16,7 +16,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 
 def computed_once(arrays: Sequence[Array]) -> tuple[Array, ...]:
-    """Return 32-bit arrays of one shape unchanged, but computed together and stored.
+    """Return arrays of one shape and width unchanged, but computed together and stored.
 
     XLA on CPU copies cheap-looking producers into every consumer, and gives each output a loop
     of its own. A reduction of several operands is the one operation that it does neither to.
@@ -25,11 +25,11 @@ def computed_once(arrays: Sequence[Array]) -> tuple[Array, ...]:
         return tuple(arrays)
     shape = (2, *arrays[0].shape)
     first = lax.eq(lax.broadcasted_iota(np.uint32, shape, 0), np.uint32(0))
-    zero = np.uint32(0)
+    zero = np.dtype(f"uint{8 * arrays[0].dtype.itemsize}").type(0)
     padded = [
         lax.select(
             first,
-            lax.broadcast(lax.bitcast_convert_type(array, np.uint32), (2,)),
+            lax.broadcast(lax.bitcast_convert_type(array, zero.dtype), (2,)),
             lax.full(shape, zero),
         )
         for array in arrays

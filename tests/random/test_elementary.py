@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from jaxmc import random
 from jaxmc.random import elementary
+from jaxmc.random.bits import blocks, random_bits
 from tests.random.laws import DRAWS, assert_rows_fit, counts_fit, draw_rows, fits, key, quick_jit
 
 
@@ -68,6 +69,47 @@ def test_the_inverse_normal_cdf_to_the_last_bits(dtype):
     error = abs(np.asarray(elementary.normal_from_bits(bits)) - exact)
     # Near 0 the tail area is itself rounded, so the error there is absolute.
     assert (error / np.maximum(abs(exact), 1)).max() < 5 * np.finfo(dtype).eps
+
+
+def box_muller(first, second):
+    area = np.asarray(elementary.fine_uniform_from_bits(first), float)
+    angle = (np.asarray(elementary.uniform_from_bits(second), float) - 0.5) * np.pi
+    radius = np.where(first & 1, -1, 1) * np.sqrt(-2 * np.log(area))
+    return radius * np.cos(angle), radius * np.sin(angle)
+
+
+def test_pairs_of_normals_to_the_last_bits_and_exactly_symmetric(dtype):
+    word, generator = unsigned(dtype), np.random.default_rng(0)
+    first, second = generator.integers(0, np.iinfo(word).max, (2, 10**5), word, endpoint=True)
+    first[::2] >>= generator.integers(0, np.iinfo(word).bits, len(first) // 2, word)
+    first[:2], second[:2] = (0, np.iinfo(word).max), (0, np.iinfo(word).max)
+    found, exact = np.array(elementary.normals_from_bits(first, second)), box_muller(first, second)
+    assert (abs(found - exact) / np.hypot(*exact)).max() < 4 * np.finfo(dtype).eps
+    assert abs(found).max() == pytest.approx(6.7 if dtype == np.float32 else 9.4, abs=0.05)
+    np.testing.assert_array_equal(elementary.normals_from_bits(first ^ 1, second), -found)
+
+
+def test_which_bits_make_which_normal(dtype):
+    """A stored run resumes only while this holds."""
+    words = blocks(key(), 3) if dtype == np.float32 else random_bits(key(), (2, 3), 64)
+    expected = np.concatenate(box_muller(*np.asarray(words)))[:5]
+    np.testing.assert_allclose(random.normal(key(), (5,)), expected, atol=1e-5)
+
+
+def test_the_two_normals_of_a_pair_are_independent(dtype):
+    x, y = np.asarray(jax.jit(lambda key: random.normal(key, (2, 2**18)))(key()))
+    assert fits(np.arctan2(y, x), stats.uniform(-np.pi, 2 * np.pi))
+    assert fits(x**2 + y**2, stats.chi2(2))
+    assert fits(x / y, stats.cauchy())
+    assert not fits(x / (y + 0.05 * x), stats.cauchy())
+
+
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_a_few_normals(shape, dtype):
+    draw = jax.jit(jax.vmap(lambda key: random.normal(key, shape)))
+    draws = np.ravel(draw(random.split(key(), 2**19)))
+    assert fits(draws, stats.norm())
+    assert not fits(draws, stats.norm(scale=1.03))
 
 
 def test_bernoulli(dtype):

@@ -63,12 +63,12 @@ PINNED = {
     "categorical": [0, 8, 2],
     "truncated_normal": [2.49893, 30.08975],
     "multivariate_normal": [-1.698093, 0.2244773],
-    "wishart": [12.1672, 7.258119],
-    "inverse_wishart": [0.3455818, 0.04203556],
+    "wishart": [12.1672, -2.939416],
+    "inverse_wishart": [1.321987, 1.665499],
 }
 PINNED_FLOAT64 = {
     "uniform": [0.02491379, 0.5807771, 0.9140499],
-    "normal": [2.242737, -0.55225, 0.1079316],
+    "normal": [0.7248886, -0.3548224, 2.619008],
     "exponential": 3.692334,
     "randint": [24, 580],
     "gamma": [2.721417, 2.5307],

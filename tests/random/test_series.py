@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from jaxmc.random.series import log1p_remainder, stirling_error
+from jaxmc.random.series import log1p_remainder, log_of_fraction, stirling_error
 
 
 @pytest.mark.parametrize("order", [0, 1, 3])
@@ -20,6 +20,14 @@ def test_log1p_remainder(order, dtype):
     error = abs(jax.jit(log1p_remainder, static_argnums=1)(t, order) - np.array(exact))
     scale = np.where(abs(t) < 0.125, np.abs(exact), np.maximum(np.abs(exact), 1))
     assert (error / scale).max() < 4 * np.finfo(dtype).eps
+
+
+def test_log_of_fraction(dtype):
+    info = np.finfo(dtype)
+    edges = np.outer([1, 0.5, 0.5**0.5], 1 - info.epsneg * np.arange(64)).ravel()
+    u = np.concatenate([np.geomspace(info.tiny, 1, 10**4), np.linspace(0.25, 1, 10**4), edges])
+    u = u.astype(dtype)
+    np.testing.assert_allclose(jax.jit(log_of_fraction)(u), np.log(u.astype(float)), 3 * info.eps)
 
 
 def test_stirling_error(dtype):
