@@ -29,6 +29,9 @@ _LARGEST_BLOCK_BYTES = 2**26
 _FEWEST_STEPS = 8
 _MOST_ROWS = 4096
 
+# By the states alone, so that neither a run's length nor what it records changes its rounding.
+_HEAVY_BYTES = 2**18
+
 _traced_advance = compiled(chunk.advance)
 
 
@@ -99,7 +102,10 @@ class Run:
         events = shapes_from(_no_events, kernel, one_chain(states))
         zeros = jax.tree.map(lambda x: np.zeros((layout.chains, *x.shape), x.dtype), events)
         self.go_on_from(first_step, layout.place(chains), tally.widened(zeros))
-        self.program = program(chunk.advance, self.setup, self.reached.chains, donated=4)
+        heavy = size_of(states) > _HEAVY_BYTES
+        self.program = program(
+            chunk.advance, self.setup, self.reached.chains, donated=4, heavy=heavy
+        )
         self.pacer = Pacer()
 
     def go_on_from(self, step: int, chains: chunk.Chains, events: Events) -> None:
