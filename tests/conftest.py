@@ -11,6 +11,13 @@ from hypothesis import settings
 
 SHARED = Path(__file__).parents[2] / "shared"
 
+# Two thirds of the tests' time is XLA's compiler, which these flags halve. To test with XLA's own
+# defaults, set XLA_FLAGS to nothing.
+QUICK_FLAGS = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+if jax.__version_info__ < (0, 11):
+    QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS)
+
 settings.register_profile("jaxmc", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("jaxmc")
 
