@@ -15,55 +15,46 @@ from scripts.benchmarks.harness import Row
 from tests.posteriors import FOLDER, MODELS
 
 TARGET_ESS = 20_000
-LIMIT_SECONDS = 25.0
+LIMIT_SECONDS = 40.0
+REPEATS = 3
 FAILED = {"seconds": math.inf, "ess": math.nan, "gradients": math.nan}
-CANDIDATES = {
-    "jaxmc": [{"chains": 128, "warmup": 200}],
-    "numpyro": [{"chains": 2, "warmup": 500, "dense": True}],
+CANDIDATES: dict[str, list[dict[str, Any]]] = {
+    "jaxmc": [{"chains": chains, "warmup": 100} for chains in (16, 32, 64)],
+    "numpyro": [{"chains": 2, "warmup": warmup, "dense": True} for warmup in (1000, 500)],
     "blackjax": [
-        {"chains": 1, "warmup": 500, "dense": True},
+        {"chains": 1, "warmup": 1000, "dense": True},
+        {"chains": 16, "warmup": 1000, "method": "hmc"},
         {"chains": 64, "warmup": 500, "method": "hmc"},
         {"chains": 64, "warmup": 300, "method": "chees"},  # its metric is diagonal
     ],
-    "nutpie": [{"chains": 2, "warmup": 400, "dense": True}],
+    "nutpie": [{"chains": 1, "warmup": 400, "dense": True}],
 }
 
 # About how many draws make one effective draw, to size the first attempt.
-DRAWS_FOR_ONE = {"eight_schools": 2.2, "garch": 1.6, "kidiq": 1.1}
+DRAWS_FOR_ONE = {"eight_schools": 2.2, "garch": 1.8}
+
+
+def attempt(library: str, name: str, settings: dict[str, Any], limit: float) -> dict[str, Any]:
+    command = [sys.executable, "-m", "scripts.benchmarks.posterior_trial", library, name]
+    try:
+        output = subprocess.check_output([*command, json.dumps(settings)], timeout=limit + 5)
+    except subprocess.TimeoutExpired:
+        return FAILED
+    return {**json.loads(output.splitlines()[-1]), "settings": settings}
 
 
 def to_target(library: str, name: str, settings: dict[str, Any], limit: float) -> dict[str, Any]:
     """Attempts with more or fewer draws until the ESS is just met. Only the last one is timed."""
-    draws = 1.2 * DRAWS_FOR_ONE.get(name, 1) * TARGET_ESS
-    settings = {**settings, "draws": int(draws / settings["chains"])}
-    for attempt in range(4):
-        command = [
-            sys.executable,
-            "-m",
-            "scripts.benchmarks.posterior_trial",
-            library,
-            name,
-            json.dumps(settings),
-        ]
-        try:
-            output = subprocess.run(
-                command, stdout=subprocess.PIPE, timeout=limit + 4, check=True
-            ).stdout
-        except subprocess.TimeoutExpired:
-            break
-        found = json.loads(output.splitlines()[-1])
+    draws = 1.1 * DRAWS_FOR_ONE.get(name, 1) * TARGET_ESS / settings["chains"]
+    for number in range(4):
+        found = attempt(library, name, {**settings, "draws": math.ceil(draws)}, limit)
         if not found["ess"] > TARGET_ESS / 50:
             break
-        # A short run is nearly all compilation, so a surplus of draws hardly counts.
-        surplus = 2 if found["seconds"] < 8 else 1.3
-        if found["ess"] >= TARGET_ESS and (attempt or found["ess"] < surplus * TARGET_ESS):
+        if found["ess"] >= TARGET_ESS and (number or found["ess"] < 1.2 * TARGET_ESS):
             return found if found["right"] else FAILED
-        if found["seconds"] > limit:
+        if found["ess"] < TARGET_ESS and found["seconds"] > limit:
             break
-        settings = {
-            **settings,
-            "draws": math.ceil(1.08 * settings["draws"] * TARGET_ESS / found["ess"]),
-        }
+        draws *= 1.08 * TARGET_ESS / found["ess"]
     return FAILED
 
 
@@ -77,6 +68,15 @@ def best_of(library: str, name: str) -> dict[str, Any]:
     return best
 
 
+def retimed(found: dict[str, dict[str, Any]], name: str) -> dict[str, dict[str, Any]]:
+    """Each library's best setting again, in turns, so that they share the machine's noise."""
+    close = [library for library in found if found[library] is not FAILED and library != "nutpie"]
+    for library in close * (REPEATS - 1):
+        again = attempt(library, name, found[library]["settings"], LIMIT_SECONDS)
+        found[library]["seconds"] = min(found[library]["seconds"], again["seconds"])
+    return found
+
+
 def rows() -> Iterator[Row]:
     if not FOLDER.exists():
         print("Skipped: the data in ../shared/posteriordb are absent.", file=sys.stderr)
@@ -84,10 +84,8 @@ def rows() -> Iterator[Row]:
     pairs = []
     for name in MODELS:
         found = {library: best_of(library, name) for library in CANDIDATES if find_spec(library)}
-        ours, faster = (
-            found.pop("jaxmc"),
-            min(("numpyro", "blackjax"), key=lambda peer: found.get(peer, FAILED)["seconds"]),
-        )
+        ours = retimed(found, name).pop("jaxmc")
+        faster = min(("numpyro", "blackjax"), key=lambda peer: found.get(peer, FAILED)["seconds"])
         for peer, theirs in found.items():
             yield Row(
                 name, "s", ours["seconds"], peer, theirs["seconds"], 1 if peer == faster else None
