@@ -33,8 +33,9 @@ def _in_one_loop(arrays: Sequence[Array]) -> Sequence[Array]:
     return lax.reduce(padded, neutral, lambda xs, ys: list(map(_combined, xs, ys)), (0,))
 
 
-def together(tree: PyTree, before: PyTree = None) -> PyTree:
-    """`tree`, with its small leaves of each shape computed together, unless they are in `before`.
+def together(tree: PyTree, before: PyTree = None, largest: int = 1) -> PyTree:
+    """`tree`, with its leaves of each shape computed together, unless they are in `before` or hold
+    more than `largest` numbers.
 
     The results differ between chains if any leaf does, so clocks are left alone.
     """
@@ -46,7 +47,7 @@ def together(tree: PyTree, before: PyTree = None) -> PyTree:
     groups: dict[Any, list[int]] = defaultdict(list)
     for index, leaf in enumerate(leaves):
         fresh = isinstance(leaf, jax.core.Tracer) and id(leaf) not in known
-        if fresh and leaf.dtype.name in _TYPES and leaf.size == 1:
+        if fresh and leaf.dtype.name in _TYPES and 0 < leaf.size <= largest:
             # XLA refuses a reduction over floats of two precisions.
             groups[leaf.shape, leaf.dtype.name == rarer_float].append(index)
     for group in (group for group in groups.values() if len(group) > 1):

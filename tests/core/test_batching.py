@@ -40,6 +40,29 @@ def test_the_shortcut_for_softplus_is_as_accurate_as_float32():
     np.testing.assert_allclose(program(x), np.log1p(np.exp(x.astype(float))), rtol=4e-7)
 
 
+@pytest.mark.parametrize(
+    ("function", "terms", "written_out"),
+    [
+        (jnp.square, 1, True),
+        (jnp.square, 4, True),
+        (jnp.square, 5, False),
+        (lambda x: x - jax.nn.softplus(x), 32, True),
+        (lambda x: x - jax.nn.softplus(x), 33, False),
+        (lambda x: x - jnp.exp(x[0]), 32, False),
+        (lambda x: x - jnp.exp(np.ones(32)), 32, False),
+    ],
+)
+def test_short_sums_are_written_out(function, terms, written_out):
+    x = np.float32(np.random.default_rng(0).normal(size=(CHAINS, terms)))
+    program = jax.jit(lambda x: map_chains(lambda x: function(x).sum(), x))
+    assert ("stablehlo.reduce" not in program.lower(x).as_text()) == written_out
+    assert_alike(program(x), jax.vmap(function)(x).sum(axis=1))
+
+
+def test_an_empty_sum_is_zero():
+    np.testing.assert_array_equal(map_chains(jnp.sum, np.ones((CHAINS, 0))), np.zeros(CHAINS))
+
+
 def test_the_chain_axis_stays_last_inside_loops():
     def function(x):
         return lax.while_loop(

@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxmc.core.batching import analysis, rules
 from jaxmc.core.batching.analysis import Flags, Program
-from jaxmc.core.batching.shortcuts import shortcuts
+from jaxmc.core.batching.shortcuts import Shortcuts
 
 Values = list[Any]
 
@@ -37,12 +37,12 @@ class Interpreter:
             found = [(x.val, False) if isinstance(x, Literal) else values[x] for x in atoms]
             return [value for value, _ in found], tuple(flag for _, flag in found)
 
-        cheaper = shortcuts(jaxpr.eqns)
+        shortcuts = Shortcuts()
         for eqn, used in self.analysis.live(program):
             operands, inputs = read(eqn.invars)
             outputs = self.analysis.results(eqn, inputs, used)
-            if any(inputs) and eqn.outvars and eqn.outvars[0] in cheaper:
-                results = [cheaper[eqn.outvars[0]](*operands)]
+            if any(inputs) and (cheaper := shortcuts.instead_of(eqn)):
+                results = [cheaper(*operands)]
             else:
                 results = self._evaluate(eqn, operands, inputs, outputs)
             values.update(zip(eqn.outvars, zip(results, outputs, strict=True), strict=True))

@@ -5,7 +5,7 @@ A primitive with no rule here goes through `jax.vmap`: slower, and never wrong.
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -26,11 +26,14 @@ _ELEMENTWISE = """
 # These count their axes from the front, so a trailing axis changes none of their parameters.
 _AXES_FROM_FRONT = """
     argmax argmin concatenate cumlogsumexp cummax cummin cumprod cumsum reduce_and reduce_max
-    reduce_min reduce_or reduce_prod reduce_sum rev split squeeze stack unstack
+    reduce_min reduce_or reduce_prod rev split squeeze stack unstack
 """.split()  # noqa: SIM905
 
 # A product of two batched operands with at most this many terms is multiplied out and summed.
 _SMALL_PRODUCT = 4096
+
+# XLA hands a sum to a library, and the call costs more than adding this many terms in line.
+_SHORT_SUM = 4
 
 Rule = Callable[[JaxprEqn, list[Any], Flags, int], list[Any] | None]
 
@@ -66,6 +69,19 @@ def _elementwise(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int
 
 def _unchanged(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any]:
     return bind(eqn, *_all_batched(operands, batched, chains))
+
+
+def add_up(terms: Any, axes: tuple[int, ...], most: int = _SHORT_SUM) -> Any:
+    """A sum, written out as additions if it is over one axis of at most `most` terms."""
+    if len(axes) != 1 or not 0 < terms.shape[axes[0]] <= most:
+        return lax.reduce_sum(terms, axes)
+    (axis,) = axes
+    each = (lax.slice_in_dim(terms, i, i + 1, axis=axis) for i in range(terms.shape[axis]))
+    return lax.squeeze(reduce(lax.add, each), axes)
+
+
+def _sum(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any]:
+    return [add_up(operands[0], eqn.params["axes"])]
 
 
 def _reduce(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any] | None:
@@ -195,7 +211,7 @@ def _dot(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> lis
         places = (*range(common), *range(start, start + len(free[side])), len(terms) - 1)
         factor = lax.transpose(operands[side], order).astype(result.dtype)
         factors.append(lax.broadcast_in_dim(factor, terms, places))
-    return [lax.reduce_sum(lax.mul(*factors), tuple(range(len(summed))))]
+    return [add_up(lax.mul(*factors), tuple(range(len(summed))))]
 
 
 _RULES: dict[str, Rule] = {
@@ -209,6 +225,7 @@ _RULES: dict[str, Rule] = {
     "gather": _gather,
     "pad": _pad,
     "reduce": _reduce,
+    "reduce_sum": _sum,
     "reshape": _reshape,
     "slice": _slice,
     "transpose": _transpose,

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmc.core.accept import Decision, accept
 from jaxmc.core.clock import Clock
+from jaxmc.core.fusing import together
 from jaxmc.core.kernel import State
 from jaxmc.core.position import Position
 from jaxmc.core.pytree import PyTree
@@ -69,7 +70,7 @@ def after_swaps(key: Array, state: TemperingState, gaps: Array, tried: Array) ->
     """Swap each `tried` pair with probability min(1, exp((βₖ − βₖ₊₁)·(slopeₖ₊₁ − slopeₖ)))."""
     slopes = _slopes(state.terms)
     swap = accept(key, 0.0, gaps * (slopes[1:] - slopes[:-1]))
-    swap = swap._replace(accepted=swap.accepted & tried)
+    swap = together(swap._replace(accepted=swap.accepted & tried), largest=len(tried))
     rungs, terms, progress = _exchanged((state.rungs, state.terms, state.progress), swap.accepted)
     rung = np.arange(len(slopes))
     marked = jnp.where((rung == 0) & (progress == _COOLING), _HEATING, progress)
