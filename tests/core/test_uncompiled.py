@@ -35,9 +35,15 @@ def test_random_programs(program, row):
     assert_alike(*by_numpy_and_xla(program, X[row], N[row]))
 
 
+def digamma(x):
+    """At zero it is NaN in JAX 0.10 and infinite in 0.12, so ask only that it is not finite."""
+    value = special.digamma(x)
+    return jnp.where(x == 0, jnp.isfinite(value), value)
+
+
 def on_floats(x):
     functions = [jnp.log1p, jnp.sign, jnp.floor, lax.rsqrt, lax.logistic, special.erfinv]
-    functions += [special.gammaln, special.digamma, jnp.isfinite, jnp.max, lambda x: x**-2]
+    functions += [special.gammaln, digamma, jnp.isfinite, jnp.max, lambda x: x**-2]
     casts = [x.astype(dtype) for dtype in (np.int32, np.uint32, np.int8, bool)]
     pairs = [
         each(x[None], x[:, None])

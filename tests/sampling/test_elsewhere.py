@@ -28,15 +28,10 @@ def start():
         yield started
 
 
-def assert_like_one_device(found):
-    expected = elsewhere.sample(30)
-    assert_same({name: found[name] for name in expected}, expected)
-
-
-def assert_five_chains_agree(found, on_host):
-    # Five chains are summed in another order on two devices, so the tuning differs by rounding.
-    for name, expected in elsewhere.uneven(on_host).items():
-        assert_allclose(found[name], expected, atol=1e-4, strict=True)
+def assert_agree(found, expected):
+    """Two devices add up the warmup's sums in another order, so the tuning differs by rounding."""
+    for name in expected:
+        assert_allclose(found[name], expected[name], atol=1e-4, strict=True)
 
 
 @pytest.mark.slow
@@ -46,10 +41,10 @@ def test_two_devices_resume_one_device_s_warmup_and_agree_with_it(start, tmp_pat
         elsewhere.sample(30, tmp_path / "run")
     assert start("devices", tmp_path, devices=2).wait(300) == 0
     found = np.load(tmp_path / "0.npz")
-    assert_like_one_device(found)
+    assert_agree(found, elsewhere.sample(30))
     assert (found["devices"], found["collectives"]) == (2, 0)
-    assert_five_chains_agree(found, on_host=True)
-    assert_five_chains_agree(found, on_host=False)
+    assert_agree(found, elsewhere.uneven(on_host=True))
+    assert_agree(found, elsewhere.uneven(on_host=False))
 
 
 def test_two_processes_agree_with_one_and_share_a_checkpoint(start, tmp_path):
@@ -60,12 +55,14 @@ def test_two_processes_agree_with_one_and_share_a_checkpoint(start, tmp_path):
     processes = [start("hosts", tmp_path, "--port", port, "--process", number) for number in (0, 1)]
     assert [process.wait(300) for process in processes] == [0, 0]
     first, second = (np.load(tmp_path / f"{number}.npz") for number in (0, 1))
-    assert_like_one_device(first)
-    assert_like_one_device(second)
-    assert_five_chains_agree(second, on_host=True)
+    expected = elsewhere.sample(30) | elsewhere.uneven(on_host=True)
+    assert_agree(first, expected)
+    assert_same(*([each[name] for name in expected] for each in (first, second)))
     assert "not a jaxmc checkpoint" in str(first["refusal"])
     assert "Process 0 could not" in str(second["refusal"])
-    assert_same(elsewhere.sample(50, tmp_path / "run"), elsewhere.sample(50))
+    extended = elsewhere.sample(50, tmp_path / "run")
+    assert_same(extended["draws"][:, :30], first["draws"])
+    assert_agree(extended, elsewhere.sample(50))
 
 
 def test_a_run_killed_at_random_moments_ends_like_an_unbroken_one(start, tmp_path):

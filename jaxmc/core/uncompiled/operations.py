@@ -27,7 +27,7 @@ _ELEMENTWISE: dict[str, Function] = {
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": special.expit,
     "lgamma": lambda x: special.gammaln(np.where(x == -np.inf, -x, x)),
-    "digamma": lambda x: special.digamma(np.where(x == 0, np.nan, x).astype(x.dtype)),
+    "digamma": special.digamma,
     "erf": special.erf,
     "erfc": special.erfc,
     "erf_inv": special.erfinv,
