@@ -13,6 +13,7 @@ from experiments import oring
 from jaxmc.core.batching import map_chains
 from jaxmc.core.compiling import compiled
 from jaxmc.random.bits import Stream, step_key
+from jaxmc.random.threefry import computed_once
 from scripts.benchmarks.harness import Row, race, seconds
 
 KEY = jax.random.key(0)
@@ -69,7 +70,8 @@ def floor(name: str, chains: int, steps: int) -> Callable[[], Any]:
     def one_chain(key: jax.Array, index: jax.Array) -> jax.Array:
         def step(number: jax.Array, total: jax.Array) -> jax.Array:
             own = step_key(key, np.uint32(Stream.RUN), index, number)
-            point = start + scale * jaxmc.random.normal(own, start.shape)
+            # Stored, as a real step must, or XLA would draw it again for each term of the density.
+            (point,) = computed_once([start + scale * jaxmc.random.normal(own, start.shape)])
             return total + density(point) + jaxmc.random.exponential(own)
 
         return jax.lax.fori_loop(0, steps, step, jnp.zeros(()))
