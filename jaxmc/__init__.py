@@ -15,9 +15,9 @@ from jaxmc import (
     random,
     testing,
 )
+from jaxmc.automatic.auto_kernel import auto_kernel
 from jaxmc.core.checks import SamplingWarning
 from jaxmc.core.estimate import Estimate
-from jaxmc.kernels.automatic import auto_kernel
 from jaxmc.kernels.combinators import cycle, mixture, repeat
 from jaxmc.kernels.constrained import constrained
 from jaxmc.kernels.coordinatewise import coordinatewise
@@ -44,12 +44,12 @@ from jaxmc.kernels.slice.closed_form import closed_form_slice
 from jaxmc.kernels.slice.elliptical import elliptical_slice
 from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.kernels.tempering import tempering
+from jaxmc.results.result import Result
+from jaxmc.results.summary import Summary
 from jaxmc.sampling.driver import run
 from jaxmc.sampling.recorders.histogram import Histogram
 from jaxmc.sampling.recorders.moments import Moments
-from jaxmc.sampling.result import Result
 from jaxmc.sampling.sample import sample
-from jaxmc.sampling.summary import Summary
 from jaxmc.sampling.warmup import warmup
 
 __all__ = [

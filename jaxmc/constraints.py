@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.pytree import Node, is_traced
 from jaxmc.core.checks import check_values
-from jaxmc.core.pytree import Node, is_traced
 
 __all__ = ["correlation", "covariance", "interval", "ordered", "positive", "simplex"]
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.pytree import Node, is_traced, static
 from jaxmc.core.checks import check_count, check_values, returned_scalar
 from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.jacobian import log_jacobian
@@ -24,7 +25,6 @@ from jaxmc.core.position import (
     per_coordinate,
     to_vector,
 )
-from jaxmc.core.pytree import Node, is_traced, static
 
 __all__ = ["custom", "rotation", "scaling", "translation"]
 

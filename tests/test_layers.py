@@ -8,12 +8,14 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "jaxmc"
 LAYERS = [
     {"random"},
+    {"backend"},
     {"core"},
     {"diagnostics", "finite", "montecarlo", "constraints", "groups"},
     {"kernels"},
     {"adaptation"},
-    {"sampling"},
+    {"sampling", "results"},
     {"testing", "bounds", "perfect", "lattice", "jumps"},
+    {"automatic"},
     {"plot", "interop"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
@@ -25,7 +27,7 @@ MODULES = [
 
 
 # A result converts itself by these, which it imports only when it is asked to.
-CONVERTERS = ("jaxmc.interop.arviz.", "jaxmc.interop.pandas.")
+CONVERTERS = ("jaxmc.results.arviz.", "jaxmc.results.pandas.")
 
 
 def imported(module):

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import jaxmc
 from jaxmc.adaptation.warmup import Tuning
-from jaxmc.core.pytree import Node
+from jaxmc.backend.pytree import Node
 from jaxmc.kernels.jumps.report import ModelReport
 from jaxmc.kernels.tempering.report import LadderReport
+from jaxmc.results.summary.table import Row
 from jaxmc.sampling.recorders.histogram import RecordedHistogram
 from jaxmc.sampling.recorders.moments import RecordedMoments
-from jaxmc.sampling.summary.table import Row
 
 PINNED = Path(__file__).with_name("public_surface.txt")
 API_PAGE = Path(__file__).parents[1] / "docs" / "api.md"

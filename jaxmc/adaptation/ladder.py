@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.adaptation.schedule import Moment
-from jaxmc.core.dials import Mean
+from jaxmc.core.tunables import Mean
 
 # A pair that never rejects still gets this much of the barrier, so that rungs stay distinct.
 _LEAST_REJECTION = 1e-3

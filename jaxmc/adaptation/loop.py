@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxmc.adaptation import tuner
 from jaxmc.adaptation.schedule import Moment
-from jaxmc.core.batching import map_chains
-from jaxmc.core.compiling import compiled
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.layout import Layout
+from jaxmc.backend.pytree import Node, PyTree, static
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.layout import Layout
-from jaxmc.core.pytree import Node, PyTree, static
 from jaxmc.core.starts import watch
 from jaxmc.random.bits import Phase, key_in_phase
 

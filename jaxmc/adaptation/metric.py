@@ -19,8 +19,8 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxmc.adaptation import corrections
 from jaxmc.adaptation.schedule import Moment
-from jaxmc.core.dials import Metric, Move
-from jaxmc.core.layout import Layout
+from jaxmc.backend.layout import Layout
+from jaxmc.core.tunables import Metric, Move
 
 
 class Window(NamedTuple):

@@ -14,10 +14,10 @@ from jax import Array
 
 from jaxmc.adaptation import tuner
 from jaxmc.adaptation.loop import Chains, Setup, learn
+from jaxmc.backend.layout import Layout, moved
+from jaxmc.backend.pytree import PyTree, size_of
+from jaxmc.backend.uncompiled import numpy_form
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.layout import Layout, moved
-from jaxmc.core.pytree import PyTree, size_of
-from jaxmc.core.uncompiled import numpy_form
 
 # `(kernel, states, failed, number) -> (states, failed)`, with the chain axis last.
 Step = Callable[[Kernel, PyTree, PyTree, int], tuple[PyTree, PyTree]]

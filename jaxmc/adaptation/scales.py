@@ -8,8 +8,8 @@ import optax
 from jax import Array
 
 from jaxmc.adaptation.schedule import Moment
-from jaxmc.core.dials import Mean, Scale
-from jaxmc.core.layout import Layout
+from jaxmc.backend.layout import Layout
+from jaxmc.core.tunables import Mean, Scale
 
 Named = dict[str, Any]
 

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxmc.adaptation import ladder, metric, scales
 from jaxmc.adaptation.schedule import Moment
-from jaxmc.core.dials import Average, Dial, Ladder, Mean, Metric, Scale, is_dial
+from jaxmc.backend.layout import Layout
 from jaxmc.core.kernel import Kernel, Tree
-from jaxmc.core.layout import Layout
+from jaxmc.core.tunables import Average, Ladder, Mean, Metric, Scale, Tunable, is_tunable
 
 Named = dict[str, Any]
 
@@ -27,18 +27,18 @@ class Memory(NamedTuple):
 
     @property
     def values(self) -> Tree:
-        return jax.tree.map(lambda dial: dial.value, self.dials, is_leaf=is_dial)
+        return jax.tree.map(lambda dial: dial.value, self.dials, is_leaf=is_tunable)
 
 
 def _by_name(dials: Tree, tree: Tree) -> Named:
     """The nodes of `tree` that stand where `dials` has a dial, named by their paths."""
     structure: Any
-    paths, structure = jax.tree.flatten_with_path(dials, is_leaf=is_dial)
+    paths, structure = jax.tree.flatten_with_path(dials, is_leaf=is_tunable)
     names = [jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in paths]
     return dict(zip(names, structure.flatten_up_to(tree), strict=True))
 
 
-def _of_kind(dials: dict[str, Dial], kind: type) -> Named:
+def _of_kind(dials: dict[str, Tunable], kind: type) -> Named:
     return {name: dial for name, dial in dials.items() if isinstance(dial, kind)}
 
 
@@ -95,7 +95,7 @@ def update(
         )
         values.update(new)
     tree = jax.tree.unflatten(
-        jax.tree.structure(memory.dials, is_leaf=is_dial),
+        jax.tree.structure(memory.dials, is_leaf=is_tunable),
         [dial.replace(value=values[name]) for name, dial in dials.items()],
     )
     return Memory(tree, scale_memory, windows), own, trace_row(memory, pooled)

@@ -11,13 +11,14 @@ from jax import Array
 
 from jaxmc.adaptation import loop, on_host, rescue, tuner
 from jaxmc.adaptation.loop import Chains
-from jaxmc.core.compiling import under_trace
+from jaxmc.backend.compiling import under_trace
+from jaxmc.backend.layout import Layout
+from jaxmc.backend.pytree import PyTree, one_chain
+from jaxmc.backend.uncompiled import called_once
+from jaxmc.core import traits
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.layout import Layout
 from jaxmc.core.position import dimension
-from jaxmc.core.pytree import PyTree, one_chain
 from jaxmc.core.starts import phase_of, unwatched
-from jaxmc.core.uncompiled import called_once
 from jaxmc.random.bits import Phase, Stream
 
 
@@ -70,7 +71,7 @@ class Warmup:
         memory, own = _start(setup, states)
         xp = jnp if self.traced else np
         own = jax.tree.map(lambda x: xp.zeros((layout.chains, *x.shape), x.dtype), own)
-        rescues = not self.traced and kernel.standing(states) is not None
+        rescues = not self.traced and traits.logdensity_for_restarts(kernel, states) is not None
         restarted = np.zeros(layout.chains, bool) if rescues else None
         self.setup, self.memory = layout.replicate((setup, memory))
         self.chains = layout.place(Chains(states, own, unwatched(kernel, states), restarted))
@@ -106,7 +107,7 @@ class Warmup:
         self.memory, self.chains, self.done, self._rows = later
 
     def _rescued(self, chains: Chains) -> Chains:
-        standing = self.layout.to_host(self.kernel.standing(chains.states))
+        standing = self.layout.to_host(traits.logdensity_for_restarts(self.kernel, chains.states))
         donors = rescue.donors(standing, dimension(one_chain(chains.states.position)))
         if not (stranded := donors != np.arange(len(donors))).any():
             return chains

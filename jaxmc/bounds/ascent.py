@@ -8,11 +8,11 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.pytree import is_float
 from jaxmc.bounds.space import OCTAVES, ROUNDINGS, Space
-from jaxmc.core.batching import map_chains
-from jaxmc.core.compiling import compiled
 from jaxmc.core.position import Position, from_vector
-from jaxmc.core.pytree import is_float
 from jaxmc.kernels.independence import Independence
 
 _STARTS = 128

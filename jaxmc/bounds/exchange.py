@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import Node
 from jaxmc.core.checks import returned_scalar
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import Position, put, take
-from jaxmc.core.pytree import Node
 from jaxmc.kernels.gibbs import Conditional
 
 Density = Callable[[Position, Position], Any]

@@ -10,6 +10,8 @@ from jax import Array
 from scipy.special import ndtri
 
 from jaxmc import random
+from jaxmc.backend.compiling import compiled, under_trace
+from jaxmc.backend.pytree import is_float, size_of
 from jaxmc.bounds.ascent import Summit, find_summit
 from jaxmc.bounds.measure import measure_distance, stationary_acceptance
 from jaxmc.bounds.proposal import find_mismatch, find_missed_support, missed_support
@@ -24,10 +26,8 @@ from jaxmc.core.checks import (
     check_scalar,
     check_values,
 )
-from jaxmc.core.compiling import compiled, under_trace
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.position import Position, as_position
-from jaxmc.core.pytree import is_float, size_of
 from jaxmc.kernels.independence import Independence, independence
 from jaxmc.random.bits import check_key
 from jaxmc.sampling.storage import check_room

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.layout import Layout
 from jaxmc.bounds.weights import Proposals, level
-from jaxmc.core.batching import map_chains
-from jaxmc.core.compiling import compiled
 from jaxmc.core.estimate import Estimate
-from jaxmc.core.layout import Layout
 from jaxmc.core.position import Position
 from jaxmc.kernels.independence import Independence
 from jaxmc.random.bits import Stream, step_key

@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import random
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled, under_trace
+from jaxmc.backend.pytree import PyTree, all_finite
 from jaxmc.bounds.couplings import coupled_step, steps_of
 from jaxmc.bounds.exchange import Densities, paired, require_true_densities
-from jaxmc.core.batching import map_chains
 from jaxmc.core.checks import check_count
 from jaxmc.core.clock import is_clock
-from jaxmc.core.compiling import compiled, under_trace
 from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.plain import OwnKernel, as_kernel
 from jaxmc.core.position import Position, show_chain
-from jaxmc.core.pytree import PyTree, all_finite
 from jaxmc.kernels.combinators import Mixture, Repeat
 from jaxmc.random.bits import Stream, check_key, step_key
 from jaxmc.sampling.sample import first_states

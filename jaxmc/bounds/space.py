@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.pytree import is_float
 from jaxmc.bounds.weights import Proposals
-from jaxmc.core.batching import map_chains
-from jaxmc.core.compiling import compiled
 from jaxmc.core.position import Position, show_chain, vector_type
-from jaxmc.core.pytree import is_float
 from jaxmc.kernels.independence import Independence
 
 # Searches reach from 2⁻⁵⁰ to 2⁵⁰ times the proposal's spread.

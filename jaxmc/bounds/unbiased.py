@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from scipy.special import stdtrit
 
+from jaxmc.backend.pytree import PyTree, named_leaves
 from jaxmc.bounds.lagged import CouplingReport, report_from
 from jaxmc.bounds.pairs import LONGEST, MAX_STEPS, Pairs
 from jaxmc.core.checks import check_count, check_fraction
 from jaxmc.core.estimate import Estimate, mean_over_chains
 from jaxmc.core.function import as_function
 from jaxmc.core.position import Position
-from jaxmc.core.pytree import PyTree, named_leaves
 
 
 @dataclass(frozen=True)

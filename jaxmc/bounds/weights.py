@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
-from jaxmc.core.batching import map_chains
-from jaxmc.core.compiling import compiled
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.layout import Layout
 from jaxmc.core.estimate import Estimate
-from jaxmc.core.layout import Layout
 from jaxmc.core.position import Position, as_position, conform, dimension, show_chain
 from jaxmc.kernels.independence import Independence, IndependenceState
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.fusing import together
+from jaxmc.backend.pytree import select
 from jaxmc.core.checks import returned_scalar
 from jaxmc.core.function import Function
-from jaxmc.core.fusing import together
 from jaxmc.core.kernel import Events, Kernel, State
 from jaxmc.core.position import Position, put, take
-from jaxmc.core.pytree import select
 from jaxmc.random.bits import Stream, random_bits
 from jaxmc.random.elementary import exponential_from_bits
 

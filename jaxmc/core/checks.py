@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.pytree import is_traced
+from jaxmc.backend.pytree import is_traced
 
 MAX_COUNT = 2**31 - 1
 

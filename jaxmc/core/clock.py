@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.pytree import Node, PyTree, instance_of
+from jaxmc.backend.pytree import PyTree, Shared, instance_of
 from jaxmc.random.elementary import uniform_from_bits
 from jaxmc.random.threefry import threefry
 
@@ -13,7 +13,7 @@ from jaxmc.random.threefry import threefry
 _GOLDEN, _ROOT_TWO = np.uint32(0x9E3779B9), np.uint32(0x6A09E667)
 
 
-class Clock(Node):
+class Clock(Shared):
     """A step counter that starts equal in every chain and stays so. The driver keeps one copy."""
 
     time: Array

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.core.pytree import Node, static
+from jaxmc.backend.pytree import Node, static
 
 
 class _Constant:

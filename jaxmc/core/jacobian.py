@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.pytree import PyTree, is_float
 from jaxmc.core.position import dimension, from_vector, to_vector
-from jaxmc.core.pytree import PyTree, is_float
 
 
 def floats(tree: PyTree) -> list[Array]:

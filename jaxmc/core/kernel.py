@@ -1,17 +1,17 @@
 """The protocol: a kernel is a pure function `(key, state) -> state` for one chain."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.compiling import compiled, under_trace
+from jaxmc.backend.pytree import Node, static
 from jaxmc.core.checks import describe
-from jaxmc.core.compiling import compiled, under_trace
 from jaxmc.core.position import On, Position, as_position, entry_names, take
-from jaxmc.core.pytree import Node, static
 from jaxmc.random.bits import check_key
 from jaxmc.random.varying import vary_like
 
@@ -154,10 +154,3 @@ def _step(kernel: Kernel, key: Array, state: Any) -> Any:
 def without_position(state: Any) -> Any:
     """A part's state without its copy of the position, which would cost a loop time to carry."""
     return state.replace(position=None) if "position" in vars(state) else state
-
-
-def walk(kernel: Kernel, totals: Events, path: str = "") -> Iterator[tuple[str, Kernel, Events]]:
-    """A kernel and all those inside it, each with its path and its events."""
-    yield path, kernel, totals
-    for name, part in kernel.named_parts().items():
-        yield from walk(part, totals["parts"][name], f"{path}/{name}" if path else name)

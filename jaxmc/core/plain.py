@@ -5,11 +5,11 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxmc.backend.pytree import Node, PyTree
 from jaxmc.core.checks import describe
 from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import Kernel, State
 from jaxmc.core.position import Position, as_position, conform
-from jaxmc.core.pytree import Node, PyTree
 
 
 class OwnState(Node):

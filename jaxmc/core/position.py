@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.pytree import PyTree, is_float, named_leaves, same_structure, scalar_names
 from jaxmc.core.checks import describe
-from jaxmc.core.pytree import PyTree, is_float, named_leaves, same_structure, scalar_names
 
 Position = PyTree
 On = str | tuple[str, ...] | None

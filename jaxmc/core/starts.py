@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.batching import map_chains
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import under_trace
+from jaxmc.backend.layout import Layout
+from jaxmc.backend.pytree import Node, PyTree, is_float, is_traced, named_leaves
+from jaxmc.backend.uncompiled import called_once
+from jaxmc.core import traits
 from jaxmc.core.checks import MAX_COUNT, describe
-from jaxmc.core.compiling import under_trace
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.layout import Layout
 from jaxmc.core.plain import Plain, as_kernel, inner_state
 from jaxmc.core.position import Position, show_chain
-from jaxmc.core.pytree import Node, PyTree, is_float, is_traced, named_leaves
-from jaxmc.core.uncompiled import called_once
 from jaxmc.random.bits import Phase, Stream, check_key, key_data, phase_words
 
 NEVER = np.int32(MAX_COUNT)
@@ -135,7 +136,7 @@ def check_caches(states: PyTree) -> None:
 
 def unwatched(kernel: Kernel, states: PyTree) -> dict[str, Any]:
     """For each entry that could go non-finite, each chain's first such step: `NEVER`, so far."""
-    if kernel.stays_finite():
+    if traits.stays_finite(kernel):
         return {}
     entries = named_leaves(states.position).items()
     return {name: np.full(len(leaf), NEVER) for name, leaf in entries if is_float(leaf)}

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.pytree import PyTree, instance_of
+from jaxmc.backend.pytree import PyTree, instance_of
 
 
 class LogSum(NamedTuple):

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxmc.automatic.auto_kernel import assemble, plan, show
+from jaxmc.backend.pytree import is_float, is_traced, static
 from jaxmc.constraints import Constraint, interval
 from jaxmc.core.extras import require
 from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import Position
-from jaxmc.core.pytree import is_float, is_traced, static
-from jaxmc.kernels.automatic import assemble, plan, show
 from jaxmc.kernels.dispersed import dispersed
 from jaxmc.kernels.gradient.hmc import hmc
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import Node, is_traced, static
 from jaxmc.core import tally
 from jaxmc.core.checks import check_count, check_weights
 from jaxmc.core.clock import Clock, advance_clocks
@@ -15,7 +16,6 @@ from jaxmc.core.kernel import Events, Kernel, State, Tree
 from jaxmc.core.loops import branch, loop_for
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position
-from jaxmc.core.pytree import Node, is_traced, static
 from jaxmc.kernels.choice import pick
 from jaxmc.kernels.composite import Composite, Wrapper, name_parts
 

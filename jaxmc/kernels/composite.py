@@ -6,13 +6,13 @@ from typing import Any, Self
 
 import jax
 
+from jaxmc.backend.pytree import same_structure, static
 from jaxmc.core.accept import DensityKernel
 from jaxmc.core.clock import advance_clocks
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, Tree, without_position
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position
-from jaxmc.core.pytree import same_structure, static
 
 
 def name_parts(combinator: str, kernels: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Any]:

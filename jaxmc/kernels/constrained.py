@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.pytree import Node, select, static
 from jaxmc.constraints import Constraint, Interval
 from jaxmc.core.checks import describe, returned_scalar
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State, Tree
 from jaxmc.core.position import Position, as_continuous, put, show_chain, take
-from jaxmc.core.pytree import Node, select, static
 from jaxmc.kernels.composite import Builder, as_builder
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import is_float, static
 from jaxmc.core import tally
 from jaxmc.core.accept import DensityKernel
 from jaxmc.core.checks import check_choice, check_positive
 from jaxmc.core.clock import advance_clocks
-from jaxmc.core.dials import is_dial
 from jaxmc.core.function import as_function
 from jaxmc.core.kernel import Events, Kernel, State, Tree, without_position
 from jaxmc.core.loops import loop_for
@@ -28,7 +28,7 @@ from jaxmc.core.position import (
     take,
     to_vector,
 )
-from jaxmc.core.pytree import is_float, static
+from jaxmc.core.tunables import is_tunable
 from jaxmc.kernels.choice import with_element
 from jaxmc.kernels.composite import Builder, as_builder, handed_over, value_after
 
@@ -115,7 +115,7 @@ class Coordinatewise(Builder, DensityKernel):
         settings = self.settings
         if settings is None and self.scale is not None:
             settings = jax.tree.map(
-                lambda dial: dial.value, self.tunables(position), is_leaf=is_dial
+                lambda dial: dial.value, self.tunables(position), is_leaf=is_tunable
             )
 
         def update(turn: Array, carry: Any) -> Any:

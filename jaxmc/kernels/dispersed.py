@@ -9,11 +9,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmc import random
+from jaxmc.backend.pytree import is_float
 from jaxmc.core.checks import check_positive, returned_scalar
 from jaxmc.core.function import Function, optional_function
 from jaxmc.core.loops import loop_while
 from jaxmc.core.position import Position, as_position, from_vector, map_setting, per_coordinate
-from jaxmc.core.pytree import is_float
 from jaxmc.kernels.constrained import Space, as_space
 
 _MOST_TRIES = 100

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import is_float, is_traced
 from jaxmc.core.accept import DensityKernel
 from jaxmc.core.checks import describe
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State
 from jaxmc.core.position import On, Position, check_on, conform, put, take
-from jaxmc.core.pytree import is_float, is_traced
 from jaxmc.kernels.choice import element, pick
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import is_traced
 from jaxmc.core.accept import MetropolisKernel, MetropolisState
 from jaxmc.core.checks import check_values, describe
 from jaxmc.core.function import as_function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import On, Position, as_continuous, check_on, take
-from jaxmc.core.pytree import is_traced
 from jaxmc.kernels.choice import element, pick
 
 # This share of proposals ignores the table, so that no cell or tail is ever out of reach.

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import PyTree
 from jaxmc.core import tally
 from jaxmc.core.checks import returned_scalar
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State, Tree, without_position
 from jaxmc.core.position import On, Position, check_on, entry_names, put, take
-from jaxmc.core.pytree import PyTree
 from jaxmc.kernels.composite import Builder, as_builder
 
 

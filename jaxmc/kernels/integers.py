@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import is_traced, static
 from jaxmc.core.accept import MetropolisKernel, MetropolisState
 from jaxmc.core.checks import as_floats, check_count, describe
 from jaxmc.core.function import as_function
 from jaxmc.core.kernel import Kernel, State
 from jaxmc.core.position import On, Position, check_on, dimension, put, require_integers, take
-from jaxmc.core.pytree import is_traced, static
 from jaxmc.finite.matrix import check_stochastic
 from jaxmc.kernels.choice import element, pick
 

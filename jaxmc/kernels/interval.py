@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.pytree import Node, is_traced, one_chain
 from jaxmc.core.checks import check_values, describe
 from jaxmc.core.position import (
     On,
@@ -16,7 +17,6 @@ from jaxmc.core.position import (
     per_coordinate,
     to_vector,
 )
-from jaxmc.core.pytree import Node, is_traced, one_chain
 
 
 class Interval(Node):

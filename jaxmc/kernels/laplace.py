@@ -10,6 +10,7 @@ import optax
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import select, static
 from jaxmc.core.accept import MetropolisKernel, MetropolisState
 from jaxmc.core.checks import check_count, check_optimizer, check_positive, check_scalar
 from jaxmc.core.function import as_function
@@ -26,7 +27,6 @@ from jaxmc.core.position import (
     take,
     to_vector,
 )
-from jaxmc.core.pytree import select, static
 from jaxmc.kernels.metric import times
 from jaxmc.random.varying import vary_like
 

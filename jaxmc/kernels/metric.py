@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.pytree import static
 from jaxmc.core.checks import check_choice, check_positive, cholesky_factor
-from jaxmc.core.dials import Metric
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.position import Position, dimension, map_setting, per_coordinate, vector_type
-from jaxmc.core.pytree import static
+from jaxmc.core.tunables import Metric
 
 # Up to this size a product written out fuses with its neighbours and beats a matrix routine.
 _WRITTEN_OUT = 4

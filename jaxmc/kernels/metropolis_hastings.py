@@ -8,13 +8,13 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxmc import random
+from jaxmc.backend.pytree import all_finite
 from jaxmc.core.accept import MetropolisKernel, MetropolisState, accept
 from jaxmc.core.checks import check_weights, describe, returned_pair, returned_scalar
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.loops import branch
 from jaxmc.core.position import On, Position, check_on, conform, take
-from jaxmc.core.pytree import all_finite
 from jaxmc.kernels.choice import pick
 
 

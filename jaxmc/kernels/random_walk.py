@@ -10,9 +10,9 @@ from jax import Array
 from jax.scipy.special import erf, erfinv
 
 from jaxmc import random
+from jaxmc.backend.pytree import static
 from jaxmc.core.accept import MetropolisKernel, MetropolisState
 from jaxmc.core.checks import check_choice, check_fraction
-from jaxmc.core.dials import Mean, Move, Scale
 from jaxmc.core.function import as_function
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.position import (
@@ -27,7 +27,7 @@ from jaxmc.core.position import (
     to_vector,
     vector_type,
 )
-from jaxmc.core.pytree import static
+from jaxmc.core.tunables import Mean, Move, Scale
 from jaxmc.kernels.interval import Interval, as_interval
 from jaxmc.kernels.metric import Preconditioned, step_settings
 

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import select, static
 from jaxmc.core.accept import DensityKernel, accept
 from jaxmc.core.checks import check_count, returned_scalar
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State
 from jaxmc.core.loops import loop_while
 from jaxmc.core.position import On, Position, check_on, conform, put, take
-from jaxmc.core.pytree import select, static
 from jaxmc.kernels.metropolis_hastings import guarded
 
 

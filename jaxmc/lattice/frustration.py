@@ -9,7 +9,7 @@ from jax import Array
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from jaxmc.core.pytree import is_traced
+from jaxmc.backend.pytree import is_traced
 from jaxmc.lattice.geometry import Geometry
 
 

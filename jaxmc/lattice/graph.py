@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import Node, is_traced, static
 from jaxmc.core.checks import MAX_COUNT, check_count, describe
-from jaxmc.core.pytree import Node, is_traced, static
 from jaxmc.lattice.geometry import Geometry, Site, Term, Visit, entries, with_entries
 
 # Colours are updated one after another, and each adds to the compiled program.

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import static
 from jaxmc.core.accept import accept
 from jaxmc.core.checks import check_choice, check_fraction, check_positive, check_scalar
-from jaxmc.core.dials import Mean, Scale
 from jaxmc.core.kernel import Events, Kernel, State, Tree
 from jaxmc.core.position import On, Position, put, take
-from jaxmc.core.pytree import static
+from jaxmc.core.tunables import Mean, Scale
 from jaxmc.lattice.geometry import Block, Geometry, Site
 from jaxmc.lattice.kernel import LatticeKernel, as_model, as_spin_model, one_entry
 from jaxmc.lattice.model import Model

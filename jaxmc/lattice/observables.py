@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.pytree import Node, static
 from jaxmc.core.checks import describe
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.position import On, take
-from jaxmc.core.pytree import Node, static
 from jaxmc.lattice.grid import Grid
 from jaxmc.lattice.kernel import one_entry
 from jaxmc.lattice.model import Model

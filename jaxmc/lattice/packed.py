@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.backend.pytree import Node, static
 from jaxmc.core.position import On, Position, put, take
-from jaxmc.core.pytree import Node, static
 from jaxmc.lattice.grid import Grid, shifted
 from jaxmc.lattice.ising import Ising
 from jaxmc.lattice.kernel import LatticeKernel

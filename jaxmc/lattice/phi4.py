@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import Node, is_float, is_traced, static
 from jaxmc.core.checks import check_count, check_values
-from jaxmc.core.pytree import Node, is_float, is_traced, static
 from jaxmc.lattice.geometry import Block
 from jaxmc.lattice.grid import Grid
 from jaxmc.lattice.model import Model

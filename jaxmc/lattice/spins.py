@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import Node, is_traced, static
 from jaxmc.core.loops import loop_for
-from jaxmc.core.pytree import Node, is_traced, static
 from jaxmc.lattice.geometry import Block
 from jaxmc.lattice.model import Model
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
-from jaxmc.core.batching import map_chains
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled, under_trace
+from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import check_count, describe
-from jaxmc.core.compiling import compiled, under_trace
 from jaxmc.core.function import Function, hold
-from jaxmc.core.pytree import PyTree
 from jaxmc.random.bits import check_key
 
 MAX_POINTS = 10**12

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import random
+from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import check_scalar, check_values, returned_scalar
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.function import Function, as_function
-from jaxmc.core.pytree import PyTree
 from jaxmc.montecarlo.chunks import Chunks, check_points, returned_numbers, size_in_bytes, take
 from jaxmc.montecarlo.moments import RunningMoments, as_estimate, as_rows
 from jaxmc.montecarlo.weighting import log_weights, proposal_functions, propose

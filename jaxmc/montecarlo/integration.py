@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import (
     SamplingWarning,
     check_positive,
@@ -19,7 +20,6 @@ from jaxmc.core.checks import (
 )
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.function import Function, as_function
-from jaxmc.core.pytree import PyTree
 from jaxmc.montecarlo.chunks import Chunks, check_points, returned_numbers
 from jaxmc.montecarlo.moments import RunningMoments, as_estimate, as_rows
 

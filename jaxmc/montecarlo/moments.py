@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.backend.pytree import PyTree
 from jaxmc.core.estimate import Estimate
-from jaxmc.core.pytree import PyTree
 
 
 def as_rows(values: PyTree) -> np.ndarray:

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
+from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import SamplingWarning, returned_scalar
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.function import Function, as_function
-from jaxmc.core.pytree import PyTree
 from jaxmc.montecarlo.chunks import Chunks, check_points, returned_numbers
 from jaxmc.montecarlo.integration import require_finite
 from jaxmc.montecarlo.moments import RunningMoments, as_estimate, as_rows

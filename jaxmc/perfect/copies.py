@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
-from jaxmc.core.batching import map_chains
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.pytree import Node, PyTree
 from jaxmc.core.clock import Clock, is_clock
-from jaxmc.core.compiling import compiled
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.loops import loop_for
 from jaxmc.core.plain import Plain, as_kernel
 from jaxmc.core.position import Position, as_position, show_chain
-from jaxmc.core.pytree import Node, PyTree
 from jaxmc.core.starts import check_positions
 from jaxmc.random.bits import Stream, step_key
 

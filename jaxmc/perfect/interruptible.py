@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 
 from jaxmc import finite, random
-from jaxmc.core.batching import map_chains
-from jaxmc.core.compiling import compiled
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.pytree import Node
 from jaxmc.core.function import Function, optional_function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.loops import loop_for, loop_while
 from jaxmc.core.position import Position, as_position, conform
-from jaxmc.core.pytree import Node
 from jaxmc.perfect.copies import Order, as_update, audit_order, everywhere, repeated, stay_in_law
 from jaxmc.perfect.matrix import RandomMap, check_ergodic, draw_ticket
 from jaxmc.perfect.rounds import MAX_STEPS, PerfectSample, Rounds

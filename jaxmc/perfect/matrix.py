@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc import finite, random
-from jaxmc.core.pytree import Node
+from jaxmc.backend.pytree import Node
 from jaxmc.finite.matrix import check_stochastic
 from jaxmc.random.bits import random_bits
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxmc.backend.compiling import under_trace
 from jaxmc.core.checks import check_count
-from jaxmc.core.compiling import under_trace
 from jaxmc.core.position import Position, dimension
 
 MAX_STEPS = 2**16

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.backend.pytree import named_leaves
 from jaxmc.core.checks import check_count
-from jaxmc.core.pytree import named_leaves
 from jaxmc.plot.panels import BAND, EXACT, PLAIN, choose, panels, returned, scalars, whole_ticks
 from jaxmc.sampling.recorders.histogram import RecordedHistogram
 

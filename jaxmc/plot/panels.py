@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.backend.pytree import named_leaves, scalar_names
 from jaxmc.core.checks import describe
 from jaxmc.core.extras import require
-from jaxmc.core.pytree import named_leaves, scalar_names
-from jaxmc.sampling.concerns import listed
-from jaxmc.sampling.result import Result
+from jaxmc.results.concerns import listed
+from jaxmc.results.result import Result
 
 # Users' names are text, never formulas.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}

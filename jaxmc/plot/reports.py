@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc.plot.panels import BAND, EXACT, named_legend, panels, whole_ticks
-from jaxmc.sampling.result import Result
+from jaxmc.results.result import Result
 
 _MOST_LINES = 32
 _MOST_LABELS = 8

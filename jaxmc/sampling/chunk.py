@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.fusing import together
+from jaxmc.backend.layout import Layout
+from jaxmc.backend.pytree import Node, PyTree, one_chain, size_of, static
 from jaxmc.core import tally
-from jaxmc.core.batching import map_chains
-from jaxmc.core.compiling import compiled
-from jaxmc.core.fusing import together
 from jaxmc.core.kernel import Events, Kernel
-from jaxmc.core.layout import Layout
 from jaxmc.core.loops import loop_for
-from jaxmc.core.pytree import Node, PyTree, one_chain, size_of, static
 from jaxmc.core.starts import watch
 from jaxmc.random.bits import Phase, key_in_phase
 from jaxmc.sampling.packing import as_share, own_share

@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 
+from jaxmc.results.result import Result
 from jaxmc.sampling.checkpoint import Checkpoint
 from jaxmc.sampling.driver import draw_shapes
 from jaxmc.sampling.phases import Phases, Plan
 from jaxmc.sampling.progress import progress_bar
-from jaxmc.sampling.result import Result
 from jaxmc.sampling.stopping import Stopping
 from jaxmc.sampling.storage import DrawsInMemory
 

@@ -7,19 +7,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.batching import FEWEST_CHAINS_LAST
+from jaxmc.backend.compiling import compiled, program, shapes_from, under_trace
+from jaxmc.backend.layout import Layout
+from jaxmc.backend.pytree import PyTree, is_traced, one_chain, size_of
 from jaxmc.core import tally
-from jaxmc.core.batching import FEWEST_CHAINS_LAST
 from jaxmc.core.checks import MAX_COUNT, check_count
-from jaxmc.core.compiling import compiled, program, shapes_from, under_trace
 from jaxmc.core.kernel import Events, Kernel
-from jaxmc.core.layout import Layout
-from jaxmc.core.pytree import PyTree, is_traced, one_chain, size_of
 from jaxmc.core.starts import constant, phase_of, take_over, unwatched
 from jaxmc.random.bits import Phase, Stream
+from jaxmc.results.result import Result
 from jaxmc.sampling import chunk, packing
 from jaxmc.sampling.progress import Pacer, progress_bar
 from jaxmc.sampling.recording import Recording, as_recording
-from jaxmc.sampling.result import Result
 from jaxmc.sampling.storage import DrawsInMemory, check_room
 
 # A block of draws is transposed and copied out while it is still in the processor's cache. But

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.compiling import compiled, program
-from jaxmc.core.layout import Layout, moved
-from jaxmc.core.pytree import PyTree
+from jaxmc.backend.compiling import compiled, program
+from jaxmc.backend.layout import Layout, moved
+from jaxmc.backend.pytree import PyTree
 
 # NumPy transposes this many numbers in less time than XLA takes to compile a transpose.
 _MOST_FOR_NUMPY = 2**21

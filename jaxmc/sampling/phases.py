@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxmc.adaptation.warmup import Tuning, Warmup
+from jaxmc.backend.layout import Layout
+from jaxmc.backend.pytree import PyTree
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.layout import Layout
-from jaxmc.core.pytree import PyTree
 from jaxmc.core.starts import phase_of
 from jaxmc.random.bits import Stream
+from jaxmc.results.result import Result
 from jaxmc.sampling.driver import Run
 from jaxmc.sampling.progress import Pacer
 from jaxmc.sampling.recording import Recording
-from jaxmc.sampling.result import Result
 from jaxmc.sampling.warmup import Stepper
 
 

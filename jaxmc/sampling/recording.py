@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.pytree import Node, PyTree, static
 from jaxmc.core.checks import describe
 from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.plain import outer_state
-from jaxmc.core.pytree import Node, PyTree, static
 from jaxmc.sampling.recorders.base import Watcher
 from jaxmc.sampling.recorders.moments import Moments
 

@@ -11,24 +11,25 @@ import numpy as np
 from jax import Array
 
 from jaxmc.adaptation.schedule import chosen_optimizer
-from jaxmc.core.batching import map_chains
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import under_trace
+from jaxmc.backend.layout import Layout
+from jaxmc.backend.pytree import PyTree, named_leaves, one_chain, scalar_names, size_of
+from jaxmc.backend.uncompiled import called_once
+from jaxmc.core import traits
 from jaxmc.core.checks import SamplingWarning, check_count
-from jaxmc.core.compiling import under_trace
 from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.layout import Layout
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, as_position
-from jaxmc.core.pytree import PyTree, named_leaves, one_chain, scalar_names, size_of
 from jaxmc.core.starts import check_caches, check_positions
-from jaxmc.core.uncompiled import called_once
 from jaxmc.random.bits import Stream, check_key, step_key
+from jaxmc.results.result import Result
 from jaxmc.sampling.checkpoint import Checkpoint
 from jaxmc.sampling.course import Course
 from jaxmc.sampling.driver import draw_shapes
 from jaxmc.sampling.phases import Plan
 from jaxmc.sampling.recording import as_recording
-from jaxmc.sampling.result import Result
 from jaxmc.sampling.stopping import Stopping
 from jaxmc.sampling.storage import check_room
 
@@ -67,7 +68,7 @@ def first_states(key: Array, kernel: Kernel, init: Any, chains: int) -> PyTree:
 
 
 def _warn_of_idle_entries(kernel: Kernel, position: Position) -> None:
-    updated = kernel.entries()
+    updated = traits.updated_entries(kernel)
     if updated is not None and isinstance(position, Mapping):
         for name in (name for name in position if name not in updated):
             message = f"No kernel updates the entry {name!r}, so it keeps its starting value."

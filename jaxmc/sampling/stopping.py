@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxmc.core.checks import check_positive, check_scalar
+from jaxmc.results.summary import Summary
+from jaxmc.results.summary.convergence import FEWEST_EFFECTIVE_DRAWS
 from jaxmc.sampling.hosts import agreed
-from jaxmc.sampling.summary import Summary
-from jaxmc.sampling.summary.convergence import FEWEST_EFFECTIVE_DRAWS
 
 _FIRST_LOOK = 64
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxmc.core.pytree import PyTree, size_of
+from jaxmc.backend.pytree import PyTree, size_of
 
 _ALIGNMENT = 64  # JAX adopts an aligned NumPy array without copying it
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core.batching import map_chains
-from jaxmc.core.pytree import PyTree
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.pytree import PyTree
 
 _FEWEST_TILED = 2**14
 _TILE_BYTES = 2**20

@@ -10,11 +10,11 @@ from jax import Array
 from jaxmc.adaptation import rescue
 from jaxmc.adaptation.schedule import chosen_optimizer
 from jaxmc.adaptation.warmup import Warmup
+from jaxmc.backend.layout import Layout, moved
+from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import SamplingWarning, check_count
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.layout import Layout, moved
 from jaxmc.core.plain import outer_kernel, outer_state
-from jaxmc.core.pytree import PyTree
 from jaxmc.core.starts import count_chains, take_over
 from jaxmc.random.bits import Phase
 from jaxmc.sampling.chunk import Chains

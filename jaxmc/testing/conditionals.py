@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
-from jaxmc.core.batching import map_chains
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.layout import Layout
+from jaxmc.backend.pytree import all_finite, is_float, select, size_of
 from jaxmc.core.checks import check_count, check_fraction, returned_scalar
-from jaxmc.core.compiling import compiled
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.layout import Layout
 from jaxmc.core.loops import loop_for
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, entry_names, show_chain, take, to_vector
-from jaxmc.core.pytree import all_finite, is_float, select, size_of
 from jaxmc.kernels.combinators import Repeat
 from jaxmc.kernels.gibbs import Conditional
 from jaxmc.random.bits import check_key

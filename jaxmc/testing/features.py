@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
+from jaxmc.backend.pytree import one_chain
 from jaxmc.core.position import Position, coordinate_names
-from jaxmc.core.pytree import one_chain
 
 Features = Callable[[Position], dict[str, np.ndarray]]
 

@@ -10,16 +10,16 @@ from jax import Array
 from scipy.special import bdtr
 
 from jaxmc import random
-from jaxmc.core.batching import map_chains
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.layout import Layout
+from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import check_count, check_fraction
-from jaxmc.core.compiling import compiled
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.layout import Layout
 from jaxmc.core.loops import loop_for
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position
-from jaxmc.core.pytree import PyTree
 from jaxmc.core.starts import check_caches, check_positions, phase_of
 from jaxmc.random.bits import Stream, check_key
 from jaxmc.sampling.driver import Run

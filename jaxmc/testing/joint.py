@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
-from jaxmc.core.batching import map_chains
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.layout import Layout
+from jaxmc.backend.pytree import Node, PyTree, one_chain, size_of
 from jaxmc.core.checks import check_count, check_fraction
-from jaxmc.core.compiling import compiled
 from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.layout import Layout
 from jaxmc.core.loops import loop_for
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, as_position, coordinate_names, show_chain
-from jaxmc.core.pytree import Node, PyTree, one_chain, size_of
 from jaxmc.random.bits import Stream, check_key, step_key
 from jaxmc.sampling.storage import check_room
 from jaxmc.testing.features import as_matrix, features_for, residuals_for

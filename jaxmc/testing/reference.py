@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import Node, static
 from jaxmc.core.accept import accept
 from jaxmc.core.checks import returned_scalar
 from jaxmc.core.function import Function
 from jaxmc.core.loops import loop_for
 from jaxmc.core.position import On, Position, from_vector, put, take, to_vector, vector_type
-from jaxmc.core.pytree import Node, static
 
 _FAR = 1000
 

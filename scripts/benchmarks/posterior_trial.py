@@ -16,8 +16,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import jaxmc
+from jaxmc.backend.pytree import named_leaves, scalar_names
 from jaxmc.core.function import as_function
-from jaxmc.core.pytree import named_leaves, scalar_names
 from jaxmc.kernels.constrained import FreeDensity, as_space
 from tests import posteriors
 

@@ -10,8 +10,8 @@ import numpy as np
 
 import jaxmc
 from experiments import oring
-from jaxmc.core.batching import map_chains
-from jaxmc.core.compiling import compiled
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled
 from jaxmc.random.bits import Stream, step_key
 from jaxmc.random.threefry import computed_once
 from scripts.benchmarks.harness import Row, race, seconds

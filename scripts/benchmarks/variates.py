@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 import jaxmc.random
-from jaxmc.core.batching import map_chains
-from jaxmc.core.compiling import compiled
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import compiled
 from jaxmc.random.bits import Stream, step_key
 from scripts.benchmarks.harness import Row, race
 

@@ -10,11 +10,11 @@ from scipy import stats
 
 import jaxmc
 from jaxmc import bounds, finite, random
+from jaxmc.backend.batching import map_chains
 from jaxmc.bounds.couplings import coupled_step
 from jaxmc.bounds.exchange import Densities
 from jaxmc.bounds.lagged import report_from
 from jaxmc.bounds.pairs import Pairs
-from jaxmc.core.batching import map_chains
 from jaxmc.testing.invariance import compare
 from tests.kernels import targets
 

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxmc.backend.pytree import named_leaves
 from jaxmc.core import position as positions
 from jaxmc.core import tally
 from jaxmc.core.function import hold
-from jaxmc.core.pytree import named_leaves
 
 SHAPES = st.dictionaries(st.sampled_from("abc"), st.sampled_from([(), (2,), (2, 1)]), min_size=1)
 

@@ -10,7 +10,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 import jaxmc
-from jaxmc.core.batching import map_chains
+from jaxmc.backend.batching import map_chains
 from jaxmc.lattice import Graph, Ising, Phi4, heat_bath, metropolis, swendsen_wang
 from jaxmc.lattice.clusters import cluster_roots
 from tests.lattice.exact import Small

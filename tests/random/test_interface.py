@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxmc import random
-from jaxmc.core.batching import map_chains
+from jaxmc.backend.batching import map_chains
 from tests.random.laws import key, quick_jit
 
 MATRIX = np.array([[2.0, 1.0], [1.0, 2.0]], np.float32)

@@ -44,7 +44,7 @@ def uneven(on_host):
 
 def collectives():
     """The operations between devices in the sampling program."""
-    from jaxmc.core.layout import Layout
+    from jaxmc.backend.layout import Layout
     from jaxmc.sampling.driver import Run
     from jaxmc.sampling.recording import as_recording
 

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmc
-from jaxmc.core import compiling
+from jaxmc.backend import compiling
 from jaxmc.random.bits import Stream, step_key
 from jaxmc.sampling import driver, packing
 from tests.sampling.chains import (

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import static
 from jaxmc.core.accept import Decision, DensityKernel, MetropolisState
 from jaxmc.core.checks import check_fraction
-from jaxmc.core.dials import Mean, Move, Scale
 from jaxmc.core.function import as_function
 from jaxmc.core.kernel import Events, Tree
 from jaxmc.core.position import (
@@ -27,7 +27,7 @@ from jaxmc.core.position import (
     to_vector,
     vector_type,
 )
-from jaxmc.core.pytree import static
+from jaxmc.core.tunables import Mean, Move, Scale
 from jaxmc.kernels.metric import Preconditioned, step_settings
 
 # An energy error this large means that the integrator has left the true trajectory for good.

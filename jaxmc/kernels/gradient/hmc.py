@@ -17,15 +17,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxmc.backend.fusing import together
+from jaxmc.backend.pytree import select, static
 from jaxmc.core.accept import accept
 from jaxmc.core.checks import check_count, check_scalar, check_values
 from jaxmc.core.clock import Clock
-from jaxmc.core.dials import Average, Mean, Scale
-from jaxmc.core.fusing import together
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.loops import loop_for
 from jaxmc.core.position import On, Position, take, to_vector
-from jaxmc.core.pytree import select, static
+from jaxmc.core.tunables import Average, Mean, Scale
 from jaxmc.kernels.gradient.dynamics import (
     GradientKernel,
     GradientState,

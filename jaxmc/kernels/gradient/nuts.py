@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import random
+from jaxmc.backend.pytree import select, static
 from jaxmc.core.accept import Decision, accept
 from jaxmc.core.checks import check_count
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.loops import loop_for, loop_while
 from jaxmc.core.position import On, Position
-from jaxmc.core.pytree import select, static
 from jaxmc.kernels.gradient.dynamics import (
     GradientKernel,
     GradientState,

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.pytree import Node, PyTree, same_structure, static
 from jaxmc.core.checks import check_values, returned_pair, returned_scalar
-from jaxmc.core.compiling import compiled
 from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.jacobian import floats, log_jacobian
 from jaxmc.core.position import Position, conform, dimension
-from jaxmc.core.pytree import Node, PyTree, same_structure, static
 
 _PROBES = 16
 

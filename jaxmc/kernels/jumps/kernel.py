@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import Node, select, static
 from jaxmc.core import tally
 from jaxmc.core.accept import Decision, MetropolisKernel, MetropolisState
 from jaxmc.core.checks import describe
@@ -19,7 +20,6 @@ from jaxmc.core.kernel import Events, Kernel, Tree, without_position
 from jaxmc.core.loops import branch
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, conform, dimension
-from jaxmc.core.pytree import Node, select, static
 from jaxmc.kernels.composite import value_after
 from jaxmc.kernels.jumps.report import ModelReport, model_report
 from jaxmc.kernels.jumps.space import INDEX, Space

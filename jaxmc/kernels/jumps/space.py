@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from scipy.sparse.csgraph import connected_components
 
+from jaxmc.backend.compiling import under_trace
+from jaxmc.backend.pytree import Node, is_traced, static
 from jaxmc.core.checks import check_choice, check_positive, check_scalar, describe, returned_scalar
-from jaxmc.core.compiling import under_trace
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.loops import branch
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, as_position, conform
-from jaxmc.core.pytree import Node, is_traced, static
 from jaxmc.kernels.composite import as_builder
 from jaxmc.kernels.jumps.jump import Jump, check_dimensions, check_inverse
 from jaxmc.kernels.random_walk import random_walk

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import select, static
 from jaxmc.core.accept import DensityKernel
 from jaxmc.core.checks import check_choice, check_count, check_positive
-from jaxmc.core.dials import Mean, Move, Scale
 from jaxmc.core.function import as_function
 from jaxmc.core.kernel import Events, Kernel, Tree
 from jaxmc.core.loops import loop_for
@@ -29,7 +29,7 @@ from jaxmc.core.position import (
     to_vector,
     vector_type,
 )
-from jaxmc.core.pytree import select, static
+from jaxmc.core.tunables import Mean, Move, Scale
 from jaxmc.kernels.choice import with_element
 from jaxmc.kernels.interval import Interval, as_interval
 from jaxmc.kernels.metric import Preconditioned, step_settings

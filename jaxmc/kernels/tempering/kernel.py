@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.pytree import PyTree, static
 from jaxmc.core import tally
 from jaxmc.core.accept import Decision, MetropolisState
 from jaxmc.core.checks import check_choice, check_fraction
 from jaxmc.core.clock import Clock, advance_clocks
-from jaxmc.core.dials import Ladder, Mean
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.kernel import Events, Kernel, Tree, without_position
 from jaxmc.core.loops import branch
 from jaxmc.core.position import Position, conform
-from jaxmc.core.pytree import PyTree, static
+from jaxmc.core.tunables import Ladder, Mean
 from jaxmc.kernels.composite import Builder, as_builder, handed_over, samples
 from jaxmc.kernels.tempering import report
 from jaxmc.kernels.tempering.path import Tempered, Terms, first_betas

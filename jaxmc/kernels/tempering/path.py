@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.pytree import Node, is_traced
 from jaxmc.core.checks import check_count, check_fraction, check_values, describe, returned_scalar
 from jaxmc.core.function import Function
 from jaxmc.core.position import Position
-from jaxmc.core.pytree import Node, is_traced
 
 DEFAULT_RUNGS = 16
 

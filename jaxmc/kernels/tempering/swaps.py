@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.fusing import together
+from jaxmc.backend.pytree import PyTree
 from jaxmc.core.accept import Decision, accept
 from jaxmc.core.clock import Clock
-from jaxmc.core.fusing import together
 from jaxmc.core.kernel import State
 from jaxmc.core.position import Position
-from jaxmc.core.pytree import PyTree
 from jaxmc.kernels.tempering.path import Terms
 
 # A replica's progress on a round trip: not yet begun, left the hot end, then left the cold end.

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.core.pytree import PyTree, named_leaves, size_of
+from jaxmc.backend.pytree import PyTree, named_leaves, size_of
 from jaxmc.sampling.checkpoint import files
 from jaxmc.sampling.hosts import together
 from jaxmc.sampling.storage import DrawsInMemory, check_room, memory_limit

@@ -18,9 +18,9 @@ import numpy as np
 import optax
 from jax.extend.core import Literal
 
+from jaxmc.backend.pytree import PyTree, named_leaves, one_chain
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.pytree import PyTree, named_leaves, one_chain
 from jaxmc.sampling.checkpoint.saves import as_numpy, by_path
 from jaxmc.sampling.driver import draw_shapes
 from jaxmc.sampling.phases import Plan

@@ -11,9 +11,9 @@ from typing import Any
 
 import jax
 
+from jaxmc.backend.pytree import size_of
 from jaxmc.core.checks import check_scalar, check_values, describe
 from jaxmc.core.extras import require
-from jaxmc.core.pytree import size_of
 from jaxmc.sampling.checkpoint import files, identity, saves
 from jaxmc.sampling.checkpoint.draws import DrawsOnDisk, rows_of_chunk
 from jaxmc.sampling.driver import draw_shapes

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.core.layout import is_key
-from jaxmc.core.pytree import PyTree
+from jaxmc.backend.layout import is_key
+from jaxmc.backend.pytree import PyTree
 from jaxmc.sampling.checkpoint import files
 
 _CHUNK_BYTES = 2**26

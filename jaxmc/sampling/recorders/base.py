@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import describe
 from jaxmc.core.function import Function, optional_function
-from jaxmc.core.pytree import PyTree
 
 
 class Watcher:

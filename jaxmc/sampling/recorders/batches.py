@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmc.backend.pytree import PyTree
 from jaxmc.core.estimate import Estimate
-from jaxmc.core.pytree import PyTree
 from jaxmc.sampling.recorders.sums import Sums, is_outer, product
 
 # An error comes from the spread of at least this many pieces, each as long as can be: whole

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.pytree import PyTree, instance_of, is_traced
 from jaxmc.core.checks import check_count, check_values, describe
 from jaxmc.core.position import map_setting
-from jaxmc.core.pytree import PyTree, instance_of, is_traced
 from jaxmc.sampling.recorders.base import Watcher
 
 

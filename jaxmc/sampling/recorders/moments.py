@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.pytree import PyTree, instance_of, named_leaves
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.loops import loop_for
 from jaxmc.core.position import to_vector
-from jaxmc.core.pytree import PyTree, instance_of, named_leaves
 from jaxmc.sampling.recorders import sums
 from jaxmc.sampling.recorders.base import Watcher
 from jaxmc.sampling.recorders.batches import FEWEST_PIECES, Batches, jackknife

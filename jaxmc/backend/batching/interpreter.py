@@ -1,0 +1,135 @@
+"""Replay a jaxpr with a trailing chain axis, entering calls, loops and branches."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxmc.backend.batching import analysis, rules
+from jaxmc.backend.batching.analysis import Flags, Program
+from jaxmc.backend.batching.shortcuts import Shortcuts
+
+Values = list[Any]
+
+
+class Interpreter:
+    """A value is either batched, with the chains on its last axis, or as it was traced."""
+
+    def __init__(self, chains: int) -> None:
+        self.chains = chains
+        self.analysis = analysis.Analysis()
+        self._calls: dict[tuple[Any, Flags], Callable[..., Values]] = {}
+
+    def replay(
+        self, program: Program, args: Sequence[Any], batched: Sequence[bool], wanted: Sequence[bool]
+    ) -> Values:
+        """Evaluate `program`. The outputs marked in `wanted` are always batched."""
+        jaxpr = analysis.opened(program)
+        constants = getattr(program, "consts", ())
+        values = {var: (x, False) for var, x in zip(jaxpr.constvars, constants, strict=True)}
+        values.update(zip(jaxpr.invars, zip(args, batched, strict=True), strict=True))
+
+        def read(atoms: Sequence[Any]) -> tuple[Values, Flags]:
+            found = [(x.val, False) if isinstance(x, Literal) else values[x] for x in atoms]
+            return [value for value, _ in found], tuple(flag for _, flag in found)
+
+        shortcuts = Shortcuts()
+        for eqn, used in self.analysis.live(program):
+            operands, inputs = read(eqn.invars)
+            outputs = self.analysis.results(eqn, inputs, used)
+            if any(inputs) and (cheaper := shortcuts.instead_of(eqn)):
+                results = [cheaper(*operands)]
+            else:
+                results = self._evaluate(eqn, operands, inputs, outputs)
+            values.update(zip(eqn.outvars, zip(results, outputs, strict=True), strict=True))
+        return self._promote(*read(jaxpr.outvars), wanted)
+
+    def _promote(self, values: Sequence[Any], batched: Flags, wanted: Sequence[bool]) -> Values:
+        return [
+            rules.with_chains(value, self.chains) if want and not flag else value
+            for value, flag, want in zip(values, batched, wanted, strict=True)
+        ]
+
+    def _evaluate(self, eqn: JaxprEqn, operands: Values, inputs: Flags, outputs: Flags) -> Values:
+        if not any(inputs):
+            return rules.bind(eqn, *operands)
+        if (body := analysis.called(eqn)) is not None:
+            # One traced copy serves every call of a jitted function, such as Threefry's rounds.
+            if (body, inputs) not in self._calls:
+                replay = partial(self.replay, body, batched=inputs, wanted=outputs)
+                self._calls[body, inputs] = jax.jit(replay)
+            return self._calls[body, inputs](operands)
+        match analysis.control_flow(eqn):
+            case "scan":
+                return self._scan(eqn, operands, inputs, outputs)
+            case "while":
+                return self._while(eqn, operands, inputs, outputs)
+            case "cond":
+                return self._cond(eqn, operands, inputs, outputs)
+        return rules.apply(eqn, operands, inputs, self.chains)
+
+    def _scan(self, eqn: JaxprEqn, operands: Values, inputs: Flags, outputs: Flags) -> Values:
+        start, carries = analysis.scan_sections(eqn)
+        stop = start + carries
+        flags = inputs[:start] + outputs[:carries] + inputs[stop:]
+
+        def step(carry: Values, sliced: Values) -> tuple[Values, Values]:
+            args = [*operands[:start], *carry, *sliced]
+            results = self.replay(eqn.params["jaxpr"], args, flags, outputs)
+            return results[:carries], results[carries:]
+
+        initial = self._promote(operands[start:stop], inputs[start:stop], outputs[:carries])
+        settings = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+        final, stacked = lax.scan(step, initial, operands[stop:], **settings)
+        return [*final, *stacked]
+
+    def _while(self, eqn: JaxprEqn, operands: Values, inputs: Flags, outputs: Flags) -> Values:
+        for_test, for_body, initial = analysis.while_sections(eqn, operands)
+        test_flags, body_flags, initial_flags = analysis.while_sections(eqn, inputs)
+        test_program, body_program = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
+        initial = self._promote(initial, initial_flags, outputs)
+
+        def test(carry: Values) -> Any:
+            return self.replay(test_program, [*for_test, *carry], test_flags + outputs, [False])[0]
+
+        def body(carry: Values) -> Values:
+            return self.replay(body_program, [*for_body, *carry], body_flags + outputs, outputs)
+
+        # A loop that was itself vmapped has one test for each of its carries' leading indices.
+        rank = analysis.opened(test_program).outvars[0].aval.ndim
+        per_chain = self.analysis.outputs(test_program, test_flags + outputs)[0]
+        if not per_chain and rank == 0:
+            return lax.while_loop(test, body, initial)
+
+        def masked(active: Any, new: Any, old: Any, flag: bool) -> Any:
+            if per_chain and not flag:
+                return new
+            axes = [*range(rank), *[jnp.ndim(new) - 1] * per_chain]
+            return lax.select(lax.broadcast_in_dim(active, jnp.shape(new), axes), new, old)
+
+        def masked_body(loop: tuple[Any, Values]) -> tuple[Any, Values]:
+            active, carry = loop
+            carry = list(map(partial(masked, active), body(carry), carry, outputs))
+            return active & test(carry), carry
+
+        return lax.while_loop(lambda loop: loop[0].any(), masked_body, (test(initial), initial))[1]
+
+    def _cond(self, eqn: JaxprEqn, operands: Values, inputs: Flags, outputs: Flags) -> Values:
+        index, *args = operands
+        branches = [
+            partial(self.replay, branch, batched=inputs[1:], wanted=outputs)
+            for branch in eqn.params["branches"]
+        ]
+        if not inputs[0]:
+            return lax.switch(index, branches, args)
+        chosen = branches[0](args)
+        for number, branch in enumerate(branches[1:], start=1):
+            chosen = [
+                old if new is old else jnp.where(index >= number, new, old)
+                for new, old in zip(branch(args), chosen, strict=True)
+            ]
+        return chosen

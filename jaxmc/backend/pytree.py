@@ -1,0 +1,117 @@
+"""Frozen records that are pytrees, and small operations on whole pytrees."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+PyTree = Any
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that is part of the compiled program instead of an input to it."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
+class Node:
+    """Subclasses are frozen dataclasses whose fields, unless `static`, are pytree children."""
+
+    def __init_subclass__(cls) -> None:
+        own_repr = cls.__repr__ is not object.__repr__ and not hasattr(cls.__repr__, "__wrapped__")
+        dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=not own_repr)(cls)
+        jax.tree_util.register_dataclass(cls)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+class Shared(Node):
+    """A node with one leaf that is equal in every row of a batch, so batching keeps one copy."""
+
+
+def is_shared(node: object) -> bool:
+    return isinstance(node, Shared)
+
+
+def select(condition: Any, chosen: PyTree, other: PyTree) -> PyTree:
+    """`jnp.where` on every leaf. Leaves that both sides share are not touched."""
+
+    def one(a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        if jnp.ndim(a) and is_float(a) and jax.default_backend() == "cpu":
+            # LLVM makes a select in place into a masked store, which is three times slower on AMD.
+            return jnp.where(condition, a, 0) + jnp.where(condition, 0, b)
+        return jnp.where(condition, a, b)
+
+    return jax.tree.map(one, chosen, other)
+
+
+def all_finite(tree: PyTree) -> Array:
+    finite = jnp.asarray(True)
+    for leaf in jax.tree.leaves(tree):
+        if is_float(leaf):
+            finite &= jnp.isfinite(leaf).all()
+    return finite
+
+
+def is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def same_structure(first: PyTree, second: PyTree) -> bool:
+    structure: Any = jax.tree.structure(first)
+    return structure == jax.tree.structure(second)
+
+
+def instance_of(*kinds: type) -> Callable[[Any], bool]:
+    """An `is_leaf` test that stops a traversal at nodes of these classes."""
+    return lambda node: isinstance(node, kinds)
+
+
+def one_chain(tree: PyTree) -> PyTree:
+    """The shapes and types of one chain's share of a pytree with a leading chain axis."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tree)
+
+
+def size_of(shapes: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+
+
+def _path_name(path: tuple[Any, ...], root: str) -> str:
+    name = ""
+    for entry in path:
+        if isinstance(entry, jax.tree_util.SequenceKey | jax.tree_util.FlattenedIndexKey):
+            name = (name or root) + jax.tree_util.keystr((entry,))
+        else:
+            name += ("." if name else "") + jax.tree_util.keystr((entry,), simple=True)
+    return name or root
+
+
+def named_leaves(tree: PyTree, root: str = "x") -> dict[str, Any]:
+    """Each leaf under the name a user would call it, such as `beta` or `layer.weights`."""
+    named: dict[str, Any] = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = _path_name(path, root)
+        while name in named:
+            name += "'"
+        named[name] = leaf
+    return named
+
+
+def scalar_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """The names of an array's elements in row-major order: `beta[0]`, `beta[1]`, …"""
+    if not shape:
+        return [name]
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]

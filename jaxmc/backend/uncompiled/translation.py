@@ -1,0 +1,166 @@
+"""Turn a jaxpr into a `Routine`: calls are opened, constants folded and broadcasts put off."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxmc.backend.batching import analysis, rules
+from jaxmc.backend.uncompiled import operations
+from jaxmc.backend.uncompiled.routine import (
+    SECONDS_A_CALL,
+    SECONDS_A_NUMBER,
+    Call,
+    Routine,
+    as_array,
+    is_key_type,
+)
+
+Shape = tuple[int, ...]
+
+_LARGEST_FOLDED = 2**16
+
+
+class Value(NamedTuple):
+    """The array in `slot` has this `shape`, which broadcasts to the one in the jaxpr."""
+
+    slot: int
+    shape: Shape
+
+
+def translate(program: analysis.Program) -> Routine:
+    jaxpr, writer = analysis.opened(program), _Writer()
+    results = writer.body(program, [writer.slot(var.aval.shape) for var in jaxpr.invars])
+    outputs = [value.slot for value in writer.in_full(results, jaxpr.outvars)]
+    return Routine([var.aval.dtype for var in jaxpr.invars], writer.slots, writer.calls, outputs)
+
+
+def _through_jax(eqn: Any, *operands: Any) -> list[Any]:
+    results = zip(rules.bind(eqn, *operands), eqn.outvars, strict=True)
+    return [as_array(result, var.aval.dtype) for result, var in results]
+
+
+def _scan(eqn: Any, body: Routine, *operands: Any) -> list[Any]:
+    start, carries = analysis.scan_sections(eqn)
+    carry, sliced = operands[start : start + carries], operands[start + carries :]
+    stacks = [np.empty(var.aval.shape, var.aval.dtype) for var in eqn.outvars[carries:]]
+    for index in range(eqn.params["length"])[:: -1 if eqn.params["reverse"] else 1]:
+        results = body(*operands[:start], *carry, *[array[index] for array in sliced])
+        carry = tuple(results[:carries])
+        for stack, row in zip(stacks, results[carries:], strict=True):
+            stack[index] = row
+    return [*carry, *stacks]
+
+
+def _is_plain(eqn: Any) -> bool:
+    """Whether NumPy has all its types: it has no keys, and rounds half precision differently."""
+    dtypes = [var.aval.dtype for var in (*eqn.invars, *eqn.outvars)]
+    return all(
+        not is_key_type(dtype) and (dtype.kind in "biu" or dtype in (np.float32, np.float64))
+        for dtype in dtypes
+    )
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.slots: list[Any] = []  # None, except for constants
+        self.calls: list[Call] = []
+
+    def slot(self, shape: Shape, constant: Any = None) -> Value:
+        self.slots.append(constant)
+        return Value(len(self.slots) - 1, shape)
+
+    def constant(self, value: Any, var: Any) -> Value:
+        return self.slot(var.aval.shape, as_array(value, var.aval.dtype))
+
+    def call(self, function: Callable[..., Any], inputs: Sequence[Value], shape: Shape) -> Value:
+        size = max([math.prod(shape), *(math.prod(value.shape) for value in inputs)])
+        known = [self.slots[value.slot] for value in inputs]
+        if size <= _LARGEST_FOLDED and all(x is not None for x in known):
+            with np.errstate(all="ignore"):
+                return self.slot(shape, function(*known))
+        result, seconds = self.slot(shape), SECONDS_A_CALL + SECONDS_A_NUMBER * size
+        self.calls.append(Call(function, tuple(x.slot for x in inputs), result.slot, seconds))
+        return result
+
+    def call_for(
+        self, eqn: Any, function: Callable[..., Any], inputs: Sequence[Value], *cost: Any
+    ) -> list[Value]:
+        """A call that takes all of an equation's operands, and returns a list of its results."""
+        whole, slots = self.slot(()), tuple(x.slot for x in self.in_full(inputs, eqn.invars))
+        self.calls.append(Call(function, slots, whole.slot, *cost))
+        shapes = enumerate(var.aval.shape for var in eqn.outvars)
+        return [self.call(itemgetter(index), [whole], shape) for index, shape in shapes]
+
+    def in_full(self, values: Sequence[Value], variables: Sequence[Any]) -> list[Value]:
+        def full(value: Value, shape: Shape) -> Value:
+            if value.shape == shape:
+                return value
+            return self.call(partial(operations.spread, shape), [value], shape)
+
+        return [full(x, var.aval.shape) for x, var in zip(values, variables, strict=True)]
+
+    def body(self, program: analysis.Program, args: Sequence[Value]) -> list[Value]:
+        jaxpr = analysis.opened(program)
+        constants = zip(getattr(program, "consts", ()), jaxpr.constvars, strict=True)
+        values = {var: self.constant(value, var) for value, var in constants}
+        values.update(zip(jaxpr.invars, args, strict=True))
+
+        def read(atoms: Sequence[Any]) -> list[Value]:
+            return [self.constant(x.val, x) if isinstance(x, Literal) else values[x] for x in atoms]
+
+        for eqn in jaxpr.eqns:
+            values.update(zip(eqn.outvars, self.equation(eqn, read(eqn.invars)), strict=True))
+        return read(jaxpr.outvars)
+
+    def equation(self, eqn: Any, inputs: list[Value]) -> list[Value]:
+        name = eqn.primitive.name
+        if (body := analysis.called(eqn)) is not None:
+            return self.body(body, inputs)
+        if platforms := eqn.params.get("branches_platforms"):
+            chosen = next((i for i, each in enumerate(platforms) if "cpu" in (each or ())), -1)
+            return self.body(eqn.params["branches"][chosen], inputs[1:])
+        if _is_plain(eqn) and (results := self.plain(eqn, inputs)) is not None:
+            return results
+        # Nobody knows how long a loop runs. Keys are wrapped and unwrapped with no compilation.
+        seconds = math.inf if name in ("while", "scan") else 100 * SECONDS_A_CALL
+        sizes = sum(math.prod(var.aval.shape) for var in (*eqn.invars, *eqn.outvars))
+        compiles = name not in ("random_wrap", "random_unwrap")
+        cost = seconds + SECONDS_A_NUMBER * sizes, compiles
+        return self.call_for(eqn, partial(_through_jax, eqn), inputs, *cost)
+
+    def plain(self, eqn: Any, inputs: list[Value]) -> list[Value] | None:
+        name, flow = eqn.primitive.name, analysis.control_flow(eqn)
+        if flow == "cond":
+            branches = [translate(branch) for branch in eqn.params["branches"]]
+            cost = max(x.seconds for x in branches), sum(x.left_to_jax for x in branches)
+            return self.call_for(eqn, lambda index, *args: branches[index](*args), inputs, *cost)
+        if flow == "scan":
+            body = translate(eqn.params["jaxpr"])
+            cost = eqn.params["length"] * (body.seconds + SECONDS_A_CALL), body.left_to_jax
+            return self.call_for(eqn, partial(_scan, eqn, body), inputs, *cost)
+        if name == "broadcast_in_dim":
+            return [self.broadcast(eqn, inputs[0])]
+        if operations.changes_nothing(eqn):
+            return inputs
+        if function := operations.elementwise(eqn):
+            return [self.call(function, inputs, np.broadcast_shapes(*(x.shape for x in inputs)))]
+        if function := operations.on_arrays(eqn):
+            if eqn.primitive.multiple_results:
+                size = sum(math.prod(var.aval.shape) for var in eqn.invars)
+                return self.call_for(eqn, function, inputs, SECONDS_A_NUMBER * size)
+            shape = eqn.outvars[0].aval.shape
+            return [self.call(function, self.in_full(inputs, eqn.invars), shape)]
+        return None
+
+    def broadcast(self, eqn: Any, value: Value) -> Value:
+        """Only line the axes up: NumPy broadcasts as it goes."""
+        lengths = dict(zip(eqn.params["broadcast_dimensions"][::-1], value.shape[::-1]))  # noqa: B905
+        shape = tuple(lengths.get(axis, 1) for axis in range(len(eqn.params["shape"])))
+        if shape == (1,) * (len(shape) - len(value.shape)) + value.shape:
+            return value
+        return self.call(lambda x: x.reshape(shape), [value], shape)

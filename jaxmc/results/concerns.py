@@ -1,0 +1,126 @@
+"""Faults that show in a run's events and final states, put into words."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.backend.pytree import PyTree
+from jaxmc.core import traits
+from jaxmc.core.kernel import Events, Kernel
+from jaxmc.core.starts import NEVER
+
+# Rounding of this size in a log density changes acceptance probabilities by as much.
+_HARMFUL_ROUNDING = 0.05
+
+# A chain that accepts nothing in fewer proposals than this may just be unlucky.
+_FEWEST_PROPOSALS = 20
+
+_ENABLE_FLOAT64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
+
+
+def listed(items: Any, most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    items = list(items)
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more
+
+
+def proposals(kernel: Kernel, events: Events) -> dict[str, tuple[Any, Any]]:
+    """Each chain's accepted and proposed moves, by part; None for a part that never rejects."""
+    return {
+        path: (counts.get("accepted"), counts.get("proposed"))
+        for path, part, counts in traits.walk(kernel, events)
+        if "proposed" in counts or not traits.parts(part)
+    }
+
+
+def pooled_acceptance(kernel: Kernel, events: Events) -> dict[str, float]:
+    return {
+        path: float(np.sum(np.asarray(accepted), dtype=float) / total)
+        for path, (accepted, proposed) in proposals(kernel, events).items()
+        if proposed is not None and (total := np.sum(np.asarray(proposed), dtype=float))
+    }
+
+
+def non_finite(in_warmup: dict[str, Any], in_run: dict[str, Any]) -> list[str]:
+    for phase, failed in (("warmup", in_warmup), ("sampling", in_run)):
+        if not failed:
+            continue
+        steps = np.stack(list(failed.values()))
+        first = steps.min(axis=0)
+        if (count := np.count_nonzero(first < NEVER)) == 0:
+            continue
+        chain = int(first.argmin())
+        names = [
+            name for name, step in zip(failed, steps[:, chain], strict=True) if step == first[chain]
+        ]
+        return [
+            f"{count:,} of {len(first):,} chains became NaN or infinite, first chain {chain} in "
+            f"{listed(names)} at {phase} step {first[chain]:,}. Check that the parameters of the "
+            "draw that updates it are valid there."
+        ]
+    return []
+
+
+def rounding(states: PyTree) -> list[str]:
+    for path, leaf in jax.tree.leaves_with_path(states):
+        if getattr(path[-1], "name", None) != "logdensity":
+            continue
+        size = np.median(np.abs(np.asarray(leaf)).reshape(len(leaf), -1)[:, 0])
+        if np.isfinite(size) and (gap := np.spacing(leaf.dtype.type(size))) > _HARMFUL_ROUNDING:
+            cure = f", or {_ENABLE_FLOAT64}" if leaf.dtype.itemsize < 8 else ""
+            return [
+                f"The log density is about {size:.1e} in size, where {leaf.dtype} numbers are "
+                f"{gap:.2g} apart, so rounding swamps the acceptance test. Drop its constant "
+                f"terms{cure}."
+            ]
+    return []
+
+
+def _stuck(accepted: np.ndarray, proposed: np.ndarray, where: str) -> list[str]:
+    total = proposed.sum(dtype=float)
+    if total >= _FEWEST_PROPOSALS and not accepted.any():
+        return [
+            f"The chains did not move: every proposal{where} was rejected. Check that the log "
+            "density is finite near the start, and try a longer warmup or a smaller step."
+        ]
+    # Rejections come in runs, so only ten times the wait that the others' rate implies counts.
+    rate = accepted.sum(dtype=float) / max(total, 1)
+    stuck = np.flatnonzero((accepted == 0) & (proposed * rate > 10 * np.log(100 * len(proposed))))
+    if len(stuck):
+        return [
+            f"{len(stuck):,} of {len(proposed):,} chains did not move: every proposal{where} was "
+            f"rejected in chain {listed(stuck)}. They are stranded where the step does not fit the "
+            "target, and bias the estimates. Start nearer the bulk, or reparameterise."
+        ]
+    return []
+
+
+def from_events(kernel: Kernel, events: Events, steps: int) -> list[str]:
+    found = []
+    for path, part, counts in traits.walk(kernel, jax.tree.map(np.asarray, events)):
+        where = f" of {path}" if path else ""
+        if "proposed" in counts:
+            found += _stuck(counts["accepted"], counts["proposed"], where)
+        if invalid := int(np.sum(counts.get("invalid", 0))):
+            found.append(
+                f"{invalid:,} proposals{where} were rejected because the log density or the "
+                "proposal was NaN or +inf. That is harmless only if all were outside the support: "
+                "make the log density -inf there."
+            )
+        if steps:
+            found += [
+                f"In {path}: {text}" if path else text for text in traits.concerns(part, counts)
+            ]
+    return found
+
+
+def remarks(kernel: Kernel, events: Events, steps: int) -> list[str]:
+    """What the kernels have to say that is no reason for distrust."""
+    parts = traits.walk(kernel, jax.tree.map(np.asarray, events)) if steps else ()
+    return [
+        f"In {path}: {text}" if path else text
+        for path, part, counts in parts
+        for text in traits.remarks(part, counts)
+    ]

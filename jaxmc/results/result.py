@@ -1,0 +1,226 @@
+"""What `run` and `sample` return."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.adaptation import rescue
+from jaxmc.backend.pytree import Node, PyTree, is_traced, static
+from jaxmc.core import tally, traits
+from jaxmc.core.estimate import Estimate
+from jaxmc.core.kernel import Events, Kernel
+from jaxmc.core.plain import outer_kernel, outer_state
+from jaxmc.results import concerns
+from jaxmc.results.summary import Records, Summary, streamed_entries, summarise
+from jaxmc.sampling.chunk import Chains
+from jaxmc.sampling.recorders.base import Watcher
+from jaxmc.sampling.recording import Recording
+
+
+class Result(Node):
+    """The outcome of a run. It is a pytree, so `jax.jit` and `jax.vmap` can return it.
+
+    Attributes:
+        events: each chain's counts over the run, such as `accepted`, `invalid` and `diverged`;
+            those of a combinator's parts are under `events["parts"][name]`.
+        tuning: from `sample`, the `values` and `signals` of each warmup step.
+        steps: how many steps each chain took.
+        stopped_by: what ended the run: `"steps"` if it took all that were asked for, `"ess"` or
+            `"mcse"` if it met that target, `"seconds"`, or `"interrupt"` for Ctrl-C.
+    """
+
+    events: Events
+    tuning: Any = None
+    steps: int = static()
+    stopped_by: str = static(default="steps")
+    _kernel: Kernel
+    _recording: Recording
+    _chains: Chains
+    _draws: PyTree
+    _halfway: PyTree = None
+    _failed_in_warmup: Any = None
+    _restarted: Any = None
+    _count: int = static()
+    _rank: int = static()
+
+    @staticmethod
+    def _of(
+        kernel: Kernel,
+        recording: Recording,
+        chains: Chains,
+        events: Events,
+        draws: PyTree,
+        steps: int,
+        count: int,
+    ) -> "Result":
+        return Result(
+            events=events,
+            steps=steps,
+            _kernel=kernel,
+            _recording=recording,
+            _chains=chains,
+            _draws=draws,
+            _count=count,
+            _rank=jax.tree.leaves(chains.states)[0].ndim,
+        )
+
+    @property
+    def draws(self) -> PyTree:
+        """What `record` returned at each kept step, with leading axes `(chains, draws)`."""
+        if not self._recording.keeps_draws:
+            raise ValueError(
+                "This run kept no draws: record= held only streaming recorders, whose results are "
+                "in result.recorded. To keep draws too, add a function of the state, as in "
+                "record=(lambda state: state.position, jaxmc.Moments())."
+            )
+        return self._draws
+
+    @cached_property
+    def recorded(self) -> Any:
+        """What the streaming recorders found, nested as they were in `record`."""
+        if not self._recording.recorders:
+            raise ValueError(
+                "This run had no streaming recorder. Its draws are in result.draws; to stream "
+                "instead, pass record=jaxmc.Moments()."
+            )
+        self._require_one_run("recorded")
+        return self._recording.finish(self._chains.memories, self._count)
+
+    @property
+    def state(self) -> PyTree:
+        """Every chain's final state, from which `run` continues."""
+        return outer_state(self._kernel, self._chains.states)
+
+    @property
+    def kernel(self) -> Any:
+        """The kernel that made the draws: tuned, if there was a warmup."""
+        return outer_kernel(self._kernel)
+
+    @property
+    def acceptance(self) -> Any:
+        """Each chain's acceptance rate: an array, or for a combinator a dict of them by part.
+
+        A kernel that never rejects, such as an exact Gibbs draw, has the rate 1.
+        """
+        xp: Any = jnp if is_traced(self) else np
+        leaf = jax.tree.leaves(self._chains.states)[0]
+        always = xp.ones(leaf.shape[: leaf.ndim - self._rank + 1])
+        rates = {}
+        for path, (accepted, proposed) in concerns.proposals(self._kernel, self.events).items():
+            if proposed is None:
+                rates[path] = always
+            else:
+                rates[path] = xp.where(proposed > 0, accepted / xp.maximum(proposed, 1), xp.nan)
+        return rates[""] if set(rates) == {""} else rates
+
+    def summary(self, *, exact: bool = False) -> Summary:
+        """Estimates, their errors, and in plain words any reason to distrust them.
+
+        It covers the kept draws and whatever `Moments` watched. In a large run ESS and R-hat are
+        estimated from a sample of the chains, unless `exact` is true.
+        """
+        self._require_one_run("summary()")
+        if exact not in self._summaries:
+            acceptance = concerns.pooled_acceptance(self._kernel, self.events)
+            remarks = rescue.in_words(self._restarted)
+            remarks += concerns.remarks(self._kernel, self.events, self.steps)
+            self._summaries[exact] = summarise(
+                self._records(), acceptance, self._concerns(), remarks=remarks, exact=exact
+            )
+        return self._summaries[exact]
+
+    @cached_property
+    def _summaries(self) -> dict[bool, Summary]:
+        return {}
+
+    def _records(self) -> Records:
+        if not self._count:
+            raise ValueError("There is nothing to summarise: the run kept no draws.")
+        recorders = (held.wrapped for held in self._recording.recorders)
+        built_in = [
+            (recorder, recorder.finish(memory, self._count))  # type: ignore[attr-defined]
+            for recorder, memory in zip(recorders, self._chains.memories, strict=True)
+            if isinstance(recorder, Watcher)
+        ]
+        streamed, draws = streamed_entries(built_in, self._halfway), jax.tree.leaves(self._draws)
+        if not streamed and not draws:
+            raise ValueError(
+                "A summary needs draws or jaxmc.Moments(), and this run recorded neither."
+            )
+        records = Records(self._chain_count, self._count, self._draws, streamed=streamed)
+        if not self._recording.keeps_position:
+            return records
+        presence = (
+            traits.presence(self._kernel, self._draws) if isinstance(draws[0], jax.Array) else None
+        )
+        return records._replace(earlier=self._halfway, presence=presence)
+
+    def to_arviz(
+        self,
+        *,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, Any] | None = None,
+        stats: Sequence[str] = (),
+    ) -> Any:
+        """The draws for ArviZ: an `InferenceData` under 0.x, an `xarray.DataTree` under 1.x.
+
+        Args:
+            dims: for some entries, the names of their own axes.
+            coords: for some of those names, the labels along the axis.
+            stats: recorded entries that belong in `sample_stats`, such as `("lp", "diverging")`.
+                Each chain's acceptance rate and event counts are there in any case.
+        """
+        from jaxmc.results.arviz import to_arviz  # interop is built on this package
+
+        self._require_one_run("to_arviz()")
+        return to_arviz(self, dims or {}, coords or {}, stats)
+
+    def ladder(self) -> Any:
+        """For `tempering`: the betas, swap rates, communication barrier and round trips."""
+        return self._report("ladder", "jaxmc.tempering")
+
+    def log_evidence(self) -> Estimate:
+        """For `tempering` with a normalised reference: log ∫ exp(logdensity), with its error."""
+        return self._report("log_evidence", "jaxmc.tempering with reference=")
+
+    def models(self) -> Any:
+        """For `reversible_jump`: posterior model probabilities and Bayes factors, with errors."""
+        return self._report("models", "jaxmc.reversible_jump")
+
+    def _report(self, method: str, source: str) -> Any:
+        """Ask the first kernel that has this method for its report on its own events."""
+        self._require_one_run(f"{method}()")
+        for _, part, events in traits.walk(self._kernel, tally.widened(self.events)):
+            if hasattr(traits.unwrapped(part), method):
+                return getattr(traits.unwrapped(part), method)(events)
+        raise ValueError(f"{method}() needs a run of {source}, and this kernel has none.")
+
+    def _concerns(self) -> list[str]:
+        """What is known to be wrong without looking at the draws."""
+        states = self._chains.states
+        return [
+            *concerns.non_finite(self._failed_in_warmup or {}, self._chains.failed),
+            *concerns.rounding(states),
+            *concerns.from_events(self._kernel, self.events, self.steps),
+        ]
+
+    def _require_one_run(self, method: str) -> None:
+        if is_traced(self):
+            raise TypeError(f"{method} runs on the host. Return the result, then ask for it.")
+        if jax.tree.leaves(self._chains.states)[0].ndim != self._rank:
+            raise ValueError(
+                f"This result holds several runs, from jax.vmap, and {method} needs one. "
+                "Pick it with jax.tree.map(lambda x: x[i], result)."
+            )
+
+    @property
+    def _chain_count(self) -> int:
+        return jax.tree.leaves(self._chains.states)[0].shape[-self._rank]
+
+    def __repr__(self) -> str:
+        early = "" if self.stopped_by == "steps" else f", stopped_by={self.stopped_by!r}"
+        return f"Result(chains={self._chain_count}, steps={self.steps}, draws={self._count}{early})"

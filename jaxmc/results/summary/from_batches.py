@@ -1,0 +1,83 @@
+"""One entry's statistics and faults from batch moments, when its draws are not in memory."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxmc.results.summary import convergence
+from jaxmc.results.summary.convergence import MANY_CHAINS, Evidence, Finding, Segments
+from jaxmc.results.summary.table import Row
+from jaxmc.sampling.recorders.batches import FEWEST_PIECES, Batches
+
+_READ_AT_ONCE = 2**23  # numbers
+
+
+def batches_of_stored(draws: Any) -> Batches:
+    """One pass over an array `(chains, draws, ...)` that is read a slice at a time."""
+    chains, count, *shape = draws.shape
+    length = max(1, count // (4 if chains >= FEWEST_PIECES else 2 * FEWEST_PIECES))
+    rows = max(1, _READ_AT_ONCE // max(1, chains * math.prod(shape)))
+
+    def joined(parts: list[Batches]) -> Batches:
+        lengths, means, squares = zip(*parts, strict=True)
+        return Batches(np.concatenate(lengths), np.hstack(means), np.hstack(squares))
+
+    def batch(start: int, stop: int) -> Batches:
+        so_far: list[Batches] = []
+        for first in range(start, stop, rows):
+            block = np.asarray(draws[:, first : min(first + rows, stop)], float)
+            mean = block[:, :1] + (block - block[:, :1]).mean(axis=1, keepdims=True)
+            squares = np.sum((block - mean) ** 2, axis=1, keepdims=True)
+            read = Batches(np.array([block.shape[1]], float), mean, squares)
+            so_far = [joined([*so_far, read]).merged(1)]
+        return so_far[0]
+
+    return joined([batch(start, min(start + length, count)) for start in range(0, count, length)])
+
+
+def _segments(batches: Batches, mean: float, sd: float, earlier: np.ndarray | None) -> Segments:
+    """Four equal batches from first to last; the spread is their root mean square distance."""
+    equal = np.count_nonzero(batches.lengths == batches.lengths[0])
+    chosen = np.unique(np.linspace(0, equal - 1, 4).round().astype(int))
+    level = (batches.means[:, chosen] - mean) / sd
+    spread = np.sqrt(level**2 + batches.squares[:, chosen] / batches.lengths[0] / sd**2)
+
+    def standardised(distances: np.ndarray) -> np.ndarray:
+        # 0.6 is the deviation of |z|. A coin's distance from ½ varies only by rounding.
+        return (distances - distances.mean()) / 0.6 * (distances.std() > 1e-4)
+
+    before = None if earlier is None else (earlier - mean) / sd
+    firsts = None if before is None else (before, standardised(np.abs(before)))
+    return Segments(level, standardised(spread), firsts)
+
+
+def _find(
+    batches: Batches, earlier: np.ndarray | None, quantiles: Any, dtype: np.dtype, tests: int
+) -> Finding:
+    chains, count = len(batches.means), int(batches.lengths.sum())
+    (mean, error), (variance, _) = batches.moments()
+    _, means, squares = batches.merged(1)
+    sd = np.sqrt(variance * chains * count / (chains * count - 1 or np.nan))
+    still = count > 1 and not squares.any()
+    error = np.nan if still else error
+    q5, median, q95 = quantiles
+    row = Row(mean, sd, error, q5, median, q95, (sd / error) ** 2, np.nan, batches.rhat())
+    segments = None
+    if chains >= MANY_CHAINS and 0 < sd < np.inf:
+        segments = _segments(batches, mean, sd, earlier)
+    faults = convergence.faults(row, Evidence(count, dtype, still, row.rhat, segments), tests)
+    return Finding(row, faults, means[:, 0], squares[:, 0] / max(count - 1, 1))
+
+
+def examine(
+    batches: Batches, earlier: np.ndarray | None, quantiles: Any, dtype: np.dtype, tests: int
+) -> tuple[Row, list[Finding]]:
+    """An entry's row and its scalars' findings. `quantiles` may hold the row's three."""
+    shape, findings = batches.means.shape[2:], []
+    quantiles = np.full((3, *shape), np.nan) if quantiles is None else np.asarray(quantiles)
+    for index in np.ndindex(shape):
+        scalar = Batches(batches.lengths, batches.means[..., *index], batches.squares[..., *index])
+        before = None if earlier is None else earlier[:, *index]
+        findings.append(_find(scalar, before, quantiles[:, *index], dtype, tests))
+    return convergence.stacked_rows(findings, shape), findings

@@ -1,0 +1,166 @@
+"""Examine every entry that a run recorded, and put what was found into words."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc.backend.pytree import PyTree, named_leaves, scalar_names
+from jaxmc.diagnostics.groups import find_groups
+from jaxmc.diagnostics.table import QUANTILES
+from jaxmc.results.concerns import listed
+from jaxmc.results.summary import from_batches, from_draws
+from jaxmc.results.summary.convergence import FEWEST_EFFECTIVE_DRAWS, RHAT_LIMIT, Finding
+from jaxmc.results.summary.table import Row, Summary
+from jaxmc.sampling.recorders.batches import Batches
+
+_WARNINGS = {
+    "non-finite": "Some draws of {} are NaN or infinite.",
+    "constant": "{} did not move in any chain, so ESS and R-hat are NaN. Unless it is meant to be "
+    "constant, check that a kernel updates it and that proposals are accepted.",
+    "short": "There are too few draws to tell whether {} converged. Take more.",
+    "drifts": "The distribution of {} is still changing from the first draws to the last, so the "
+    "chains have not converged. Use a longer warmup.",
+    "unmixed": f"R-hat is above {RHAT_LIMIT} for {{}}: the chains disagree and have not mixed. "
+    "Run longer (raise warmup, draws or thin), or use a kernel that suits the target better.",
+    "few": f"The effective sample size of {{}} is below {FEWEST_EFFECTIVE_DRAWS}, too small for "
+    "its error to be reliable. Take more draws or more chains.",
+    "coarse": "{} varies by only a few steps of its float type, so rounding distorts it. Centre "
+    "it, or enable float64.",
+}
+
+
+class Streamed(NamedTuple):
+    """An entry that `Moments` watched. It has `quantiles` if a `Histogram` watched it too."""
+
+    sums: Any
+    earlier: Any = None
+    quantiles: Any = None
+
+
+def streamed_entries(recorders: list[tuple[Any, Any]], earlier: PyTree) -> dict[str, Streamed]:
+    """The entries of each `Moments`, from every built-in recorder paired with what it found."""
+    entries: dict[str, Streamed] = {}
+
+    def same(first: Any, second: Any) -> bool:
+        return first is second or (first and second and first.wrapped is second.wrapped)
+
+    for recorder, found in recorders:
+        if not hasattr(found, "_named"):
+            continue
+        twins = [
+            x for other, x in recorders if hasattr(x, "quantile") and same(recorder.of, other.of)
+        ]
+        quantiles = [named_leaves(twins[0].quantile(p)) for p in QUANTILES] if twins else []
+        before = named_leaves(earlier) if recorder.of is None else {}
+        for name, sums in found._named().items():
+            entry = Streamed(sums, before.get(name), [x[name] for x in quantiles] or None)
+            while name in entries:
+                name += "'"
+            entries[name] = entry
+    return entries
+
+
+def _group_warning(findings: dict[str, Finding], count: int) -> list[str]:
+    means = np.transpose([finding.means for finding in findings.values()])
+    variances = np.transpose([finding.variances for finding in findings.values()])
+    labels, separating = find_groups(means, variances, count)
+    sizes, names = np.bincount(labels), list(findings)
+    if len(sizes) < 2:
+        return []
+    return [
+        f"The chains settled in {len(sizes)} separate groups, of {listed(sizes)} chains, which "
+        f"differ in {listed(names[index] for index in separating)}; the smallest holds chain "
+        f"{listed(np.flatnonzero(labels == len(sizes) - 1), 3)}. Their sizes reflect the starts, "
+        "not the target. Use jaxmc.tempering, or a move that crosses between them."
+    ]
+
+
+def _excuse(findings: dict[str, Finding], unforgotten: list[str]) -> list[str]:
+    if unforgotten:
+        return [
+            f"Each chain is too short to forget where {listed(unforgotten)} started, hence the "
+            "R-hat. They are still moving, and together show no drift; but an error in the starts "
+            "that is small against the sd would not show, and is not in the mcse."
+        ]
+    if any(finding.row.rhat > RHAT_LIMIT for finding in findings.values()):
+        return [
+            f"R-hat exceeds {RHAT_LIMIT} only because each chain is short: together they are "
+            "stationary, and each forgets where it was."
+        ]
+    return []
+
+
+class Records(NamedTuple):
+    """What a run of `chains` chains kept of `length` draws each.
+
+    `earlier` may hold one draw of each chain from long before `draws`. `presence` may hold, for
+    the entries that can be padding, a mask of the draws that have them.
+    """
+
+    chains: int
+    length: int
+    draws: PyTree = None
+    earlier: PyTree = None
+    presence: PyTree = None
+    streamed: dict[str, Streamed] | None = None
+
+
+def _host(array: Any) -> Any:
+    return None if array is None else np.asarray(array)
+
+
+def _examined(records: Records, exact: bool) -> Iterator[tuple[str, Row, list[Finding]]]:
+    draws, before, masks = map(named_leaves, (records.draws, records.earlier, records.presence))
+    streamed = records.streamed or {}
+    tests = sum(math.prod(x.shape[2:]) for x in draws.values())
+    tests += sum(math.prod(entry.sums.centre.shape[1:]) for entry in streamed.values())
+    for name, leaf in draws.items():
+        earlier = _host(before.get(name))
+        if isinstance(leaf, jax.Array | np.ndarray):
+            present = _host(masks.get(name))
+            yield name, *from_draws.examine(np.asarray(leaf), earlier, present, tests, exact)
+        else:
+            batches = from_batches.batches_of_stored(leaf)
+            yield name, *from_batches.examine(batches, earlier, None, leaf.dtype, tests)
+    for name, (sums, earlier, quantiles) in streamed.items():
+        batches, dtype = Batches.of(sums, records.length), sums.centre.dtype
+        yield name, *from_batches.examine(batches, _host(earlier), quantiles, dtype, tests)
+
+
+def summarise(
+    records: Records,
+    acceptance: dict[str, float],
+    concerns: list[str],
+    *,
+    remarks: Sequence[str] = (),
+    exact: bool = False,
+) -> Summary:
+    """The summary of `records`, with the `concerns` and `remarks` of the run's kernels."""
+    rows: dict[str, Row] = {}
+    findings: dict[str, Finding] = {}
+    with np.errstate(all="ignore"):
+        for name, row, found in _examined(records, exact):
+            while name in rows:
+                name += "'"
+            rows[name] = row
+            findings.update(zip(scalar_names(name, np.shape(row.mean)), found, strict=False))
+    having = defaultdict(list)
+    for label, finding in findings.items():
+        for kind in finding.faults:
+            having[kind].append(label)
+    warnings = [
+        *concerns,
+        *_group_warning(findings, records.length),
+        *(text.format(listed(having[kind])) for kind, text in _WARNINGS.items() if having[kind]),
+    ]
+    notes = [*remarks, *([] if warnings else _excuse(findings, having["unforgotten"]))]
+    heading = f"{records.chains:,} chains × {records.length:,} draws"
+    ranked = from_draws.ranked_chains(records.chains, records.length)
+    in_memory = any(isinstance(x, jax.Array | np.ndarray) for x in jax.tree.leaves(records.draws))
+    if in_memory and not exact and ranked < records.chains:
+        heading += f" (ESS and R-hat estimated from {ranked:,} of the chains)"
+    return Summary(rows, heading, acceptance, warnings, notes)

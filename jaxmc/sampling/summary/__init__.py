@@ -1,6 +1,0 @@
-"""`result.summary()`: a table of estimates, and a verdict on them."""
-
-from jaxmc.sampling.summary.table import Row, Summary
-from jaxmc.sampling.summary.verdict import Records, streamed_entries, summarise
-
-__all__ = ["Records", "Row", "Summary", "streamed_entries", "summarise"]

@@ -1,0 +1,105 @@
+"""A jaxpr run by NumPy must give what XLA gives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax import lax
+from jax.scipy import linalg, special
+
+from jaxmc.backend.fusing import together
+from jaxmc.backend.uncompiled import called_once, numpy_form
+from jaxmc.backend.uncompiled.translation import translate
+from tests.backend.programs import DENSITIES, OTHER_WORK, RANDOM_PROGRAMS, N, X, assert_alike
+from tests.sampling.chains import compilations
+
+EDGES = np.float32([-np.inf, -3e9, -2.5, -1, -0.0, 0, 0.5, 1, 2.5, 3e9, np.inf, np.nan])
+INTEGERS = np.int32([-(2**31), -7, -1, 0, 1, 3, 31, 32, 2**31 - 1])
+
+
+def by_numpy_and_xla(function, *args):
+    routine = translate(jax.make_jaxpr(function)(*args))
+    return routine.apply(args), jax.tree.leaves(jax.jit(function)(*args))
+
+
+@pytest.mark.parametrize("function", [*map(jax.value_and_grad, DENSITIES), *OTHER_WORK])
+def test_what_users_write(function):
+    assert_alike(*by_numpy_and_xla(function, X[0], N[0]))
+
+
+@settings(max_examples=15)
+@given(RANDOM_PROGRAMS, st.integers(0, len(X) - 1))
+def test_random_programs(program, row):
+    assert_alike(*by_numpy_and_xla(program, X[row], N[row]))
+
+
+def digamma(x):
+    """At zero it is NaN in JAX 0.10 and infinite in 0.12, so ask only that it is not finite."""
+    value = special.digamma(x)
+    return jnp.where(x == 0, jnp.isfinite(value), value)
+
+
+def on_floats(x):
+    functions = [jnp.log1p, jnp.sign, jnp.floor, lax.rsqrt, lax.logistic, special.erfinv]
+    functions += [special.gammaln, digamma, jnp.isfinite, jnp.max, lambda x: x**-2]
+    casts = [x.astype(dtype) for dtype in (np.int32, np.uint32, np.int8, bool)]
+    pairs = [
+        each(x[None], x[:, None])
+        for each in (jnp.maximum, lax.rem, jnp.divide, jnp.power, jnp.less)
+    ]
+    return [function(x) for function in functions], casts, pairs
+
+
+def on_integers(n):
+    n, m = jnp.broadcast_arrays(n, n[:, None])
+    pairs = [lax.div, lax.rem, lax.mul, lax.shift_left, lax.shift_right_logical]
+    unsigned = n.astype(np.uint32), m.astype(np.uint32)
+    return [(each(n, m), each(*unsigned)) for each in pairs], abs(n), n.sum(), (n > 0).any(axis=0)
+
+
+def on_singular_matrices(x):
+    matrices = jnp.stack([jnp.eye(2), -jnp.eye(2), jnp.full((2, 2), x[-1])])
+    root = jnp.linalg.cholesky(matrices)
+    return root, linalg.solve_triangular(root, matrices, lower=True), jnp.linalg.eigvalsh(matrices)
+
+
+@pytest.mark.parametrize(
+    ("function", "values"),
+    [(on_floats, EDGES), (on_integers, INTEGERS), (on_singular_matrices, EDGES)],
+)
+def test_overflow_poles_and_nan(function, values):
+    for index, (found, expected) in enumerate(
+        zip(*by_numpy_and_xla(function, values), strict=True)
+    ):
+        assert found.dtype == expected.dtype
+        tolerance = 1e-5 if found.dtype.kind == "f" else 0
+        np.testing.assert_allclose(found, expected, tolerance, tolerance, err_msg=f"result {index}")
+
+
+def test_light_work_compiles_nothing_and_heavy_work_is_left_to_xla():
+    function = called_once(lambda x: jnp.tanh(x @ x.T).sum(axis=0))
+    with compilations() as compiled:
+        np.testing.assert_allclose(function(X), np.tanh(X @ X.T).sum(axis=0), atol=1e-5)
+        assert "jit(<lambda>)" not in compiled
+        function(np.zeros((8000, 2), np.float32))
+        assert "jit(<lambda>)" in compiled
+
+
+def test_a_loop_of_unknown_length_has_no_numpy_form():
+    def halved(x):
+        return lax.while_loop(lambda x: x > 1, lambda x: x / 2, x)
+
+    assert numpy_form(halved, np.float32(9), seconds=1e9) is None
+
+
+def test_results_computed_together_keep_every_bit(float64):
+    def results(x):
+        return x, -x, x > 0, lax.bitcast_convert_type(x, np.int32), -x.astype(float)
+
+    both = jax.jit(jax.vmap(lambda x: (together(results(x)), results(x))))
+    assert "reduce" in both.lower(EDGES).as_text()
+    for found, expected in zip(*both(EDGES), strict=True):
+        np.testing.assert_array_equal(found, expected, strict=True)
+        np.testing.assert_array_equal(np.signbit(found[:-1]), np.signbit(expected[:-1]))
