@@ -18,7 +18,7 @@ def steps_of(steps: int) -> list[int]:
     return [round(time * steps) for time in _TIMES] if steps >= _FEWEST_STEPS else []
 
 
-def donors(logdensities: np.ndarray, dimension: int) -> np.ndarray:
+def donors(logdensities: np.ndarray, gradients: Any, dimension: int) -> np.ndarray:
     """For each chain, the chain whose state it should go on from: itself, unless it is stranded.
 
     A chain is stranded if it is far below the best fifth of the chains: by 25, plus 5 for each of

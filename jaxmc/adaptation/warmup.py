@@ -71,7 +71,7 @@ class Warmup:
         memory, own = _start(setup, states)
         xp = jnp if self.traced else np
         own = jax.tree.map(lambda x: xp.zeros((layout.chains, *x.shape), x.dtype), own)
-        rescues = not self.traced and traits.logdensity_for_restarts(kernel, states) is not None
+        rescues = not self.traced and traits.for_restarts(kernel, states) is not None
         restarted = np.zeros(layout.chains, bool) if rescues else None
         self.setup, self.memory = layout.replicate((setup, memory))
         self.chains = layout.place(Chains(states, own, unwatched(kernel, states), restarted))
@@ -107,8 +107,8 @@ class Warmup:
         self.memory, self.chains, self.done, self._rows = later
 
     def _rescued(self, chains: Chains) -> Chains:
-        standing = self.layout.to_host(traits.logdensity_for_restarts(self.kernel, chains.states))
-        donors = rescue.donors(standing, dimension(one_chain(chains.states.position)))
+        standing = self.layout.to_host(traits.for_restarts(self.kernel, chains.states))
+        donors = rescue.donors(*standing, dimension(one_chain(chains.states.position)))
         if not (stranded := donors != np.arange(len(donors))).any():
             return chains
         old = self.layout.to_host(chains)

@@ -28,7 +28,8 @@ def stays_finite(kernel: Kernel) -> bool:
     return kernel.stays_finite()
 
 
-def logdensity_for_restarts(kernel: Kernel, states: PyTree) -> Array | None:
+def for_restarts(kernel: Kernel, states: PyTree) -> tuple[Array, PyTree] | None:
+    """Each chain's log density and its gradient, if warmup may restart stranded chains."""
     return kernel.standing(states)
 
 

@@ -180,7 +180,7 @@ class GradientKernel(Preconditioned, DensityKernel):
         return signals
 
     def standing(self, states: Any) -> Any:
-        return states.logdensity if self.rescue else None
+        return (states.logdensity, states.gradient) if self.rescue else None
 
     def concerns(self, totals: Events) -> list[str]:
         diverged = int(totals["diverged"].sum())
