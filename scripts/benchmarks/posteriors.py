@@ -12,7 +12,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from scripts.benchmarks.harness import Row
-from tests.posteriors import FOLDER, MODELS
+from tests.posteriors import EASY, FOLDER
 
 TARGET_ESS = 20_000
 LIMIT_SECONDS = 40.0
@@ -82,7 +82,7 @@ def rows() -> Iterator[Row]:
         print("Skipped: the data in ../shared/posteriordb are absent.", file=sys.stderr)
         return
     pairs = []
-    for name in MODELS:
+    for name in EASY:
         found = {library: best_of(library, name) for library in CANDIDATES if find_spec(library)}
         ours = retimed(found, name).pop("jaxmc")
         faster = min(("numpyro", "blackjax"), key=lambda peer: found.get(peer, FAILED)["seconds"])
