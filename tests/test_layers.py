@@ -1,6 +1,7 @@
 """Imports point one way, optional packages stay optional, and importing changes nothing."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +14,8 @@ LAYERS = [
     {"diagnostics", "finite", "montecarlo", "constraints", "groups"},
     {"kernels"},
     {"adaptation"},
-    {"sampling", "results"},
+    {"results"},
+    {"sampling"},
     {"testing", "bounds", "perfect", "lattice", "jumps"},
     {"automatic"},
     {"plot", "interop"},
@@ -24,10 +26,6 @@ MODULES = [
     for path in sorted(PACKAGE.rglob("*.py"))
     if path != PACKAGE / "__init__.py"
 ]
-
-
-# A result converts itself by these, which it imports only when it is asked to.
-CONVERTERS = ("jaxmc.results.arviz.", "jaxmc.results.pandas.")
 
 
 def imported(module):
@@ -44,10 +42,39 @@ def test_imports_point_down():
         for module in MODULES
         for name in imported(module)
         if name.startswith("jaxmc.")
-        and not name.startswith(CONVERTERS)
         and HEIGHT[name.split(".")[1]] > HEIGHT[module.parts[0].removesuffix(".py")]
     ]
     assert not upward
+
+
+def dotted(module):
+    return ".".join(("jaxmc", *module.with_suffix("").parts)).removesuffix(".__init__")
+
+
+def test_no_import_circle():
+    known = {"jaxmc", *map(dotted, MODULES)}
+    graph = {
+        dotted(module): {
+            name if name in known else name.rpartition(".")[0]
+            for name in imported(module)
+            if name.partition(".")[0] == "jaxmc"
+        }
+        for module in MODULES
+    }
+    graph["jaxmc"] = set(graph)  # so no module may import from the top level
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == known  # or a CycleError
+
+
+def test_imports_of_the_package_are_absolute_and_at_the_top_level():
+    hidden = [
+        (str(module), node.lineno)
+        for module in MODULES
+        for statement in ast.parse((PACKAGE / module).read_text()).body
+        for node in ast.walk(statement)
+        if isinstance(node, ast.Import | ast.ImportFrom)
+        and (getattr(node, "level", 0) or (node is not statement and "jaxmc" in ast.unparse(node)))
+    ]
+    assert not hidden
 
 
 def test_no_private_name_is_imported():

@@ -1,14 +1,15 @@
 """A result as ArviZ's `InferenceData` (0.x) or as the `xarray.DataTree` that replaced it (1.x)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxmc.backend.pytree import named_leaves
+from jaxmc.backend.pytree import PyTree, named_leaves
 from jaxmc.core import traits
 from jaxmc.core.extras import require
-from jaxmc.results.result import Result
+from jaxmc.core.kernel import Events, Kernel
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
@@ -18,7 +19,7 @@ def _safe(name: str) -> str:
     return name.replace("/", "%2F")
 
 
-def _check_known(argument: str, names: Any, known: Any) -> None:
+def _check_known(argument: str, names: Iterable[str], known: Collection[str]) -> None:
     for name in names:
         if name not in known:
             raise ValueError(
@@ -26,12 +27,10 @@ def _check_known(argument: str, names: Any, known: Any) -> None:
             )
 
 
-def _draws(result: Result, dims: Mapping[str, Sequence[str]]) -> Variables:
-    entries = named_leaves(result.draws)
+def posterior(draws: PyTree, presence: PyTree, dims: Mapping[str, Sequence[str]]) -> Variables:
+    """The draws with named axes, and NaN where `presence` says that an entry is padding."""
+    entries, masks = named_leaves(draws), named_leaves(presence)
     _check_known("dims", dims, entries)
-    masks = {}
-    if result._recording.keeps_position:
-        masks = named_leaves(traits.presence(result._kernel, result.draws))
     variables: Variables = {}
     for name, leaf in entries.items():
         array, rank = np.asarray(leaf), leaf.ndim - 2
@@ -49,22 +48,21 @@ def _draws(result: Result, dims: Mapping[str, Sequence[str]]) -> Variables:
     return variables
 
 
-def _totals(result: Result) -> Variables:
+def totals(kernel: Kernel, events: Events, rates: PyTree) -> Variables:
     """Each chain's acceptance rate and counts, as `part.total_accepted` in a combinator."""
-    rates = result.acceptance
     rates = rates if isinstance(rates, dict) else {"": rates}
     variables: Variables = {}
-    for path, _, events in traits.walk(result._kernel, result.events):
+    for path, _, counts in traits.walk(kernel, events):
         prefix = path.replace("/", ".") + "." * bool(path)
         if path in rates:
             variables[f"{prefix}mean_acceptance_rate"] = ("chain",), np.asarray(rates[path])
-        for kind, total in events.items():
+        for kind, total in counts.items():
             if getattr(total, "ndim", None) == 1:
                 variables[f"{prefix}total_{kind}"] = ("chain",), np.asarray(total)
     return variables
 
 
-def _dataset(variables: Variables, coords: Mapping[str, Any]) -> Any:
+def _dataset(variables: Variables, coords: Mapping[str, ArrayLike]) -> Any:
     labels = {}
     for name, (axes, array) in variables.items():
         for axis, length in zip(axes, array.shape, strict=True):
@@ -81,13 +79,13 @@ def _dataset(variables: Variables, coords: Mapping[str, Any]) -> Any:
 
 
 def to_arviz(
-    result: Result, dims: Mapping[str, Sequence[str]], coords: Mapping[str, Any], stats: Any
+    posterior: Variables, totals: Variables, coords: Mapping[str, ArrayLike], stats: Sequence[str]
 ) -> Any:
     arviz = require("arviz", "arviz")
-    posterior, stats = _draws(result, dims), [stats] if isinstance(stats, str) else list(stats)
+    stats = [stats] if isinstance(stats, str) else list(stats)
     _check_known("stats", stats, posterior)
     _check_known("coords", coords, dict.fromkeys(x for axes, _ in posterior.values() for x in axes))
-    sample_stats = {**_totals(result), **{name: posterior.pop(name) for name in stats}}
+    sample_stats = {**totals, **{name: posterior.pop(name) for name in stats}}
     groups = {
         "posterior": _dataset(posterior, coords),
         "sample_stats": _dataset(sample_stats, coords),

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmc.adaptation import rescue
 from jaxmc.backend.pytree import Node, PyTree, is_traced, static
@@ -14,11 +15,36 @@ from jaxmc.core import tally, traits
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.plain import outer_kernel, outer_state
-from jaxmc.results import concerns
-from jaxmc.results.summary import Records, Summary, streamed_entries, summarise
-from jaxmc.sampling.chunk import Chains
-from jaxmc.sampling.recorders.base import Watcher
-from jaxmc.sampling.recording import Recording
+from jaxmc.results import arviz, concerns
+from jaxmc.results.summary import Records, Streamed, Summary, summarise
+
+
+class Chains(NamedTuple):
+    """What each chain carries from step to step.
+
+    `memories` are the streaming recorders'. `failed` has, for each entry of the position, the
+    first step at which it was NaN or infinite.
+    """
+
+    states: PyTree
+    memories: tuple[PyTree, ...]
+    failed: dict[str, jax.Array]
+
+
+class Recording(Protocol):
+    """What a result asks of the `record=` argument that made it."""
+
+    @property
+    def keeps_draws(self) -> bool: ...
+
+    @property
+    def keeps_position(self) -> bool: ...
+
+    def finish(self, memories: tuple[PyTree, ...], count: int) -> PyTree: ...
+
+    def streamed(
+        self, memories: tuple[PyTree, ...], count: int, earlier: PyTree
+    ) -> dict[str, Streamed]: ...
 
 
 class Result(Node):
@@ -34,16 +60,18 @@ class Result(Node):
     """
 
     events: Events
-    tuning: Any = None
+    tuning: PyTree = None
     steps: int = static()
     stopped_by: str = static(default="steps")
     _kernel: Kernel
     _recording: Recording
     _chains: Chains
     _draws: PyTree
-    _halfway: PyTree = None
-    _failed_in_warmup: Any = None
-    _restarted: Any = None
+    _halfway: PyTree = None  # the positions in the middle of the warmup
+    _failed_in_warmup: dict[str, jax.Array] | None = None
+    _restarted: jax.Array | None = None  # which chains warmup restarted
+    _notes: tuple[str, ...] = static(default=())  # lines for the summary
+    _warnings: tuple[str, ...] = static(default=())  # each makes the run untrusted
     _count: int = static()
     _rank: int = static()
 
@@ -82,7 +110,7 @@ class Result(Node):
     @cached_property
     def recorded(self) -> Any:
         """What the streaming recorders found, nested as they were in `record`."""
-        if not self._recording.recorders:
+        if not self._chains.memories:
             raise ValueError(
                 "This run had no streaming recorder. Its draws are in result.draws; to stream "
                 "instead, pass record=jaxmc.Moments()."
@@ -126,7 +154,7 @@ class Result(Node):
         self._require_one_run("summary()")
         if exact not in self._summaries:
             acceptance = concerns.pooled_acceptance(self._kernel, self.events)
-            remarks = rescue.in_words(self._restarted)
+            remarks = [*self._notes, *rescue.in_words(self._restarted)]
             remarks += concerns.remarks(self._kernel, self.events, self.steps)
             self._summaries[exact] = summarise(
                 self._records(), acceptance, self._concerns(), remarks=remarks, exact=exact
@@ -137,16 +165,15 @@ class Result(Node):
     def _summaries(self) -> dict[bool, Summary]:
         return {}
 
+    def __getstate__(self) -> dict[str, object]:
+        # What a user's recorder returned need not pickle, and can be computed again.
+        return {name: value for name, value in vars(self).items() if name != "recorded"}
+
     def _records(self) -> Records:
         if not self._count:
             raise ValueError("There is nothing to summarise: the run kept no draws.")
-        recorders = (held.wrapped for held in self._recording.recorders)
-        built_in = [
-            (recorder, recorder.finish(memory, self._count))  # type: ignore[attr-defined]
-            for recorder, memory in zip(recorders, self._chains.memories, strict=True)
-            if isinstance(recorder, Watcher)
-        ]
-        streamed, draws = streamed_entries(built_in, self._halfway), jax.tree.leaves(self._draws)
+        streamed = self._recording.streamed(self._chains.memories, self._count, self._halfway)
+        draws = jax.tree.leaves(self._draws)
         if not streamed and not draws:
             raise ValueError(
                 "A summary needs draws or jaxmc.Moments(), and this run recorded neither."
@@ -154,16 +181,15 @@ class Result(Node):
         records = Records(self._chain_count, self._count, self._draws, streamed=streamed)
         if not self._recording.keeps_position:
             return records
-        presence = (
-            traits.presence(self._kernel, self._draws) if isinstance(draws[0], jax.Array) else None
-        )
+        in_memory = isinstance(draws[0], jax.Array | np.ndarray)
+        presence = traits.presence(self._kernel, self._draws) if in_memory else None
         return records._replace(earlier=self._halfway, presence=presence)
 
     def to_arviz(
         self,
         *,
         dims: Mapping[str, Sequence[str]] | None = None,
-        coords: Mapping[str, Any] | None = None,
+        coords: Mapping[str, ArrayLike] | None = None,
         stats: Sequence[str] = (),
     ) -> Any:
         """The draws for ArviZ: an `InferenceData` under 0.x, an `xarray.DataTree` under 1.x.
@@ -174,10 +200,13 @@ class Result(Node):
             stats: recorded entries that belong in `sample_stats`, such as `("lp", "diverging")`.
                 Each chain's acceptance rate and event counts are there in any case.
         """
-        from jaxmc.results.arviz import to_arviz  # interop is built on this package
-
         self._require_one_run("to_arviz()")
-        return to_arviz(self, dims or {}, coords or {}, stats)
+        draws = jax.tree.map(np.asarray, self.draws)
+        presence = traits.presence(self._kernel, draws) if self._recording.keeps_position else None
+        totals = arviz.totals(self._kernel, self.events, self.acceptance)
+        return arviz.to_arviz(
+            arviz.posterior(draws, presence, dims or {}), totals, coords or {}, stats
+        )
 
     def ladder(self) -> Any:
         """For `tempering`: the betas, swap rates, communication barrier and round trips."""
@@ -201,11 +230,11 @@ class Result(Node):
 
     def _concerns(self) -> list[str]:
         """What is known to be wrong without looking at the draws."""
-        states = self._chains.states
         return [
             *concerns.non_finite(self._failed_in_warmup or {}, self._chains.failed),
-            *concerns.rounding(states),
+            *concerns.rounding(self._chains.states),
             *concerns.from_events(self._kernel, self.events, self.steps),
+            *self._warnings,
         ]
 
     def _require_one_run(self, method: str) -> None:

@@ -5,7 +5,7 @@ any length, and neither chunks nor what is recorded change a draw, even in the l
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.loops import loop_for
 from jaxmc.core.starts import watch
 from jaxmc.random.bits import Phase, key_in_phase
+from jaxmc.results.result import Chains
 from jaxmc.sampling.packing import as_share, own_share
 from jaxmc.sampling.recording import Recording
 from jaxmc.sampling.tiles import count_tiles, map_tiles
@@ -38,14 +39,6 @@ class Setup(Node):
     layout: Layout
     rows: int = static()
     packed: bool = static(default=False)
-
-
-class Chains(NamedTuple):
-    """What each chain carries from chunk to chunk."""
-
-    states: PyTree
-    memories: tuple[PyTree, ...]
-    failed: dict[str, Array]
 
 
 def _one_chain(

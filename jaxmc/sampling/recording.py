@@ -7,12 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.pytree import Node, PyTree, static
+from jaxmc.backend.pytree import Node, PyTree, named_leaves, static
 from jaxmc.core.checks import describe
 from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.plain import outer_state
+from jaxmc.diagnostics.table import QUANTILES
+from jaxmc.results.summary import Streamed
+from jaxmc.sampling.recorders import sums
 from jaxmc.sampling.recorders.base import Watcher
+from jaxmc.sampling.recorders.histogram import Histogram
 from jaxmc.sampling.recorders.moments import Moments
 
 
@@ -72,6 +76,30 @@ class Recording(Node):
         pairs = zip(self.recorders, memories, strict=True)
         values = [recorder.wrapped.finish(memory, count) for recorder, memory in pairs]
         return jax.tree.unflatten(self.structure, values)
+
+    def streamed(
+        self, memories: tuple[PyTree, ...], count: int, earlier: PyTree
+    ) -> dict[str, Streamed]:
+        """The entries of each `Moments`, for the summary. `earlier` may hold old positions."""
+        pairs = [(held.wrapped, x) for held, x in zip(self.recorders, memories, strict=True)]
+        entries: dict[str, Streamed] = {}
+        for recorder, memory in pairs:
+            if not isinstance(recorder, Moments):
+                continue
+            twins = [
+                other.finish(counts, count)
+                for other, counts in pairs
+                if isinstance(other, Histogram)
+                and (other.of and other.of.wrapped) is (recorder.of and recorder.of.wrapped)
+            ]
+            columns = [named_leaves(twins[0].quantile(p)) for p in QUANTILES] if twins else []
+            before = named_leaves(earlier) if recorder.of is None else {}
+            for name, kept in recorder.finish(memory, count)._named().items():
+                known = before.get(name), [x[name] for x in columns] or None
+                while name in entries:
+                    name += "'"
+                entries[name] = Streamed(sums.batches(kept, count), kept.centre.dtype, *known)
+        return entries
 
 
 def as_recording(record: Any) -> Recording:

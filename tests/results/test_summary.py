@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmc
+from jaxmc.diagnostics.batches import Batches
 from jaxmc.diagnostics.table import describe
 from jaxmc.results.summary import Records, from_batches, summarise
-from jaxmc.sampling.recorders.batches import Batches
 from tests.sampling.chains import KEY, autoregression, gaussian
 
 

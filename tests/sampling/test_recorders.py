@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmc
+from jaxmc.diagnostics.batches import jackknife
 from jaxmc.sampling.recorders import sums
-from jaxmc.sampling.recorders.batches import jackknife
 from tests.sampling.chains import KEY, autoregression, count_up
 
 

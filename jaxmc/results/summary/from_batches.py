@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.diagnostics.batches import FEWEST_PIECES, Batches
 from jaxmc.results.summary import convergence
 from jaxmc.results.summary.convergence import MANY_CHAINS, Evidence, Finding, Segments
 from jaxmc.results.summary.table import Row
-from jaxmc.sampling.recorders.batches import FEWEST_PIECES, Batches
 
 _READ_AT_ONCE = 2**23  # numbers
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmc.backend.pytree import scalar_names
+from jaxmc.core.extras import require
 
 _MOST_PRINTED_ROWS = 60
 
@@ -81,9 +82,12 @@ class Summary(Mapping[str, Row]):
 
     def to_pandas(self) -> Any:
         """A `pandas.DataFrame` with a row for each scalar; `attrs["warnings"]` has the verdict."""
-        from jaxmc.results.pandas import summary_frame  # interop is built on this package
-
-        return summary_frame(self)
+        scalars = list(self._scalars())
+        frame = require("pandas", "arviz").DataFrame(
+            [row for _, row in scalars], index=[name for name, _ in scalars], columns=Row._fields
+        )
+        frame.attrs["warnings"] = list(self.warnings)
+        return frame
 
     def _cells(self) -> tuple[list[list[str]], int]:
         """The printed rows, headings first, and how many more there are."""

@@ -9,13 +9,12 @@ import jax
 import numpy as np
 
 from jaxmc.backend.pytree import PyTree, named_leaves, scalar_names
+from jaxmc.diagnostics.batches import Batches
 from jaxmc.diagnostics.groups import find_groups
-from jaxmc.diagnostics.table import QUANTILES
 from jaxmc.results.concerns import listed
 from jaxmc.results.summary import from_batches, from_draws
 from jaxmc.results.summary.convergence import FEWEST_EFFECTIVE_DRAWS, RHAT_LIMIT, Finding
 from jaxmc.results.summary.table import Row, Summary
-from jaxmc.sampling.recorders.batches import Batches
 
 _WARNINGS = {
     "non-finite": "Some draws of {} are NaN or infinite.",
@@ -36,32 +35,10 @@ _WARNINGS = {
 class Streamed(NamedTuple):
     """An entry that `Moments` watched. It has `quantiles` if a `Histogram` watched it too."""
 
-    sums: Any
-    earlier: Any = None
-    quantiles: Any = None
-
-
-def streamed_entries(recorders: list[tuple[Any, Any]], earlier: PyTree) -> dict[str, Streamed]:
-    """The entries of each `Moments`, from every built-in recorder paired with what it found."""
-    entries: dict[str, Streamed] = {}
-
-    def same(first: Any, second: Any) -> bool:
-        return first is second or (first and second and first.wrapped is second.wrapped)
-
-    for recorder, found in recorders:
-        if not hasattr(found, "_named"):
-            continue
-        twins = [
-            x for other, x in recorders if hasattr(x, "quantile") and same(recorder.of, other.of)
-        ]
-        quantiles = [named_leaves(twins[0].quantile(p)) for p in QUANTILES] if twins else []
-        before = named_leaves(earlier) if recorder.of is None else {}
-        for name, sums in found._named().items():
-            entry = Streamed(sums, before.get(name), [x[name] for x in quantiles] or None)
-            while name in entries:
-                name += "'"
-            entries[name] = entry
-    return entries
+    batches: Batches
+    dtype: np.dtype
+    earlier: np.ndarray | None = None
+    quantiles: list[np.ndarray] | None = None
 
 
 def _group_warning(findings: dict[str, Finding], count: int) -> list[str]:
@@ -117,7 +94,7 @@ def _examined(records: Records, exact: bool) -> Iterator[tuple[str, Row, list[Fi
     draws, before, masks = map(named_leaves, (records.draws, records.earlier, records.presence))
     streamed = records.streamed or {}
     tests = sum(math.prod(x.shape[2:]) for x in draws.values())
-    tests += sum(math.prod(entry.sums.centre.shape[1:]) for entry in streamed.values())
+    tests += sum(math.prod(entry.batches.means.shape[2:]) for entry in streamed.values())
     for name, leaf in draws.items():
         earlier = _host(before.get(name))
         if isinstance(leaf, jax.Array | np.ndarray):
@@ -126,8 +103,7 @@ def _examined(records: Records, exact: bool) -> Iterator[tuple[str, Row, list[Fi
         else:
             batches = from_batches.batches_of_stored(leaf)
             yield name, *from_batches.examine(batches, earlier, None, leaf.dtype, tests)
-    for name, (sums, earlier, quantiles) in streamed.items():
-        batches, dtype = Batches.of(sums, records.length), sums.centre.dtype
+    for name, (batches, dtype, earlier, quantiles) in streamed.items():
         yield name, *from_batches.examine(batches, _host(earlier), quantiles, dtype, tests)
 
 

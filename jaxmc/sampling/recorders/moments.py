@@ -13,9 +13,9 @@ from jaxmc.backend.pytree import PyTree, instance_of, named_leaves
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.loops import loop_for
 from jaxmc.core.position import to_vector
+from jaxmc.diagnostics.batches import FEWEST_PIECES, Batches, jackknife
 from jaxmc.sampling.recorders import sums
 from jaxmc.sampling.recorders.base import Watcher
-from jaxmc.sampling.recorders.batches import FEWEST_PIECES, Batches, jackknife
 
 _is_sums = instance_of(sums.Sums)
 
@@ -108,7 +108,7 @@ class RecordedMoments:
 
     def _map(self, statistic: Callable[[Batches], Any]) -> list[Any]:
         with np.errstate(all="ignore"):
-            return [statistic(Batches.of(entry, self.count)) for entry in self._entries]
+            return [statistic(sums.batches(entry, self.count)) for entry in self._entries]
 
     def _nested(self, leaves: Any) -> PyTree:
         return jax.tree.unflatten(self._structure, leaves)
@@ -138,7 +138,7 @@ class RecordedMoments:
         if self._memory.joint is None:
             raise ValueError("The covariance was not kept. Use jaxmc.Moments(covariance=True).")
         with np.errstate(all="ignore"):
-            return Batches.of(self._memory.joint, self.count).moments()[1]
+            return sums.batches(self._memory.joint, self.count).moments()[1]
 
     @property
     def rhat(self) -> PyTree:

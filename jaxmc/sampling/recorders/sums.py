@@ -6,13 +6,16 @@ so that nothing is rounded away. A full batch takes one of a fixed number of slo
 run out neighbours merge and batches double in length.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.diagnostics.batches import Batches
+
 _LONGEST_BLOCK = 256
+_Vectors = TypeVar("_Vectors", Array, np.ndarray)
 
 
 class Sums(NamedTuple):
@@ -21,15 +24,15 @@ class Sums(NamedTuple):
     `means` of the closed batches are from `centre` too, and `squares` from each batch's mean.
     """
 
-    centre: Any
-    block: Any
-    batch: Any
-    excess: Any
-    means: Any
-    squares: Any
+    centre: Array
+    block: Array
+    batch: Array
+    excess: Array
+    means: Array
+    squares: Array
 
 
-def product(vectors: Any, outer: bool) -> Any:
+def product(vectors: _Vectors, outer: bool) -> _Vectors:
     return vectors[..., :, None] * vectors[..., None, :] if outer else vectors * vectors
 
 
@@ -92,3 +95,18 @@ def close_batch(sums: Sums, value: Array, count: Array) -> Sums:
     squares = merged(squares, squares[::2] + squares[1::2] + length / 2 * gaps)
     means = merged(means, (means[::2] + means[1::2]) / 2)
     return Sums(centre, sums.block, sums.block, sums.block, means, squares)
+
+
+def batches(sums: Sums, count: int) -> Batches:
+    """Every chain's batches after `count` draws, on the host. The last may be shorter."""
+    centre, block, batch, excess, means, squares = (np.array(x, float) for x in sums)
+    length, outer = 1 << (count // means.shape[1]).bit_length(), is_outer(sums)
+    closed, rest = divmod(count, length)
+    lengths = np.array([length] * closed + [rest] * (rest > 0), float)
+    means, squares = means[:, : len(lengths)], squares[:, : len(lengths)]
+    if rest:
+        powers = block + batch - excess
+        means[:, -1] = powers[:, 0] / rest
+        second = powers[:, 1:] if outer else powers[:, 1]
+        squares[:, -1] = second - rest * product(means[:, -1], outer)
+    return Batches(lengths, means + centre[:, None], squares if outer else np.maximum(squares, 0))

@@ -1,4 +1,4 @@
-"""The batches of all chains on the host, and standard errors from them."""
+"""Moments, their standard errors and R-hat from batch means, when the draws are not in memory."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.estimate import Estimate
-from jaxmc.sampling.recorders.sums import Sums, is_outer, product
 
 # An error comes from the spread of at least this many pieces, each as long as can be: whole
 # chains if there are enough. With 32, an interval of 1.96 errors covers 94%.
@@ -27,26 +26,9 @@ class Batches(NamedTuple):
     means: np.ndarray
     squares: np.ndarray
 
-    @staticmethod
-    def of(sums: Sums, count: int) -> "Batches":
-        """From every chain's sums after `count` draws. The last batch may be shorter."""
-        sums = jax.tree.map(np.asarray, sums)
-        length = 1 << (count // sums.means.shape[1]).bit_length()
-        closed, rest = divmod(count, length)
-        lengths = np.array([length] * closed + [rest] * (rest > 0), float)
-        means, squares = (x[:, : len(lengths)].astype(float) for x in (sums.means, sums.squares))
-        if rest:
-            powers = sums.block.astype(float) + sums.batch - sums.excess
-            second = powers[:, 1:] if is_outer(sums) else powers[:, 1]
-            means[:, -1] = powers[:, 0] / rest
-            squares[:, -1] = second - rest * product(means[:, -1], is_outer(sums))
-        if not is_outer(sums):
-            np.maximum(squares, 0, out=squares)
-        means += sums.centre[:, None]
-        return Batches(lengths, means, squares)
-
     def _scatter(self, distances: np.ndarray) -> np.ndarray:
-        return product(distances, self.squares.ndim > self.means.ndim)
+        outer = self.squares.ndim > self.means.ndim
+        return distances[..., :, None] * distances[..., None, :] if outer else distances**2
 
     def merged(self, pieces: int) -> "Batches":
         """At most `pieces` stretches a chain, as nearly equal as whole batches allow."""
