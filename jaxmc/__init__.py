@@ -9,15 +9,22 @@ from jaxmc import (
     interop,
     jumps,
     lattice,
+    loops,
     montecarlo,
     perfect,
     plot,
     random,
     testing,
+    tunables,
 )
 from jaxmc.automatic.auto_kernel import auto_kernel
+from jaxmc.backend.pytree import static
+from jaxmc.core.accept import Decision, MetropolisKernel, MetropolisState, accept
 from jaxmc.core.checks import SamplingWarning
+from jaxmc.core.clock import Clock
 from jaxmc.core.estimate import Estimate
+from jaxmc.core.kernel import Kernel, State
+from jaxmc.core.traits import Traits
 from jaxmc.kernels.combinators import cycle, mixture, repeat
 from jaxmc.kernels.constrained import constrained
 from jaxmc.kernels.coordinatewise import coordinatewise
@@ -53,12 +60,20 @@ from jaxmc.sampling.sample import sample
 from jaxmc.sampling.warmup import warmup
 
 __all__ = [
+    "Clock",
+    "Decision",
     "Estimate",
     "Histogram",
+    "Kernel",
+    "MetropolisKernel",
+    "MetropolisState",
     "Moments",
     "Result",
     "SamplingWarning",
+    "State",
     "Summary",
+    "Traits",
+    "accept",
     "auto_kernel",
     "bounds",
     "closed_form_slice",
@@ -85,6 +100,7 @@ __all__ = [
     "laplace_independence",
     "lattice",
     "local_metropolis",
+    "loops",
     "mala",
     "markov_chain",
     "matrix_metropolis",
@@ -104,7 +120,9 @@ __all__ = [
     "run",
     "sample",
     "slice_sampler",
+    "static",
     "tempering",
     "testing",
+    "tunables",
     "warmup",
 ]

@@ -32,6 +32,7 @@ nav:
       - reversible-jump.md
       - models.md
       - lattices.md
+      - writing-a-kernel.md
   - Running:
       - warmup.md
       - running.md

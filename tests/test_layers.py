@@ -12,7 +12,7 @@ LAYERS = [
     {"backend"},
     {"core"},
     {"diagnostics", "finite", "montecarlo", "constraints", "groups"},
-    {"kernels"},
+    {"kernels", "loops", "tunables"},
     {"adaptation"},
     {"results"},
     {"sampling"},

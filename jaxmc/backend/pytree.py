@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -14,22 +14,55 @@ PyTree = Any
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a field that is part of the compiled program instead of an input to it."""
+    """Declare a field of a kernel or state that is compiled in, instead of being a pytree leaf.
+
+    Use it for what decides shapes or Python branches: a count, a string, a flag. The value must be
+    hashable, and a new one recompiles.
+
+    Args:
+        default: the field's value if none is given.
+    """
     return dataclasses.field(default=default, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
 class Node:
-    """Subclasses are frozen dataclasses whose fields, unless `static`, are pytree children."""
+    """Subclasses are frozen dataclasses whose fields, unless `static`, are pytree children.
+
+    JAX rebuilds a node without calling `__init__` or `__post_init__`, so those may check and
+    convert their arguments.
+    """
 
     def __init_subclass__(cls) -> None:
         own_repr = cls.__repr__ is not object.__repr__ and not hasattr(cls.__repr__, "__wrapped__")
         dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=not own_repr)(cls)
-        jax.tree_util.register_dataclass(cls)
+        _register(cls)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: PyTree) -> Self:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def _register(kind: type) -> None:
+    fields = dataclasses.fields(kind)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    children = [field.name for field in fields if field.name not in fixed]
+    keys, names = list(map(jax.tree_util.GetAttrKey, children)), children + fixed
+
+    def flatten(node: Node) -> tuple[list[PyTree], Hashable]:
+        values = vars(node)
+        return [values[name] for name in children], tuple([values[name] for name in fixed])
+
+    def flatten_with_keys(node: Node) -> tuple[list[tuple[Hashable, PyTree]], Hashable]:
+        values, settings = flatten(node)
+        return list(zip(keys, values, strict=True)), settings
+
+    def unflatten(settings: PyTree, values: Iterable[PyTree]) -> Node:
+        node: Node = object.__new__(kind)
+        vars(node).update(zip(names, (*values, *settings), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(kind, flatten_with_keys, unflatten, flatten)
 
 
 class Shared(Node):

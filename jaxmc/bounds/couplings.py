@@ -16,6 +16,7 @@ from jax.scipy.special import erf, erfinv
 
 from jaxmc import random
 from jaxmc.bounds.exchange import Densities, exchange_step, exchanged, no_evidence, paired
+from jaxmc.core import traits
 from jaxmc.core.accept import accept
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.loops import branch, loop_for
@@ -135,7 +136,7 @@ def steps_of(kernel: Any, name: str = "") -> list[tuple[str, Kernel]]:
         return steps_of(kernel.kernel, name)
     if type(kernel) in (Cycle, Mixture):
         return [step for own, part in kernel.named_parts().items() for step in steps_of(part, own)]
-    return [(name or kernel.label, kernel)]
+    return [(name or traits.label(kernel), kernel)]
 
 
 def coupled_step(
@@ -163,7 +164,7 @@ def coupled_step(
         parts = kernel.named_parts().items()
         steps = [partial(then, part, own, random.fold_in(key, 0)) for own, part in parts]
         return branch(pick(random.uniform(key), kernel.weights), steps, carry, key)
-    if density := densities.of(name or kernel.label, kernel):
+    if density := densities.of(name or traits.label(kernel), kernel):
         return exchange_step(kernel, density, densities.reach, key, pair)
     if rule := _RULES.get(type(kernel)):
         return rule(kernel, key, pair), carry[1]

@@ -14,6 +14,7 @@ from jaxmc.backend.compiling import compiled, under_trace
 from jaxmc.backend.pytree import PyTree, all_finite
 from jaxmc.bounds.couplings import coupled_step, steps_of
 from jaxmc.bounds.exchange import Densities, paired, require_true_densities
+from jaxmc.core import traits
 from jaxmc.core.checks import check_count
 from jaxmc.core.clock import is_clock
 from jaxmc.core.function import Function, as_function, optional_function
@@ -130,14 +131,14 @@ def _shares_choices(kernel: Kernel) -> bool:
     if isinstance(kernel, Repeat):
         return _shares_choices(kernel.kernel)
     shared = isinstance(kernel, Mixture) and kernel.shared
-    return shared or any(map(_shares_choices, kernel.named_parts().values()))
+    return shared or any(map(_shares_choices, traits.parts(kernel).values()))
 
 
 def _require_markov(kernel: Kernel, position: Position) -> None:
     steps = [step for _, step in steps_of(kernel)]
     states = jax.eval_shape(lambda: [step.init(position) for step in steps])
     timed = any(map(is_clock, jax.tree.leaves(states, is_leaf=is_clock)))
-    hidden = not kernel.is_memoryless() or any(isinstance(step, OwnKernel) for step in steps)
+    hidden = not traits.is_memoryless(kernel) or any(isinstance(step, OwnKernel) for step in steps)
     if timed or hidden or _shares_choices(kernel):
         raise ValueError(
             "A coupling needs a kernel whose step depends on the position alone, but this one has "

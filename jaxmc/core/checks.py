@@ -26,7 +26,7 @@ def describe(value: Any) -> str:
         return f"a {type(value).__name__} of {len(value)} items"
     if isinstance(value, dict):
         return f"a dict with the entries {list(value)}"
-    if value is None or isinstance(value, str | int | float):
+    if value is None or isinstance(value, str | int | float | complex):
         return repr(value)
     return f"a {type(value).__name__}"
 

@@ -14,15 +14,24 @@ _GOLDEN, _ROOT_TWO = np.uint32(0x9E3779B9), np.uint32(0x6A09E667)
 
 
 class Clock(Shared):
-    """A step counter that starts equal in every chain and stays so. The driver keeps one copy."""
+    """A step counter that starts equal in every chain and stays so. The driver keeps one copy.
+
+    Keep one in a state to make a choice that all chains share, such as a trajectory's length.
+    `refresh` must carry it over, or inside a combinator it would start again at every step.
+
+    Attributes:
+        time: the number of ticks, modulo 2³².
+    """
 
     time: Array
 
     @staticmethod
     def start() -> "Clock":
+        """A clock at time 0."""
         return Clock(time=jnp.zeros((), np.uint32))
 
     def tick(self) -> "Clock":
+        """The clock one step later."""
         return Clock(time=self.time + 1)
 
     def uniform(self) -> Array:

@@ -10,6 +10,7 @@ from jaxmc.core.checks import describe
 from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import Kernel, State
 from jaxmc.core.position import Position, as_position, conform
+from jaxmc.core.traits import Traits, label
 
 
 class OwnState(Node):
@@ -27,14 +28,10 @@ class Plain(Kernel):
 
     def step(self, key: Array, state: Any) -> Any:
         moved = self.function(key, state.position)
-        return State(position=conform(f"The kernel {self.label}", moved, state.position, None))
+        return State(position=conform(f"The kernel {label(self)}", moved, state.position, None))
 
-    def stays_finite(self) -> bool:
-        return False
-
-    @property
-    def label(self) -> str:
-        return repr(self.function).strip("<>")
+    def traits(self) -> Traits:
+        return Traits(label=repr(self.function).strip("<>"), stays_finite=False)
 
 
 class OwnKernel(Plain):
@@ -44,7 +41,7 @@ class OwnKernel(Plain):
         inner = self.function.wrapped.init(position)
         if not hasattr(inner, "position"):
             raise TypeError(
-                f"The init of {self.label} must return a state with a .position, "
+                f"The init of {label(self)} must return a state with a .position, "
                 f"but it returned {describe(inner)}."
             )
         return OwnState(inner=inner)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.pytree import PyTree, is_float, named_leaves, same_structure, scalar_names
+from jaxmc.backend.pytree import is_float, named_leaves, same_structure, scalar_names
 from jaxmc.core.checks import describe
+from jaxmc.core.types import Position
 
-Position = PyTree
 On = str | tuple[str, ...] | None
 
 
@@ -30,6 +30,14 @@ def as_position(position: Any) -> Position:
     """Numbers, lists of numbers and NumPy arrays become arrays of a definite JAX type."""
 
     def convert(leaf: Any) -> Any:
+        if isinstance(leaf, complex) or (
+            hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.complexfloating)
+        ):
+            raise TypeError(
+                f"A position must hold real numbers, but it has {describe(leaf)}. Split it into "
+                'two real parts, as in {"re": z.real, "im": z.imag}, and join them in the log '
+                "density."
+            )
         if isinstance(leaf, jax.Array):
             return jax.lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf
         array = np.asarray(leaf)

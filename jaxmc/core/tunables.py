@@ -1,59 +1,133 @@
 """How a kernel tells warmup what is tunable, without knowing how it is tuned.
 
-`Kernel.tunables` holds a dial for each tunable field, and `Kernel.signals` holds the matching
+`Kernel.tunables` gives a `Tunable` for each field to tune, and `Kernel.signals` the matching
 signal. Signals add up: the sum over several steps, or zeros for a step not taken, is a signal.
-A dial's value may have leading axes, such as one for the rungs of a ladder.
+A value may have leading axes, such as one for the rungs of a ladder.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.pytree import Node, instance_of, static
+from jaxmc.backend.pytree import Node, PyTree, instance_of, static
+from jaxmc.core.checks import describe
+from jaxmc.core.types import Numbers
+
+
+def _as_float_array(value: Numbers) -> Array:
+    if hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    return jnp.asarray(value, float)
 
 
 class Tunable(Node):
+    """A field's present value. The subclass says by which rule warmup changes it."""
+
     value: Array
+
+    def __post_init__(self) -> None:
+        vars(self)["value"] = _as_float_array(self.value)
 
 
 is_tunable = instance_of(Tunable)
 
 
 class Mean(NamedTuple):
-    """A signal that is averaged over chains: a sum of observations and their number."""
+    """A signal that is averaged over chains.
 
-    total: Any
-    count: Any = 1.0
+    Attributes:
+        total: the sum of one chain's observations in a step, such as its acceptance probability.
+        count: how many there were; 0 for a step that says nothing.
+    """
+
+    total: Numbers
+    count: Numbers = 1.0
 
 
 class Scale(Tunable):
-    """Positive numbers. The optimizer raises one while its `Mean` signal is above `target`."""
+    """Positive numbers, such as a step size, driven by a `Mean` signal.
+
+    The optimizer of `warmup` moves log(value) with the gradient target − signal, so the value
+    rises while the signal is above its target (Andrieu and Thoms 2008).
+
+    Attributes:
+        value: the present value.
+        target: the mean signal to aim for, such as an acceptance rate.
+        floor: the least value allowed.
+        ceiling: the greatest value allowed.
+    """
 
     target: Array
-    floor: Any = 0.0
-    ceiling: Any = float("inf")
+    floor: Numbers = 0.0
+    ceiling: Numbers = float("inf")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self)["target"] = _as_float_array(self.target)
 
 
 class Average(Tunable):
-    """A running average of its `Mean` signal."""
+    """A running average of its `Mean` signal, over about the last eighth of the steps so far.
+
+    Attributes:
+        value: the present value.
+    """
 
 
 class Ladder(Tunable):
-    """Inverse temperatures, spaced to even out a `Mean` signal: each pair's rejection rate."""
+    """Inverse temperatures, spaced to even out a `Mean` signal: each pair's rejection rate.
+
+    Attributes:
+        value: the present inverse temperatures, from 1 down. The two ends stay fixed.
+    """
 
 
 class Move(NamedTuple):
-    """How far a kernel moved the position, and how the gradient changed, if it knows that."""
+    """The signal of a `Metric`.
+
+    Attributes:
+        displacement: how far the step moved the position, as one vector; zero if it was rejected.
+        gradient_change: how the gradient of the log density changed, if the kernel knows that.
+    """
 
     displacement: Array
     gradient_change: Array | None = None
 
 
 class Metric(Tunable):
-    """A square root of the target's covariance, learned from `Move` signals.
+    """A square root of the target's covariance (of the inverse mass matrix), learned from `Move`s.
 
-    It is a vector of deviations or, if `dense`, a matrix. The kernel's step is the product of
-    this and the `Scale` named "scale" beside it, which takes up any change of overall size.
+    The kernel's step is the product of this and the `Scale` named "scale" beside it, which takes
+    up any change of overall size.
+
+    Attributes:
+        value: a vector of standard deviations or, if `dense`, a matrix L with LLᵀ the covariance.
+        dense: whether correlations are learned.
     """
 
     dense: bool = static(default=False)
+
+
+def check_signals(tunables: PyTree, signals: PyTree, path: str = "") -> None:
+    """Raise unless every tunable has a signal of its kind, and there is no other signal."""
+    if is_tunable(tunables):
+        wanted = Move if isinstance(tunables, Metric) else Mean
+        if isinstance(signals, wanted):
+            return
+        raise TypeError(
+            f"The signal of the {type(tunables).__name__} {path!r} must be a "
+            f"jaxmc.tunables.{wanted.__name__}, but it is {describe(signals)}."
+        )
+    if not isinstance(tunables, dict):
+        raise TypeError(
+            f"tunables must give {path!r} a kind from jaxmc.tunables, such as "
+            f"Scale(value=..., target=...), but it gave {describe(tunables)}."
+        )
+    if not isinstance(signals, dict) or set(signals) != set(tunables):
+        raise ValueError(
+            f"signals must return a dict with the keys of tunables, {list(tunables)}, but it "
+            f"returned {describe(signals)}{f' for {path}' if path else ''}."
+        )
+    for name, tunable in tunables.items():
+        check_signals(tunable, signals[name], f"{path}/{name}" if path else name)

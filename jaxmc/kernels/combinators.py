@@ -1,5 +1,6 @@
 """Systematic scan, random scan and repetition."""
 
+import dataclasses
 from functools import partial
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
-from jaxmc.backend.pytree import Node, is_traced, static
+from jaxmc.backend.pytree import Node, PyTree, is_traced, static
 from jaxmc.core import tally
 from jaxmc.core.checks import check_count, check_weights
 from jaxmc.core.clock import Clock, advance_clocks
@@ -16,8 +17,10 @@ from jaxmc.core.kernel import Events, Kernel, State, Tree
 from jaxmc.core.loops import branch, loop_for
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position
+from jaxmc.core.traits import Traits
+from jaxmc.core.types import KernelState
 from jaxmc.kernels.choice import pick
-from jaxmc.kernels.composite import Composite, Wrapper, name_parts
+from jaxmc.kernels.composite import Composite, Wrapper, name_parts, restarts_at, transparent
 
 
 class CycleState(State):
@@ -34,10 +37,6 @@ class Cycle(Composite):
         for name, part_key in zip(self.names, random.split(key, len(self.names)), strict=True):
             state = self.step_part(name, part_key, state)
         return state
-
-    def standing(self, states: Any) -> Any:
-        each = (part.standing(states.parts[name]) for name, part in self.named_parts().items())
-        return next((found for found in each if found is not None), None)
 
 
 class MixtureState(CycleState):
@@ -67,11 +66,15 @@ class Mixture(Composite):
     def of_part(self, name: str, state: MixtureState, counts: Any) -> Any:
         return tally.only_if(state.chosen == self.names.index(name), counts)
 
-    def entries(self) -> frozenset[str] | None:
+    def traits(self) -> Traits:
         if is_traced(self.weights):
-            return super().entries()
-        used = tuple(part for part, w in zip(self.parts, self.weights, strict=True) if w > 0)
-        return Composite.entries(self.replace(parts=used))
+            return super().traits()
+        used = [part for part, weight in zip(self.parts, self.weights, strict=True) if weight > 0]
+        return dataclasses.replace(super().traits(), moved_by=used)
+
+    def part_for_restarts(self, name: str, states: KernelState) -> tuple[Array, PyTree] | None:
+        # A chain may not have chosen this part since it started, so its caches say nothing.
+        return restarts_at(self.named_parts()[name], states.position)
 
 
 class RepeatState(Node):
@@ -132,15 +135,8 @@ class Repeat(Wrapper):
     def tuned(self, values: Tree) -> Self:
         return self.replace(kernel=self.kernel.tuned(values))
 
-    def standing(self, states: Any) -> Any:
-        return self.kernel.standing(states.inner)
-
-    def entries(self) -> frozenset[str] | None:
-        return self.kernel.entries()
-
-    @property
-    def label(self) -> str:
-        return self.kernel.label
+    def traits(self) -> Traits:
+        return transparent(self.kernel)
 
 
 def cycle(*kernels: Any, **named: Any) -> Kernel:

@@ -2,17 +2,23 @@
 
 import operator
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import jax
+from jax import Array
 
-from jaxmc.backend.pytree import same_structure, static
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.pytree import PyTree, same_structure, static
+from jaxmc.core import traits
 from jaxmc.core.accept import DensityKernel
 from jaxmc.core.clock import advance_clocks
 from jaxmc.core.function import Function, as_function
-from jaxmc.core.kernel import Events, Kernel, Tree, without_position
+from jaxmc.core.kernel import Events, Kernel, Tree, with_position, without_position
 from jaxmc.core.plain import as_kernel
-from jaxmc.core.position import Position
+from jaxmc.core.position import Position, take
+from jaxmc.core.traits import Traits
+from jaxmc.core.types import KernelState
 
 
 def name_parts(combinator: str, kernels: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Any]:
@@ -24,10 +30,10 @@ def name_parts(combinator: str, kernels: Sequence[Any], named: Mapping[str, Any]
     parts: dict[str, Kernel] = {}
     for number, argument in enumerate(kernels, start=1):
         kernel = as_kernel(argument, f"Argument {number} of {combinator}")
-        name, copies = kernel.label, 1
+        name, copies = traits.label(kernel), 1
         while name in parts or name in named:
             copies += 1
-            name = f"{kernel.label}_{copies}"
+            name = f"{traits.label(kernel)}_{copies}"
         parts[name] = kernel
     parts |= {name: as_kernel(kernel, f"{name}= of {combinator}") for name, kernel in named.items()}
     return {"parts": tuple(parts.values()), "names": tuple(parts)}
@@ -88,37 +94,67 @@ class Composite(Kernel):
     def tuned(self, values: Tree) -> Self:
         return self.replace(parts=tuple(k.tuned(values[n]) for n, k in self.named_parts().items()))
 
-    def entries(self) -> frozenset[str] | None:
-        each = [part.entries() for part in self.parts]
-        return None if None in each else frozenset().union(*each)  # type: ignore[arg-type]
+    def traits(self) -> Traits:
+        judge = next((n for n, k in self.named_parts().items() if traits.offers_restarts(k)), None)
+        return Traits(
+            parts=self.named_parts(),
+            moved_by=self.parts,
+            restarts=None if judge is None else partial(self.part_for_restarts, judge),
+        )
+
+    def part_for_restarts(self, name: str, states: KernelState) -> tuple[Array, PyTree] | None:
+        """`traits.for_restarts` of one part, from what its last step cached."""
+        own = with_position(states.parts[name], states.position)
+        return traits.for_restarts(self.named_parts()[name], own)
 
 
 class Wrapper(Kernel):
-    """A kernel that reports as the one inside it does."""
+    """A kernel around one other, whose events it gives as its own."""
 
     def wrapped(self) -> Kernel:
         raise NotImplementedError
 
-    def named_parts(self) -> Mapping[str, Kernel]:
-        return self.wrapped().named_parts()
+    def traits(self) -> Traits:
+        return Traits(wraps=self.wrapped())
 
-    def stays_finite(self) -> bool:
-        return self.wrapped().stays_finite()
 
-    def is_memoryless(self) -> bool:
-        return self.wrapped().is_memoryless()
+def transparent(inner: Kernel) -> Traits:
+    """The traits of a wrapper that passes for `inner`, whose state it keeps in `.inner`."""
 
-    def remarks(self, totals: Events) -> list[str]:
-        return self.wrapped().remarks(totals)
+    def restarts(states: KernelState) -> tuple[Array, PyTree] | None:
+        return traits.for_restarts(inner, states.inner)
 
-    def reporter(self) -> Kernel:
-        return self.wrapped().reporter()
+    return Traits(
+        label=traits.label(inner),
+        wraps=inner,
+        moved_by=(inner,),
+        restarts=restarts if traits.offers_restarts(inner) else None,
+    )
 
-    def presence(self, positions: Position) -> Position | None:
-        return self.wrapped().presence(positions)
 
-    def concerns(self, totals: Events) -> list[str]:
-        return self.wrapped().concerns(totals)
+@compiled
+def restarts_at(kernel: Kernel, positions: Position) -> tuple[Array, PyTree] | None:
+    """`traits.for_restarts` of chains that start afresh at `positions`."""
+    return traits.for_restarts(kernel, jax.vmap(kernel.start)(positions))
+
+
+@compiled
+def _values_and_gradients(kernel: DensityKernel, positions: Position) -> tuple[Array, PyTree]:
+    def at(position: Position) -> tuple[Array, PyTree]:
+        part = take(position, kernel.on)
+        value, gradient = jax.value_and_grad(partial(kernel.evaluate_at, position))(part)
+        return value, {kernel.on: gradient} if isinstance(kernel.on, str) else gradient
+
+    return jax.vmap(at)(positions)
+
+
+def along_lines(kernel: DensityKernel, inner: Kernel) -> Traits:
+    """The traits of a `kernel` that hands `inner` its own log density along one line at a time."""
+
+    def restarts(states: KernelState) -> tuple[Array, PyTree]:
+        return _values_and_gradients(kernel, states.position)
+
+    return Traits(wraps=inner, restarts=restarts if traits.offers_restarts(inner) else None)
 
 
 class Builder(Wrapper):

@@ -15,7 +15,8 @@ from jaxmc.core.checks import describe, returned_scalar
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State, Tree
 from jaxmc.core.position import Position, as_continuous, put, show_chain, take
-from jaxmc.kernels.composite import Builder, as_builder
+from jaxmc.core.traits import Traits
+from jaxmc.kernels.composite import Builder, as_builder, transparent
 
 
 class Space(Node):
@@ -193,15 +194,8 @@ class Constrained(Builder):
     def signals(self, state: ConstrainedState) -> Tree:
         return self.wrapped().signals(state.inner)
 
-    def standing(self, states: Any) -> Any:
-        return self.wrapped().standing(states.inner)
-
-    def entries(self) -> frozenset[str] | None:
-        return self.wrapped().entries()
-
-    @property
-    def label(self) -> str:
-        return self.wrapped().label
+    def traits(self) -> Traits:
+        return transparent(self.wrapped())
 
 
 def constrained(

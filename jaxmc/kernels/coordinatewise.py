@@ -28,9 +28,10 @@ from jaxmc.core.position import (
     take,
     to_vector,
 )
+from jaxmc.core.traits import Traits, label
 from jaxmc.core.tunables import is_tunable
 from jaxmc.kernels.choice import with_element
-from jaxmc.kernels.composite import Builder, as_builder, handed_over, value_after
+from jaxmc.kernels.composite import Builder, along_lines, as_builder, handed_over, value_after
 
 
 class CoordinatewiseState(State):
@@ -83,7 +84,7 @@ class Coordinatewise(Builder, DensityKernel):
             return dials
         if "scale" not in dials:
             raise ValueError(
-                f"scale= needs an inner kernel with a step size; {self.wrapped().label} has none."
+                f"scale= needs an inner kernel with a step size; {label(self.wrapped())} has none."
             )
         old = dials["scale"].value
         scale = per_coordinate("scale", self.scale, part).reshape(-1, *[1] * (old.ndim - 1))
@@ -151,6 +152,9 @@ class Coordinatewise(Builder, DensityKernel):
         return last.replace(
             position=put(position, self.on, from_vector(last.position, part)), inner=inner
         )
+
+    def traits(self) -> Traits:
+        return along_lines(self, self.wrapped())
 
     def events(self, state: CoordinatewiseState) -> Events:
         return state.events

@@ -15,6 +15,7 @@ from jaxmc.core.checks import describe
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State
 from jaxmc.core.position import On, Position, check_on, conform, put, take
+from jaxmc.core.traits import Traits, label
 from jaxmc.kernels.choice import element, pick
 
 
@@ -28,8 +29,8 @@ class Conditional(Kernel):
         )
         return State(position=put(position, self.on, value))
 
-    def stays_finite(self) -> bool:
-        return False
+    def traits(self) -> Traits:
+        return Traits(stays_finite=False)
 
 
 class DiscreteGibbsState(State):
@@ -63,7 +64,7 @@ class DiscreteGibbs(DensityKernel):
         for chain, row in sorted(zip(chains, rows, strict=True), key=lambda pair: pair[0]):
             if row.tobytes() not in allowed:
                 raise ValueError(
-                    f"Chain {chain} starts with {self.label} = {row}, which is not among values=. "
+                    f"Chain {chain} starts with {label(self)} = {row}, which is not among values=. "
                     "Start it at one of them."
                 )
 

@@ -12,8 +12,9 @@ from jaxmc.core.checks import describe
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State, Tree, without_position
 from jaxmc.core.position import On, Position, as_continuous, check_on, put, take, vector_type
+from jaxmc.core.traits import Traits
 from jaxmc.groups import Group
-from jaxmc.kernels.composite import Builder, as_builder, handed_over, value_after
+from jaxmc.kernels.composite import Builder, along_lines, as_builder, handed_over, value_after
 from jaxmc.kernels.slice.sampler import slice_sampler
 
 
@@ -65,6 +66,9 @@ class GroupMove(Builder, DensityKernel):
             inner=without_position(moved),
         )
 
+    def traits(self) -> Traits:
+        return along_lines(self, self.wrapped())
+
     def events(self, state: GroupMoveState) -> Events:
         return self.wrapped().events(state.inner)
 
@@ -86,8 +90,8 @@ class GroupGibbs(Kernel):
         moved = self.group.act(self.draw(key, state.position), take(state.position, self.on))
         return State(position=put(state.position, self.on, moved))
 
-    def stays_finite(self) -> bool:
-        return False
+    def traits(self) -> Traits:
+        return Traits(stays_finite=False)
 
 
 def _check_group(group: Any) -> Group:

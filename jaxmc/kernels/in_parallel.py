@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.compiling import compiled
 from jaxmc.backend.pytree import PyTree
-from jaxmc.core import tally
+from jaxmc.core import tally, traits
 from jaxmc.core.checks import returned_scalar
 from jaxmc.core.function import Function, as_function
-from jaxmc.core.kernel import Events, Kernel, State, Tree, without_position
+from jaxmc.core.kernel import Events, Kernel, State, Tree, with_position, without_position
 from jaxmc.core.position import On, Position, check_on, entry_names, put, take
+from jaxmc.core.traits import Traits
 from jaxmc.kernels.composite import Builder, as_builder
 
 
@@ -81,12 +83,19 @@ class InParallel(Builder):
 
     def step(self, key: Array, state: InParallelState) -> InParallelState:
         def update(kernel: Kernel, value: Position, key: Array, row: Any) -> Any:
-            moved = kernel(key, row.replace(position=value) if "position" in vars(row) else row)
+            moved = kernel(key, with_position(row, value))
             return moved.position, without_position(moved)
 
         keys = random.split(key, self._count(state.position))
         part, rows = self._each_row(update, state.position, keys, state.rows)
         return InParallelState(position=put(state.position, self.on, part), rows=rows)
+
+    def traits(self) -> Traits:
+        # A row's conditional may omit terms in the other entries, which differ between chains.
+        inner = self.wrapped()
+        comparable = self.on is None and traits.offers_restarts(inner)
+        restarts = (lambda states: _joint(self, states.position)) if comparable else None
+        return Traits(wraps=inner, restarts=restarts)
 
     def events(self, state: InParallelState) -> Events:
         if not jax.tree.leaves(state.rows):
@@ -106,6 +115,17 @@ class InParallel(Builder):
             return self.build(lambda value: 0.0, settings).signals(row)
 
         return jax.vmap(of_row)(self.settings, state.rows)
+
+
+@compiled
+def _joint(kernel: InParallel, positions: Position) -> tuple[Array, PyTree]:
+    """Each chain's log density and gradient, where the rows are the whole position."""
+
+    def logdensity(position: Position) -> Array:
+        rows = jnp.arange(len(jax.tree.leaves(position)[0]))
+        return jax.vmap(lambda x, row: kernel.logconditional(x, row, None))(position, rows).sum()
+
+    return jax.vmap(jax.value_and_grad(logdensity))(positions)
 
 
 def in_parallel(

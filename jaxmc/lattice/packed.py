@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxmc.backend.pytree import Node, static
 from jaxmc.core.position import On, Position, put, take
+from jaxmc.core.traits import Traits
 from jaxmc.lattice.grid import Grid, shifted
 from jaxmc.lattice.ising import Ising
 from jaxmc.lattice.kernel import LatticeKernel
@@ -177,6 +178,5 @@ class PackedHeatBath(LatticeKernel):
             (colours[colour],) = computed_once([new])
         return state.replace(colours=tuple(colours))
 
-    @property
-    def label(self) -> str:
-        return str(self.on or "heat_bath")
+    def traits(self) -> Traits:
+        return Traits(label=str(self.on or "heat_bath"))

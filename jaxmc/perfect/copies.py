@@ -11,6 +11,7 @@ from jaxmc import random
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import compiled
 from jaxmc.backend.pytree import Node, PyTree
+from jaxmc.core import traits
 from jaxmc.core.clock import Clock, is_clock
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.loops import loop_for
@@ -27,7 +28,7 @@ _AUDIT_DEVIATIONS = 6.6
 
 def as_update(name: str, update: Any) -> Kernel:
     kernel = as_kernel(update, name)
-    if not kernel.is_memoryless():
+    if not traits.is_memoryless(kernel):
         raise ValueError(
             f"{name} keeps hidden chains, as tempering does, so equal positions would not stay "
             "equal. Pass a kernel whose position is its whole state."

@@ -14,6 +14,7 @@ from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import compiled
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import all_finite, is_float, select, size_of
+from jaxmc.core import traits
 from jaxmc.core.checks import check_count, check_fraction, returned_scalar
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Kernel
@@ -59,9 +60,9 @@ def _conditionals(kernel: Kernel, path: str = "") -> Iterator[tuple[str, Conditi
     if isinstance(kernel, Repeat):
         yield from _conditionals(kernel.kernel, path)
     elif isinstance(kernel, Conditional):
-        yield path or kernel.label, kernel
+        yield path or traits.label(kernel), kernel
     else:
-        for name, part in kernel.named_parts().items():
+        for name, part in traits.parts(kernel).items():
             yield from _conditionals(part, f"{path}/{name}" if path else name)
 
 

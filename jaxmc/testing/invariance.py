@@ -13,7 +13,8 @@ from jaxmc import random
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import compiled
 from jaxmc.backend.layout import Layout
-from jaxmc.backend.pytree import PyTree
+from jaxmc.backend.pytree import PyTree, one_chain
+from jaxmc.core import traits
 from jaxmc.core.checks import check_count, check_fraction
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Kernel
@@ -21,6 +22,7 @@ from jaxmc.core.loops import loop_for
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position
 from jaxmc.core.starts import check_caches, check_positions, phase_of
+from jaxmc.core.tunables import check_signals
 from jaxmc.random.bits import Stream, check_key
 from jaxmc.sampling.driver import Run
 from jaxmc.sampling.recording import as_recording
@@ -64,7 +66,7 @@ class InvarianceReport:
 def _exact_states(
     key: Array, kernel: Kernel, draw: Function, layout: Layout, settle: Array
 ) -> PyTree:
-    def one_chain(index: Array) -> PyTree:
+    def of_chain(index: Array) -> PyTree:
         own_key = random.fold_in(key, index)
 
         def redraw(number: Array, state: PyTree) -> PyTree:
@@ -72,9 +74,13 @@ def _exact_states(
             return kernel.refresh(kernel(step_key, state), kernel.init(draw(draw_key)).position)
 
         state = kernel.init(draw(random.split(own_key, 1)[0]))
-        return state if kernel.is_memoryless() else loop_for(settle, redraw, state, key)
+        return state if traits.is_memoryless(kernel) else loop_for(settle, redraw, state, key)
 
-    return map_chains(one_chain, layout.indices())
+    return map_chains(of_chain, layout.indices())
+
+
+def _check_tuning(kernel: Kernel, state: PyTree) -> None:
+    check_signals(kernel.tunables(state.position), kernel.signals(state))
 
 
 def sign_test(before: np.ndarray, after: np.ndarray) -> float:
@@ -159,6 +165,7 @@ def check_invariance(
     states = _exact_states(key, kernel, draw, Layout(chains=examples + chains), settling)
     check_positions(kernel, states.position)
     check_caches(states)
+    jax.eval_shape(_check_tuning, kernel, one_chain(states))
     positions = jax.tree.map(np.asarray, states.position)
 
     layout = Layout.over_devices(examples + chains)

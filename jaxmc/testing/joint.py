@@ -12,6 +12,7 @@ from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import compiled
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import Node, PyTree, one_chain, size_of
+from jaxmc.core import traits
 from jaxmc.core.checks import check_count, check_fraction
 from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.kernel import Kernel
@@ -33,7 +34,7 @@ class Model(Node):
 
     def kernel_for(self, data: PyTree) -> Kernel:
         kernel = as_kernel(self.make_kernel(data), "What make_kernel(data) returns")
-        if not kernel.is_memoryless():
+        if not traits.is_memoryless(kernel):
             raise ValueError(
                 "make_kernel returns a kernel with hidden chains, such as tempering, which new "
                 "data would leave behind. Test the kernel inside it."

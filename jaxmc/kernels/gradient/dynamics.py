@@ -3,6 +3,7 @@
 The momentum lives in the coordinates that the metric makes round, where it is standard normal.
 """
 
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,7 @@ from jaxmc.core.position import (
     to_vector,
     vector_type,
 )
+from jaxmc.core.traits import Traits
 from jaxmc.core.tunables import Mean, Move, Scale
 from jaxmc.kernels.metric import Preconditioned, step_settings
 
@@ -179,8 +181,9 @@ class GradientKernel(Preconditioned, DensityKernel):
             signals["factor"] = state.move
         return signals
 
-    def standing(self, states: Any) -> Any:
-        return (states.logdensity, states.gradient) if self.rescue else None
+    def traits(self) -> Traits:
+        restarts = attrgetter("logdensity", "gradient") if self.rescue else None
+        return Traits(restarts=restarts, remarks=self.remarks)
 
     def concerns(self, totals: Events) -> list[str]:
         diverged = int(totals["diverged"].sum())

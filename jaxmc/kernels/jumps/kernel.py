@@ -20,6 +20,7 @@ from jaxmc.core.kernel import Events, Kernel, Tree, without_position
 from jaxmc.core.loops import branch
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, conform, dimension
+from jaxmc.core.traits import Traits
 from jaxmc.kernels.composite import value_after
 from jaxmc.kernels.jumps.report import ModelReport, model_report
 from jaxmc.kernels.jumps.space import INDEX, Space
@@ -215,8 +216,10 @@ class ReversibleJump(MetropolisKernel):
             "jumps' proposals more like the posterior, or use jaxmc.tempering."
         ]
 
-    def remarks(self, totals: Events) -> list[str]:
-        return ["Each model's rows use only the draws in that model; see result.models()."]
+    def traits(self) -> Traits:
+        # No restarts: densities in models of different dimension are not comparable.
+        remark = "Each model's rows use only the draws in that model; see result.models()."
+        return Traits(parts=self.named_parts(), presence=self.presence, remarks=lambda _: [remark])
 
 
 def reversible_jump(logdensity: Any) -> Kernel:

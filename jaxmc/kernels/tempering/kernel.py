@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmc import random
 from jaxmc.backend.pytree import PyTree, static
-from jaxmc.core import tally
+from jaxmc.core import tally, traits
 from jaxmc.core.accept import Decision, MetropolisState
 from jaxmc.core.checks import check_choice, check_fraction
 from jaxmc.core.clock import Clock, advance_clocks
@@ -19,8 +19,9 @@ from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.kernel import Events, Kernel, Tree, without_position
 from jaxmc.core.loops import branch
 from jaxmc.core.position import Position, conform
+from jaxmc.core.traits import Traits
 from jaxmc.core.tunables import Ladder, Mean
-from jaxmc.kernels.composite import Builder, as_builder, handed_over, samples
+from jaxmc.kernels.composite import Builder, as_builder, handed_over, restarts_at, samples
 from jaxmc.kernels.tempering import report
 from jaxmc.kernels.tempering.path import Tempered, Terms, first_betas
 from jaxmc.kernels.tempering.swaps import (
@@ -46,9 +47,6 @@ class Tempering(Builder):
 
     def wrapped(self) -> Kernel:
         return self.build(self.density())
-
-    def named_parts(self) -> dict[str, Kernel]:
-        return {"cold": self.wrapped()}
 
     def _each_rung(self, function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
         """Map `function(kernel, density, *row)` over the rungs."""
@@ -182,14 +180,24 @@ class Tempering(Builder):
     def tuned(self, values: Tree) -> Self:
         return self.replace(settings=values["rungs"], betas=values.get("betas", self.betas))
 
-    def entries(self) -> frozenset[str] | None:
-        return self.wrapped().entries() if self.draw_reference is None else None
+    def traits(self) -> Traits:
+        cold = self.wrapped()
+        return Traits(
+            parts={"cold": cold},
+            moved_by=(cold,) if self.draw_reference is None else (),
+            memoryless=False,
+            remarks=self.remarks,
+            restarts=self._hottest_rung if traits.offers_restarts(cold) else None,
+        )
 
-    def is_memoryless(self) -> bool:
-        return False
+    def _hottest_rung(self, states: TemperingState) -> tuple[Array, PyTree] | None:
+        """A ladder is judged for a restart by its hottest rung, under that rung's density.
 
-    def reporter(self) -> Kernel:
-        return self
+        The cold rung is meant to visit low modes. A stranded replica, by contrast, is swapped up
+        to the hot end and stays there, far below the hot ends of the other ladders.
+        """
+        hottest = self.build(self.density(self.betas[-1]))
+        return restarts_at(hottest, jax.tree.map(lambda rungs: rungs[:, -1], states.rungs))
 
     def ladder(self, totals: Events) -> report.LadderReport:
         return report.ladder_report(np.asarray(self.betas), totals)

@@ -1,0 +1,8 @@
+"""The kinds of setting that `warmup` can tune, and the signals that drive them.
+
+`Kernel.tunables` gives a kind for each field to tune, and `Kernel.signals` the matching signal.
+"""
+
+from jaxmc.core.tunables import Average, Ladder, Mean, Metric, Move, Scale
+
+__all__ = ["Average", "Ladder", "Mean", "Metric", "Move", "Scale"]
