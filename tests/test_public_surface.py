@@ -4,6 +4,7 @@ public_surface.txt pins them. After adding a name or a keyword, rewrite it with
 `python -m tests.test_public_surface`; a line that changes in any other way breaks a promise.
 """
 
+import dataclasses
 import inspect
 import re
 from pathlib import Path
@@ -58,6 +59,8 @@ def exported(module=jaxmc):
 
 def signature(function):
     def bare(parameter):
+        if parameter.default is dataclasses.MISSING:
+            return parameter.replace(annotation=parameter.empty, default="<missing>")
         named = (
             getattr(parameter.default, "__name__", None)
             if parameter.default is not parameter.empty

@@ -184,10 +184,10 @@ class MetropolisKernel(DensityKernel):
             terms = self.logdensity.wrapped.terms(put(state.position, self.on, proposal))
             proposed = self.logdensity.wrapped.combined(terms)
         decision = accept(key, state.logdensity, proposed, correction)
-        moved = self.settle(state, proposal, proposed, decision)
+        moved = self._settle(state, proposal, proposed, decision)
         return moved.replace(terms=select(decision.accepted, terms, state.terms))
 
-    def settle(
+    def _settle(
         self, state: KernelState, proposal: Position, proposed: Array, decision: Decision
     ) -> KernelState:
         """The state after a `decision` on `proposal`, whose log density is `proposed`."""

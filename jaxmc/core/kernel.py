@@ -28,7 +28,8 @@ def _at_full_precision(method: Method) -> Method:
 
     @functools.wraps(method)
     def precise(*args: PyTree, **kwargs: PyTree) -> KernelState:
-        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        asked = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        with jax.default_matmul_precision(asked or "highest"):
             return method(*args, **kwargs)
 
     vars(precise)["at_full_precision"] = True

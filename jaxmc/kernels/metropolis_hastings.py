@@ -51,7 +51,7 @@ class LocalMetropolis(MetropolisKernel):
         hastings = returned_scalar("propose, as its third result,", returned[2])
         decision = accept(key, 0.0, change, guarded(proposal, hastings))
         proposed = state.logdensity + change.astype(state.logdensity.dtype)
-        return self.settle(state, proposal, proposed, decision)
+        return self._settle(state, proposal, proposed, decision)
 
 
 class ProposalMixture(MetropolisKernel):
