@@ -30,7 +30,8 @@ from jaxmc.kernels.constrained import constrained
 from jaxmc.kernels.coordinatewise import coordinatewise
 from jaxmc.kernels.dispersed import dispersed
 from jaxmc.kernels.gibbs import conditional, discrete_gibbs
-from jaxmc.kernels.gradient.hmc import hmc, mala
+from jaxmc.kernels.gradient.hmc import hmc
+from jaxmc.kernels.gradient.mala import mala
 from jaxmc.kernels.gradient.nuts import nuts
 from jaxmc.kernels.grid_gibbs import grid_gibbs
 from jaxmc.kernels.group_move import group_gibbs, group_move

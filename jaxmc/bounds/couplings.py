@@ -61,8 +61,8 @@ def _random_walk(kernel: RandomWalk, key: Array, pair: Position) -> Position:
         same, mirrored = jnp.abs(white + gap) < 1, -white
         if kernel.dense:  # coordinates are mixed, so they meet all together or not at all
             same = same.all()
-    first = x + kernel.colour(factor, white)
-    both = paired(first, jnp.where(same, first, y + kernel.colour(factor, mirrored)))
+    first = x + kernel.apply_factor(factor, white)
+    both = paired(first, jnp.where(same, first, y + kernel.apply_factor(factor, mirrored)))
     return _decide(kernel, key, pair, jax.vmap(lambda v: from_vector(v, like))(both), jnp.zeros(2))
 
 

@@ -13,6 +13,7 @@ from jaxmc import random
 from jaxmc.backend.pytree import select, static
 from jaxmc.core.accept import MetropolisKernel, MetropolisState
 from jaxmc.core.checks import check_count, check_optimizer, check_positive, check_scalar
+from jaxmc.core.factors import times
 from jaxmc.core.function import as_function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.loops import loop_for, loop_while
@@ -27,7 +28,6 @@ from jaxmc.core.position import (
     take,
     to_vector,
 )
-from jaxmc.kernels.metric import times
 from jaxmc.random.varying import vary_like
 
 _MOST_NEWTON_STEPS = 50

@@ -1,30 +1,35 @@
-"""The linear map that turns a round step into one shaped like the target."""
+"""The metric of a kernel: the linear map that gives a round step the shape of the target.
 
-from typing import Any
+A kernel with a metric has four fields. Its step is `scale * factor @ z` for a round z. `factor` is
+a matrix if `dense`, and otherwise one number or one for each coordinate. `metric` names the kind of
+factor that warmup learns.
+"""
+
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxmc.backend.pytree import static
+from jaxmc.backend.pytree import PyTree, static
 from jaxmc.core.checks import check_choice, check_positive, cholesky_factor
+from jaxmc.core.factors import Dense, Diagonal, Factor
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.position import Position, dimension, map_setting, per_coordinate, vector_type
 from jaxmc.core.tunables import Metric
 
-# Up to this size a product written out fuses with its neighbours and beats a matrix routine.
-_WRITTEN_OUT = 4
+METRICS = ("auto", "diagonal", "dense", "fixed")
 
 
-def times(matrix: Array, vector: Array) -> Array:
-    """`matrix @ vector` at full precision, which GPUs and TPUs do not give by default."""
-    if len(vector) <= _WRITTEN_OUT:
-        return sum(matrix[:, j] * vector[j] for j in range(len(vector)))  # type: ignore[return-value]
-    return jnp.matmul(matrix, vector, precision="highest")
-
-
-def step_settings(name: str, scale: Any, covariance: Any, metric: str) -> dict[str, Any]:
-    """The fields of a `Preconditioned` kernel, from the arguments that all of them take."""
-    check_choice("metric", metric, ("auto", "diagonal", "dense", "fixed"))
+def step_settings(
+    name: str,
+    scale: PyTree,
+    covariance: ArrayLike | None,
+    metric: str,
+    metrics: tuple[str, ...] = METRICS,
+) -> dict[str, Any]:
+    """The four fields, from the user's arguments. `name` is what the user calls `scale`."""
+    check_choice("metric", metric, metrics)
     scale = map_setting(check_positive, name, scale)
     uniform = getattr(scale, "shape", None) == ()
     if covariance is None:
@@ -35,54 +40,60 @@ def step_settings(name: str, scale: Any, covariance: Any, metric: str) -> dict[s
         }
     if not uniform:
         raise ValueError(f"With covariance=, {name} must be one number: it multiplies the step.")
-    if metric == "diagonal":
+    if metric not in ("auto", "dense", "fixed"):
         raise ValueError(
-            'A full covariance= cannot have metric="diagonal"; use "dense" or "fixed".'
+            f'A full covariance= cannot have metric="{metric}"; use "dense" or "fixed".'
         )
     factor = cholesky_factor("covariance", covariance)
     return {"scale": scale, "factor": factor, "dense": True, "metric": metric}
 
 
+def as_factor(factor: PyTree, dense: bool, part: Position) -> Factor:
+    """A kernel's `factor` as a linear map, checked against the `part` that the kernel moves."""
+    if not dense:
+        return Diagonal(per_coordinate("scale", factor, part))
+    size = dimension(part)
+    if factor.shape != (size, size):
+        raise ValueError(
+            f"covariance must be {size}×{size}, a row for each number that the kernel moves, "
+            f"but its shape is {factor.shape}."
+        )
+    return Dense(jnp.asarray(factor, vector_type(part)))
+
+
+def metric_tunables(factor: Factor, metric: str, size: int, largest_dense: int) -> Tree:
+    """The tunable `factor`. With `metric="auto"` it is dense up to the given dimension."""
+    if metric == "fixed":
+        return {}
+    if isinstance(factor, Dense):
+        return {"factor": Metric(value=factor.lower, dense=True)}
+    deviations = jnp.broadcast_to(factor.deviations, (size,))
+    dense = metric == "dense" or (metric == "auto" and 1 < size <= largest_dense)
+    return {"factor": Metric(value=jnp.diag(deviations) if dense else deviations, dense=dense)}
+
+
+def is_dense(values: Tree, before: bool) -> bool:
+    """A kernel's `dense` once it has these tuned values."""
+    return values["factor"].ndim == 2 if "factor" in values else before
+
+
 class Preconditioned(Kernel):
-    """A kernel whose step is `scale * factor @ z`, for z in coordinates where the target is round.
+    """The base of kernels that take no gradient and shape their steps by a metric."""
 
-    `factor` is a matrix if `dense`, and otherwise one number or one for each coordinate.
-    """
-
-    scale: Any
-    factor: Any
+    scale: ArrayLike
+    factor: PyTree
     dense: bool = static(default=False)
     metric: str = static(default="auto")
 
     def factor_for(self, part: Position) -> Array:
-        if not self.dense:
-            return per_coordinate("scale", self.factor, part)
-        size = dimension(part)
-        if self.factor.shape != (size, size):
-            raise ValueError(
-                f"covariance must be {size}×{size}, a row for each number that the kernel moves, "
-                f"but its shape is {self.factor.shape}."
-            )
-        return jnp.asarray(self.factor, vector_type(part))
+        return as_factor(self.factor, self.dense, part)[0]
 
-    def colour(self, factor: Array, white: Array) -> Array:
-        return times(factor, white) if self.dense else factor * white
+    def apply_factor(self, factor: Array, z: Array) -> Array:
+        return (Dense if self.dense else Diagonal)(factor).apply(z)
 
-    def whiten_gradient(self, factor: Array, gradient: Array) -> Array:
-        return times(factor.T, gradient) if self.dense else factor * gradient
+    def metric_tunables(self, part: Position, largest_dense: int) -> Tree:
+        factor = as_factor(self.factor, self.dense, part)
+        return metric_tunables(factor, self.metric, dimension(part), largest_dense)
 
-    def metric_dial(self, part: Position, largest_dense: int) -> Tree:
-        """The dial of `factor`. With `metric="auto"` it is dense up to the given dimension."""
-        size = dimension(part)
-        if self.metric == "fixed":
-            return {}
-        factor = self.factor_for(part)
-        if self.dense:
-            return {"factor": Metric(value=factor, dense=True)}
-        factor = jnp.broadcast_to(factor, (size,))
-        dense = self.metric == "dense" or (self.metric == "auto" and 1 < size <= largest_dense)
-        return {"factor": Metric(value=jnp.diag(factor) if dense else factor, dense=dense)}
-
-    def tuned(self, values: Tree) -> Any:
-        dense = values["factor"].ndim == 2 if "factor" in values else self.dense
-        return self.replace(**values, dense=dense)
+    def tuned(self, values: Tree) -> Self:
+        return self.replace(**values, dense=is_dense(values, self.dense))

@@ -65,7 +65,7 @@ class RandomWalk(Preconditioned, MetropolisKernel):
             white = random.normal(key, shape, dtype)
         else:
             white = 2 * random.uniform(key, shape, dtype) - 1
-        jump = self.colour(self.step_factor(part), white)
+        jump = self.apply_factor(self.step_factor(part), white)
         return self.decide(key, state.replace(jump=jump), shifted(part, jump))
 
     def tunables(self, position: Position) -> Tree:
@@ -74,7 +74,7 @@ class RandomWalk(Preconditioned, MetropolisKernel):
         # The optimal rates for a normal target: 0.44 in one dimension, tending to 0.234.
         target = 0.234 + 0.206 / size if self.target_acceptance is None else self.target_acceptance
         scale = Scale(value=jnp.asarray(self.scale, dtype), target=jnp.asarray(target, dtype))
-        return {"scale": scale, **(self.metric_dial(part, _LARGEST_DENSE) if size > 1 else {})}
+        return {"scale": scale, **(self.metric_tunables(part, _LARGEST_DENSE) if size > 1 else {})}
 
     def signals(self, state: RandomWalkState) -> Tree:
         signals: Tree = {"scale": Mean(state.acceptance)}

@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 
 import jaxmc
 from jaxmc import constraints, jumps, random
-from jaxmc.kernels.gradient.dynamics import Point
+from jaxmc.kernels.gradient.dynamics import Dynamics
 from tests.kernels.targets import (
     altered,
     counts,
@@ -28,11 +28,12 @@ COVARIANCE = np.float32([[1, 0.5, 0], [0.5, 2, 0], [0, 0, 0.5]])
 def with_euler_steps(kernel):
     """The twin whose integrator is not reversible."""
 
-    def leapfrog(self, position, here, momentum, size):
-        there = self.point(position, here.x + size * momentum)
-        return Point(*there), momentum + size * here.gradient
+    class Euler(Dynamics):
+        def leapfrog(self, z, step_size):
+            there = self.evaluate(z.point.x + step_size * z.momentum)
+            return self.at(there, z.momentum + step_size * z.point.gradient)
 
-    return altered(kernel, leapfrog=leapfrog)
+    return altered(kernel, dynamics=lambda self, x: Euler(*type(kernel).dynamics(self, x)))
 
 
 def without_jacobian(kernel):

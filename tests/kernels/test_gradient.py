@@ -23,21 +23,22 @@ def test_a_nan_gradient_at_the_start_names_the_parameter(build):
         jaxmc.sample(KEY, kernel, {"a": 1.0, "b": [1.0, 0.0]}, chains=2)
 
 
-def test_nuts_never_runs_to_its_depth_limit_on_a_standard_normal():
+def test_nuts_never_runs_to_its_depth_limit_on_a_standard_normal(monkeypatch):
     def longest(step_size, kernel):
         kernel = kernel.replace(scale=step_size)
         states = jax.vmap(kernel.init)(jaxmc.random.normal(KEY, (4, 100)))
         return jaxmc.run(KEY, kernel, states, 15, record=lambda state: state.leapfrogs).draws.max()
 
-    def ignoring_the_seam(self, left, right):
+    def ignoring_the_seam(left, right):
         whole = type(left)(left.first, right.last, left.total + right.total)
         return whole, jaxmc.kernels.gradient.nuts.turns(*whole)
 
     step_sizes, kernel = jnp.linspace(0.08, 0.9, 42), jaxmc.nuts(standard, max_depth=8)
-    lengths = [
-        jax.jit(lambda k: jax.lax.map(lambda s: longest(s, k), step_sizes))(k)
-        for k in (kernel, altered(kernel, joined=ignoring_the_seam))
-    ]
+    lengths = []
+    # The twin has a class of its own, so that it is traced anew.
+    for each in (kernel, altered(kernel)):
+        lengths.append(jax.jit(lambda k: jax.lax.map(lambda s: longest(s, k), step_sizes))(each))
+        monkeypatch.setattr(jaxmc.kernels.gradient.nuts, "joined", ignoring_the_seam)
     # A trajectory must stop by the first doubling that is longer than half a period.
     assert (lengths[0] * step_sizes < 2.5 * np.pi).all()
     assert lengths[1].max() == 255

@@ -1,1 +1,1 @@
-"""Kernels that follow the gradient. They share one integrator and one metric."""
+"""Kernels that follow the gradient, each made of an integrator, a metric and an accept step."""

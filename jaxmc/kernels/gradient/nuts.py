@@ -6,33 +6,35 @@ of two, and completes as many nested subtrees as n has trailing ones in binary. 
 `Span`, in the slot of its height until its sibling is complete.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxmc import random
-from jaxmc.backend.pytree import select, static
+from jaxmc.backend.pytree import PyTree, select, static
 from jaxmc.core.accept import Decision, accept
 from jaxmc.core.checks import check_count
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.loops import loop_for, loop_while
 from jaxmc.core.position import On, Position
-from jaxmc.kernels.gradient.dynamics import (
+from jaxmc.kernels.gradient.base import (
     GradientKernel,
     GradientState,
-    Point,
-    diverges,
+    LogDensity,
+    current_point,
+    draw_momentum,
     gradient_settings,
-    kinetic,
+    moved_to,
 )
+from jaxmc.kernels.gradient.dynamics import PhasePoint, Point, diverges, kinetic_energy
 from jaxmc.random.bits import random_bits
 
-# A cautious step is too short ever to turn, so it stops at this depth.
-_CAUTIOUS_DEPTH = 2
+# A trajectory with a shortened step size may never turn, so it stops at this depth.
+_SHORTENED_DEPTH = 2
 
 _OFTEN_TOO_DEEP = 0.05
 
@@ -49,20 +51,78 @@ def turns(first: Array, last: Array, total: Array) -> Array:
     return (jnp.sum(first * total) <= 0) | (jnp.sum(last * total) <= 0)
 
 
-class _Trajectory(NamedTuple):
-    head: tuple[Point, Array]  # the end that is growing
-    tail: tuple[Point, Array]
+def joined(left: Span, right: Span) -> tuple[Span, Array]:
+    """Two siblings as one span, and whether it turns: as a whole, or across their seam."""
+    whole = Span(left.first, right.last, left.total + right.total)
+    across = turns(left.first, right.first, left.total + right.first)
+    return whole, turns(*whole) | across | turns(left.last, right.last, left.last + right.total)
+
+
+class Trajectory(NamedTuple):
+    head: PhasePoint  # the end that is growing
+    tail: PhasePoint
     forward: Array
-    waiting: Span
-    chosen: Point
-    weight: Array  # the log weight of all but the doubling in progress
-    candidate: Point
-    new_weight: Array
-    acceptance: Array
+    waiting: Span  # a slot for each height, and a last for the seam of the doubling in progress
+    chosen: Point  # the draw from all but the doubling in progress
+    log_weight: Array  # of those points
+    candidate: Point  # the draw from the doubling in progress
+    new_log_weight: Array  # of its points
+    last_log_weight: Array  # of the newest point
+    acceptance: Array  # summed over the points
     leapfrogs: Array
     moved: Array
-    last_gain: Array
     stopped: Array
+
+    @staticmethod
+    def at(start: PhasePoint, max_depth: int) -> "Trajectory":
+        no = jnp.asarray(False)
+        zero = jnp.zeros((), jnp.result_type(start.point.logdensity, start.momentum))
+        slots = jnp.broadcast_to(start.momentum, (max_depth + 2, len(start.momentum)))
+        return Trajectory(
+            head=start,
+            tail=start,
+            forward=no,
+            waiting=Span(slots, slots, slots),
+            chosen=start.point,
+            log_weight=zero,
+            candidate=start.point,
+            new_log_weight=zero,
+            last_log_weight=zero,
+            acceptance=zero,
+            leapfrogs=jnp.zeros((), np.int32),
+            moved=no,
+            stopped=no,
+        )
+
+
+def _merge_subtrees(
+    key: Array,
+    waiting: Span,
+    momentum: Array,
+    old_ends: tuple[Array, Array],
+    depth: Array,
+    count: Array,
+) -> tuple[Span, Array, Array]:
+    """Join a new point's `momentum` to the `count` subtrees that it completes.
+
+    The subtree of height `depth` is the old trajectory, whose ends swap when the direction does.
+    Returns the slots, whether the largest span turns, and whether one inside the doubling does.
+    """
+
+    def merge(height: Array, carry: tuple[Span, Array, Array]) -> tuple[Span, Array, Array]:
+        right, _, turned_inside = carry
+        left, is_old = jax.tree.map(lambda slots: slots[height], waiting), height == depth
+        left = left._replace(
+            first=jnp.where(is_old, old_ends[0], left.first),
+            last=jnp.where(is_old, old_ends[1], left.last),
+        )
+        whole, turning = joined(left, right)
+        return whole, turning, turned_inside | (turning & ~is_old)
+
+    no, alone = jnp.asarray(False), Span(momentum, momentum, momentum)
+    span, turning, turned_inside = loop_for(count, merge, (alone, no, no), key)
+    waiting = jax.tree.map(lambda slots, x: slots.at[count].set(x), waiting, span)
+    return waiting._replace(last=waiting.last.at[-1].set(old_ends[1])), turning, turned_inside
 
 
 class NutsState(GradientState):
@@ -74,21 +134,12 @@ class NutsState(GradientState):
 class Nuts(GradientKernel):
     max_depth: int = static()
 
-    def start(self, position: Position) -> NutsState:
-        return NutsState(**vars(super().start(position)), bounded=jnp.zeros((), bool))
-
-    def joined(self, left: Span, right: Span) -> tuple[Span, Array]:
-        """Two siblings as one span, and whether it turns: as a whole, or across their seam."""
-        whole = Span(left.first, right.last, left.total + right.total)
-        across = turns(left.first, right.first, left.total + right.first)
-        return whole, turns(*whole) | across | turns(left.last, right.last, left.last + right.total)
-
     def step(self, key: Array, state: NutsState) -> NutsState:
-        here, momentum, size, cautious = self.launch(key, state)
-        directions, energy = random_bits(random.split(key, 1)[0], ()), kinetic(momentum)
-        most = jnp.where(cautious, 2 ** min(_CAUTIOUS_DEPTH, self.max_depth), 2**self.max_depth) - 1
+        dynamics, here = self.dynamics(state.position), current_point(state, self.on)
+        momentum, step_size, shortened = draw_momentum(key, here.x, self.scale)
+        directions, kinetic = random_bits(random.split(key, 1)[0], ()), kinetic_energy(momentum)
 
-        def grow(done: Array, path: _Trajectory) -> _Trajectory:
+        def grow(done: Array, path: Trajectory) -> Trajectory:
             number = done + 1
             depth, ones = 31 - lax.clz(number), lax.population_count(number & ~(number + 1))
             opens, closes = number == 1 << depth, ones > depth
@@ -96,89 +147,64 @@ class Nuts(GradientKernel):
             forward = (directions >> depth.astype(np.uint32)) & 1 == 1
             reverses = opens & (forward != path.forward)
             head, tail = select(reverses, (path.tail, path.head), (path.head, path.tail))
-            point, momentum = self.leapfrog(
-                state.position, head[0], head[1], jnp.where(forward, size, -size)
+            new = dynamics.leapfrog(head, jnp.where(forward, step_size, -step_size))
+            rise = new.point.logdensity - here.logdensity
+            last_log_weight = rise + (kinetic - kinetic_energy(new.momentum))
+            diverged = diverges(last_log_weight)
+            log_weight = jnp.where(diverged, -jnp.inf, last_log_weight)
+
+            seam = jnp.where(opens, head.momentum, path.waiting.last[-1])
+            waiting, turning, turned_inside = _merge_subtrees(
+                key, path.waiting, new.momentum, (tail.momentum, seam), depth, ones
             )
-            gain = point.logdensity - here.logdensity + (energy - kinetic(momentum))
-            last_gain, diverged = gain, diverges(gain)
-            gain = jnp.where(diverged, -jnp.inf, gain)
 
-            def merge(height: Array, carry: Any) -> Any:
-                span, _, turned = carry
-                left = jax.tree.map(lambda slots: slots[height], path.waiting)
-                # The old trajectory's ends swap places when the direction does.
-                is_old = height == depth
-                left = left._replace(
-                    first=jnp.where(is_old, tail[1], left.first),
-                    last=jnp.where(is_old, seam, left.last),
-                )
-                span, turning = self.joined(left, span)
-                return span, turning, turned | (turning & ~is_old)
-
-            seam = jnp.where(opens, head[1], path.waiting.last[-1])
-            no = jnp.asarray(False)
-            span, turning, turned_inside = loop_for(
-                ones, merge, (Span(momentum, momentum, momentum), no, no), key
-            )
-            waiting = jax.tree.map(lambda slots, x: slots.at[ones].set(x), path.waiting, span)
-
-            # Uniform within a doubling, then biased towards it: both are accept steps.
-            new_weight = jnp.logaddexp(jnp.where(opens, -jnp.inf, path.new_weight), gain)
+            # In proportion to the weights within a doubling, and biased towards it when it closes.
+            doubling = jnp.logaddexp(jnp.where(opens, -jnp.inf, path.new_log_weight), log_weight)
             within, between = accept(
                 random.fold_in(key, number),
-                jnp.stack([new_weight, path.weight]),
-                jnp.stack([gain, new_weight]),
+                jnp.stack([doubling, path.log_weight]),
+                jnp.stack([log_weight, doubling]),
             ).accepted
-            candidate = select(within, point, path.candidate)
-            sound = ~diverged & ~turned_inside
-            jumps = closes & sound & between
-            return _Trajectory(
-                head=(point, momentum),
+            candidate = select(within, new.point, path.candidate)
+            valid = ~diverged & ~turned_inside
+            jumps = closes & valid & between
+            return Trajectory(
+                head=new,
                 tail=tail,
                 forward=forward,
-                waiting=waiting._replace(last=waiting.last.at[-1].set(seam)),
+                waiting=waiting,
                 chosen=select(jumps, candidate, path.chosen),
-                weight=jnp.where(closes, jnp.logaddexp(path.weight, new_weight), path.weight),
+                log_weight=jnp.where(
+                    closes, jnp.logaddexp(path.log_weight, doubling), path.log_weight
+                ),
                 candidate=candidate,
-                new_weight=new_weight,
-                acceptance=path.acceptance + jnp.exp(jnp.minimum(gain, 0)),
+                new_log_weight=doubling,
+                last_log_weight=last_log_weight,
+                acceptance=path.acceptance + jnp.exp(jnp.minimum(log_weight, 0)),
                 leapfrogs=path.leapfrogs + 1,
                 moved=path.moved | jumps,
-                last_gain=last_gain,
-                stopped=~sound | turning,
+                stopped=~valid | turning,
             )
 
-        no, zero = jnp.asarray(False), jnp.zeros((), jnp.result_type(here.logdensity, energy))
-        # One slot for each height, and a last that holds the seam of the doubling in progress.
-        slots = jnp.broadcast_to(momentum, (self.max_depth + 2, len(momentum)))
-        end = (here, momentum)
-        first = _Trajectory(
-            head=end,
-            tail=end,
-            forward=no,
-            waiting=Span(slots, slots, slots),
-            chosen=here,
-            weight=zero,
-            candidate=here,
-            new_weight=zero,
-            acceptance=zero,
-            leapfrogs=jnp.zeros((), np.int32),
-            moved=no,
-            last_gain=zero,
-            stopped=no,
-        )
+        points = jnp.where(shortened, 2 ** min(_SHORTENED_DEPTH, self.max_depth), 2**self.max_depth)
+        most = points - 1
         path = loop_while(
             lambda path: ~path.stopped & (path.leapfrogs < most),
             grow,
-            first,
+            Trajectory.at(dynamics.at(here, momentum), self.max_depth),
             2**self.max_depth,
             key,
         )
         decision = Decision(path.moved, jnp.log(path.acceptance / path.leapfrogs))
-        state = self.land(state, here, path.chosen, decision, path.last_gain, cautious)
-        return state.replace(leapfrogs=path.leapfrogs, bounded=~path.stopped & ~cautious)
+        state = moved_to(
+            state, self.on, here, path.chosen, decision, path.last_log_weight, shortened
+        )
+        return state.replace(leapfrogs=path.leapfrogs, bounded=~path.stopped & ~shortened)
 
-    def events(self, state: Any) -> Events:
+    def start(self, position: Position) -> NutsState:
+        return NutsState(**vars(super().start(position)), bounded=jnp.zeros((), bool))
+
+    def events(self, state: NutsState) -> Events:
         events = super().events(state)
         # The usual statistic: the mean acceptance probability along the trajectory.
         accepted = jnp.where(events["accepted"], state.acceptance, 0)
@@ -196,24 +222,31 @@ class Nuts(GradientKernel):
 
 
 def nuts(
-    logdensity: Callable[[Position], Any],
-    step_size: Any = 0.1,
+    logdensity: LogDensity,
+    step_size: PyTree = 0.1,
     *,
     max_depth: int = 10,
-    covariance: Any = None,
+    covariance: ArrayLike | None = None,
     metric: str = "auto",
     target_acceptance: float = 0.8,
     rescue: bool = True,
     on: On = None,
 ) -> Kernel:
-    """Double a trajectory until it turns back, and draw a point of it. Best for a few chains.
+    """The No-U-Turn sampler (Hoffman and Gelman 2014), which is best for a few chains.
 
-    A batch waits for its longest trajectory, so with many chains prefer `hmc`, whose arguments
-    these are. A trajectory has fewer than 2^`max_depth` steps.
+    It doubles a leapfrog trajectory, forwards or backwards at random, until it turns back, and
+    draws a point of it with probability proportional to exp(−H) (Betancourt 2017). As in Stan, a
+    turn is judged by the sum of the momenta, and is also looked for across the seam of every two
+    subtrees. Unlike there, one step in fifteen has a shortened step size and at most three leapfrog
+    steps. That is chosen without regard to the position, so it is exact.
 
-    As in Stan, a turn is judged by the sum of the momenta, and is also looked for across the seam
-    of every two subtrees. Unlike there, one step in fifteen is cautious: it has a smaller step size
-    and at most three leapfrog steps. That is chosen without regard to the position, so it is exact.
+    A batch waits for its longest trajectory, so with many chains prefer `hmc`.
+
+    Args:
+        max_depth: a trajectory has fewer than 2^`max_depth` steps. The others are those of `hmc`.
+
+    Returns:
+        A kernel like that of `hmc`. `state.bounded` says that a trajectory reached `max_depth`.
 
     >>> import jax, jaxmc
     >>> kernel = jaxmc.nuts(lambda x: -0.5 * x**2)

@@ -45,7 +45,7 @@ class EllipticalSlice(Preconditioned, DensityKernel):
         part = take(state.position, self.on)
         x, mean = to_vector(part), per_coordinate("mean", self.mean, part)
         factor = jnp.asarray(self.scale, x.dtype) * self.factor_for(part)
-        other = self.colour(factor, random.normal(key, x.shape, x.dtype))
+        other = self.apply_factor(factor, random.normal(key, x.shape, x.dtype))
 
         def rotated(angle: Array) -> Position:
             # cos − 1 written with a sine, so that the angle 0 gives x back exactly.

@@ -148,7 +148,9 @@ class DirectionSlice(Preconditioned, Slice):
         part = take(state.position, self.on)
         x = to_vector(part)
         white = random.normal(key, x.shape, x.dtype)
-        direction = self.colour(self.factor_for(part), white * jax.lax.rsqrt(jnp.sum(white**2)))
+        direction = self.apply_factor(
+            self.factor_for(part), white * jax.lax.rsqrt(jnp.sum(white**2))
+        )
         low, high = self.bounds.ends(part)
         inside = self.bounds.contains(part)
         crossings = [(end - x) / direction for end in (low, high)]
@@ -173,7 +175,7 @@ class DirectionSlice(Preconditioned, Slice):
 
     def tunables(self, position: Position) -> Tree:
         part = take(position, self.on)
-        metric = self.metric_dial(part, _LARGEST_DENSE) if dimension(part) > 1 else {}
+        metric = self.metric_tunables(part, _LARGEST_DENSE) if dimension(part) > 1 else {}
         return {**self.width_dial(jnp.asarray(self.scale, vector_type(part))), **metric}
 
     def signals(self, state: Any) -> Tree:

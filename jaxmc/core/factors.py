@@ -1,0 +1,61 @@
+"""Square roots L of a covariance Σ = L·Lᵀ, which for a gradient kernel is the inverse mass matrix.
+
+In the whitened coordinates z = L⁻¹·x, a target with that covariance is round.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+# Up to this size a product written out fuses with its neighbours and beats a matrix routine.
+_WRITTEN_OUT = 4
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector` at full precision, which GPUs and TPUs do not give by default."""
+    if len(vector) <= _WRITTEN_OUT:
+        return sum(matrix[:, j] * vector[j] for j in range(len(vector)))  # type: ignore[return-value]
+    return jnp.matmul(matrix, vector, precision="highest")
+
+
+class Diagonal(NamedTuple):
+    """L = diag(deviations), from one standard deviation or one for each coordinate."""
+
+    deviations: Array
+
+    def apply(self, z: Array) -> Array:
+        return self.deviations * z
+
+    def whiten(self, x: Array) -> Array:
+        return x / self.deviations
+
+    def whiten_gradient(self, gradient: Array) -> Array:
+        return self.deviations * gradient
+
+
+class Dense(NamedTuple):
+    """L is a Cholesky factor."""
+
+    lower: Array
+
+    @property
+    def deviations(self) -> Array:
+        """Of each coordinate, given those before it."""
+        return jnp.sum(self.lower * jnp.eye(len(self.lower), dtype=self.lower.dtype), axis=-1)
+
+    def apply(self, z: Array) -> Array:
+        return times(self.lower, z)
+
+    def whiten(self, x: Array) -> Array:
+        # One inverse serves every chain.
+        identity = jnp.eye(len(x), dtype=x.dtype)
+        return times(solve_triangular(self.lower, identity, lower=True), x)
+
+    def whiten_gradient(self, gradient: Array) -> Array:
+        return times(self.lower.T, gradient)
+
+
+# `apply(z)` is L·z, `whiten(x)` is L⁻¹·x, and `whiten_gradient(g)` is Lᵀ·g.
+Factor = Diagonal | Dense
