@@ -1,3 +1,6 @@
+import re
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,6 +79,34 @@ def test_warmup_survives(build, chains, name):
     assert result.events["leapfrogs"].sum() / jaxmc.diagnostics.ess(white).min() < 8
 
 
+ODD_UNITS = {
+    "a step below the float spacing": ([0.05, 5e8], [1e-3, 1e7], [0.05, 5e8]),
+    "squares that underflow": ([0, 0], [1e-10, 1e10], [0, 0]),
+    "a gradient that rounds to a constant": ([1, 3e10], [1e-2, 1e10], [1, 0]),
+}
+
+
+@pytest.mark.parametrize(
+    ("build", "chains"),
+    [
+        (jaxmc.hmc, 16),
+        pytest.param(partial(jaxmc.hmc, metric="diagonal"), 16, marks=pytest.mark.slow),
+        pytest.param(jaxmc.nuts, 4, marks=pytest.mark.slow),
+        pytest.param(jaxmc.mala, 16, marks=pytest.mark.slow),
+        pytest.param(jaxmc.random_walk, 64, marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.parametrize("name", ODD_UNITS)
+def test_coordinates_in_odd_units_all_move_in_float32(build, chains, name):
+    mean, deviation, start = np.float32(ODD_UNITS[name])
+    kernel = build(Partial(lambda m, s, x: standard((x - m) / s), mean, deviation))
+    result = jaxmc.sample(KEY, kernel, start, chains)
+    batches = ((np.asarray(result.draws) - mean) / deviation).reshape(-1, 200, 2)
+    assert_mean(batches, 0)
+    assert_mean(batches**2, 1)
+    assert result.summary().trustworthy, result.summary()
+
+
 def test_trajectories_grow_to_the_widest_direction_and_all_chains_share_them():
     deviations = np.float32([30, *np.ones(19)])
     kernel = jaxmc.hmc(lambda x: standard(x / deviations), metric="fixed")
@@ -142,6 +173,25 @@ def test_divergences_are_counted_and_explained():
         str(w.message) for w in caught
     )
     assert "target_acceptance" in str(result.summary())
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda k: k, lambda k: jaxmc.repeat(k, 3), lambda k: jaxmc.cycle(k, k)]
+)
+@pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
+def test_the_share_of_divergences_is_at_most_all(wrap):
+    kernel = wrap(jaxmc.mala(standard, 1e12))
+    summary = jaxmc.sample(KEY, kernel, 1.0, chains=16, warmup=0, draws=50, thin=2).summary()
+    shares = re.findall(r"diverged \(([\d.]+)%", " ".join(summary.warnings))
+    assert shares
+    assert all(97 < float(share) <= 100 for share in shares)
+
+
+def test_a_step_size_for_each_entry_can_be_tuned():
+    kernel = jaxmc.hmc(lambda p: standard(p["a"]) + standard(p["b"] / 9), {"a": 0.1, "b": 1.0})
+    states = jax.vmap(kernel.init)({"a": jnp.zeros(16), "b": jnp.zeros(16)})
+    factor = jaxmc.warmup(KEY, kernel, states, 100)[0].factor
+    assert np.diag(factor) == pytest.approx([1, 9], rel=0.05)
 
 
 def test_the_automatic_kernel_says_what_it_chose_and_samples_a_mixed_position(capsys):

@@ -58,6 +58,12 @@ def joined(left: Span, right: Span) -> tuple[Span, Array]:
     return whole, turns(*whole) | across | turns(left.last, right.last, left.last + right.total)
 
 
+def _end(z: PhasePoint) -> PhasePoint:
+    """`z` without what a leapfrog step from it does not read, which would cost time to carry."""
+    gradient = z.point.gradient if z.force is None else None
+    return z._replace(point=Point(z.point.x, None, gradient))  # type: ignore[arg-type]
+
+
 class Trajectory(NamedTuple):
     head: PhasePoint  # the end that is growing
     tail: PhasePoint
@@ -79,8 +85,8 @@ class Trajectory(NamedTuple):
         zero = jnp.zeros((), jnp.result_type(start.point.logdensity, start.momentum))
         slots = jnp.broadcast_to(start.momentum, (max_depth + 2, len(start.momentum)))
         return Trajectory(
-            head=start,
-            tail=start,
+            head=_end(start),
+            tail=_end(start),
             forward=no,
             waiting=Span(slots, slots, slots),
             chosen=start.point,
@@ -169,7 +175,7 @@ class Nuts(GradientKernel):
             valid = ~diverged & ~turned_inside
             jumps = closes & valid & between
             return Trajectory(
-                head=new,
+                head=_end(new),
                 tail=tail,
                 forward=forward,
                 waiting=waiting,
