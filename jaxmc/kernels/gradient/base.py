@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -134,12 +134,13 @@ def _resolved(move: Move, gradient: Array, factor: Factor) -> Move:
 
     Where a step is too short to change a gradient g, the target is at least 1/|g| wide.
     """
-    lost = (move.gradient_change == 0) & (abs(factor.deviations * gradient) < _NEGLIGIBLE_CHANGE)
+    change = jnp.asarray(move.gradient_change)
+    lost = (change == 0) & (abs(factor.deviations * gradient) < _NEGLIGIBLE_CHANGE)
     guess = -gradient * (gradient * move.displacement)
-    return Move(move.displacement, jnp.where(lost, guess, move.gradient_change))
+    return Move(move.displacement, jnp.where(lost, guess, change))
 
 
-class GradientKernel(DensityKernel):
+class GradientKernel(Generic[AnyGradientState], DensityKernel):
     """`scale` is the step size, and `factor` a square root of the inverse mass matrix."""
 
     scale: ArrayLike
@@ -160,7 +161,7 @@ class GradientKernel(DensityKernel):
 
         return Dynamics(evaluate, as_factor(self.factor, self.dense, like))
 
-    def factor_of(self, state: GradientState) -> Factor:
+    def factor_of(self, state: AnyGradientState) -> Factor:
         """For a state whose position a combinator may have dropped."""
         return as_factor(self.factor, self.dense, take(state.gradient, self.on))
 
@@ -184,10 +185,10 @@ class GradientKernel(DensityKernel):
             move=Move(zeros, zeros),
         )
 
-    def refresh(self, state: GradientState, position: Position) -> GradientState:
+    def refresh(self, state: AnyGradientState, position: Position) -> GradientState:
         return self.start(position).replace(diverged=state.diverged, shortened=state.shortened)
 
-    def events(self, state: GradientState) -> Events:
+    def events(self, state: AnyGradientState) -> Events:
         return {
             "proposed": ~state.shortened,  # or a stranded chain would hide behind its tiny steps
             "accepted": state.accepted & ~state.shortened,
@@ -204,7 +205,7 @@ class GradientKernel(DensityKernel):
         metric = metric_tunables(factor, self.metric, dimension(part), _LARGEST_DENSE)
         return {"scale": scale, **metric}
 
-    def signals(self, state: GradientState) -> Tree:
+    def signals(self, state: AnyGradientState) -> Tree:
         score = state.acceptance - _COST_OF_DIVERGENCE * state.newly_diverged
         signals: Tree = {"scale": Mean(jnp.where(state.shortened, 0, score), ~state.shortened)}
         if self.metric != "fixed":

@@ -36,7 +36,7 @@ class HamiltonianState(GradientState):
     clock: Clock
 
 
-class Hamiltonian(GradientKernel):
+class Hamiltonian(GradientKernel[HamiltonianState]):
     """`centre` and `axis` are warmup's estimates of the mean and the widest whitened axis."""
 
     leapfrogs: ArrayLike

@@ -19,7 +19,7 @@ from jaxmc.kernels.gradient.base import (
 from jaxmc.kernels.gradient.dynamics import accept_end
 
 
-class Langevin(GradientKernel):
+class Langevin(GradientKernel[GradientState]):
     def step(self, key: Array, state: GradientState) -> GradientState:
         dynamics, here = self.dynamics(state.position), current_point(state, self.on)
         momentum, step_size, shortened = draw_momentum(key, here.x, self.scale)

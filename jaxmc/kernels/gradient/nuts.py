@@ -137,7 +137,7 @@ class NutsState(GradientState):
     bounded: Array
 
 
-class Nuts(GradientKernel):
+class Nuts(GradientKernel[NutsState]):
     max_depth: int = static()
 
     def step(self, key: Array, state: NutsState) -> NutsState:
