@@ -1,7 +1,7 @@
 """The settings, state, tunables and reports that gradient kernels share. Each has its own step."""
 
 import math
-from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
@@ -29,11 +29,11 @@ from jaxmc.core.position import (
     to_vector,
     vector_type,
 )
+from jaxmc.core.traits import Traits
 from jaxmc.core.tunables import Mean, Move, Scale
+from jaxmc.core.types import Key, LogDensity
 from jaxmc.kernels.gradient.dynamics import Dynamics, Point, diverges
 from jaxmc.kernels.metric import as_factor, is_dense, metric_tunables, step_settings
-
-LogDensity = Callable[[Position], ArrayLike]
 
 # A step size that suits the bulk can be unstable where the curvature is higher, and strand a chain
 # there. So a chain shortens its own whenever a normal variate passes this, one step in fifteen.
@@ -85,7 +85,7 @@ class Draw(NamedTuple):
     shortened: Array
 
 
-def draw_momentum(key: Array, x: Array, step_size: ArrayLike) -> Draw:
+def draw_momentum(key: Key, x: Array, step_size: ArrayLike) -> Draw:
     """A standard normal momentum, and a step size that is now and then shortened.
 
     The shortening does not depend on the position, so it leaves the target invariant.
@@ -216,8 +216,9 @@ class GradientKernel(Generic[AnyGradientState], DensityKernel):
     def tuned(self, values: Tree) -> Self:
         return self.replace(**values, dense=is_dense(values, self.dense))
 
-    def standing(self, states: Any) -> Any:
-        return (states.logdensity, states.gradient) if self.rescue else None
+    def traits(self) -> Traits:
+        restarts = attrgetter("logdensity", "gradient") if self.rescue else None
+        return Traits(restarts=restarts, remarks=self.remarks)
 
     def divergences(self, totals: Events) -> tuple[int, float]:
         """Their number, and their share of all trajectories, shortened ones included."""

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxmc.core.accept import Decision, accept
 from jaxmc.core.factors import Diagonal, Factor
+from jaxmc.core.types import Key
 
 # An energy error this large means that the integrator has left the true trajectory for good.
 DIVERGENCE = 1000.0
@@ -45,7 +46,7 @@ def log_weight(start: PhasePoint, end: PhasePoint) -> Array:
     return end.point.logdensity - start.point.logdensity + kinetic
 
 
-def accept_end(key: Array, start: PhasePoint, end: PhasePoint) -> Decision:
+def accept_end(key: Key, start: PhasePoint, end: PhasePoint) -> Decision:
     """Accept the end of a trajectory with probability min(1, exp(H(start) − H(end)))."""
     kinetic = kinetic_energy(start.momentum) - kinetic_energy(end.momentum)
     return accept(key, start.point.logdensity, end.point.logdensity, kinetic)

@@ -9,10 +9,10 @@ from jaxmc.core.clock import Clock
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.loops import loop_for
 from jaxmc.core.position import On, Position, take, to_vector
+from jaxmc.core.types import Key, LogDensity
 from jaxmc.kernels.gradient.base import (
     GradientKernel,
     GradientState,
-    LogDensity,
     current_point,
     draw_momentum,
     gradient_settings,
@@ -45,7 +45,7 @@ class Hamiltonian(GradientKernel[HamiltonianState]):
     max_leapfrogs: int = static()
     tune_length: bool = static()
 
-    def step(self, key: Array, state: HamiltonianState) -> HamiltonianState:
+    def step(self, key: Key, state: HamiltonianState) -> HamiltonianState:
         dynamics, here = self.dynamics(state.position), current_point(state, self.on)
         momentum, step_size, shortened = draw_momentum(key, here.x, self.scale)
         count = jittered(self.leapfrogs, self.max_leapfrogs, state.clock)

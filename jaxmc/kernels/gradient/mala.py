@@ -1,16 +1,15 @@
 """The Metropolis-adjusted Langevin algorithm (Roberts and Tweedie 1996)."""
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.backend.pytree import PyTree, select
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import On
+from jaxmc.core.types import Key, LogDensity
 from jaxmc.kernels.gradient.base import (
     GradientKernel,
     GradientState,
-    LogDensity,
     current_point,
     draw_momentum,
     gradient_settings,
@@ -20,7 +19,7 @@ from jaxmc.kernels.gradient.dynamics import accept_end
 
 
 class Langevin(GradientKernel[GradientState]):
-    def step(self, key: Array, state: GradientState) -> GradientState:
+    def step(self, key: Key, state: GradientState) -> GradientState:
         dynamics, here = self.dynamics(state.position), current_point(state, self.on)
         momentum, step_size, shortened = draw_momentum(key, here.x, self.scale)
         start = dynamics.at(here, momentum)

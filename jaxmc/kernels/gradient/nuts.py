@@ -21,10 +21,10 @@ from jaxmc.core.checks import check_count
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.loops import loop_for, loop_while
 from jaxmc.core.position import On, Position
+from jaxmc.core.types import Key, LogDensity
 from jaxmc.kernels.gradient.base import (
     GradientKernel,
     GradientState,
-    LogDensity,
     current_point,
     draw_momentum,
     gradient_settings,
@@ -102,7 +102,7 @@ class Trajectory(NamedTuple):
 
 
 def _merge_subtrees(
-    key: Array,
+    key: Key,
     waiting: Span,
     momentum: Array,
     old_ends: tuple[Array, Array],
@@ -140,7 +140,7 @@ class NutsState(GradientState):
 class Nuts(GradientKernel[NutsState]):
     max_depth: int = static()
 
-    def step(self, key: Array, state: NutsState) -> NutsState:
+    def step(self, key: Key, state: NutsState) -> NutsState:
         dynamics, here = self.dynamics(state.position), current_point(state, self.on)
         momentum, step_size, shortened = draw_momentum(key, here.x, self.scale)
         directions, kinetic = random_bits(random.split(key, 1)[0], ()), kinetic_energy(momentum)
