@@ -77,7 +77,7 @@ def signature(function):
 
 def members(name, kind):
     ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxmc")]
-    if kind in RETURNED and Node in ours:
+    if Node in ours and (kind in RETURNED or not kind.__dataclass_params__.init):
         ours.remove(Node)
     found = {member for base in ours for member in (*vars(base), *inspect.get_annotations(base))}
     for member in sorted(found):

@@ -1,5 +1,6 @@
 """Frozen records that are pytrees, and small operations on whole pytrees."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Hashable, Iterable
@@ -29,24 +30,47 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 class Node:
     """Subclasses are frozen dataclasses whose fields, unless `static`, are pytree children.
 
-    JAX rebuilds a node without calling `__init__` or `__post_init__`, so those may check and
-    convert their arguments.
+    A subclass may check and convert its arguments in `__post_init__`, or in an `__init__` of its
+    own that fills `vars(self)`. JAX calls neither when it rebuilds a node from leaves.
     """
 
     def __init_subclass__(cls) -> None:
+        own_init = "__init__" in vars(cls) or _has_own_init(cls)
         own_repr = cls.__repr__ is not object.__repr__ and not hasattr(cls.__repr__, "__wrapped__")
-        dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=not own_repr)(cls)
+        options = {"init": not own_init, "repr": not own_repr}
+        dataclasses.dataclass(frozen=True, eq=False, kw_only=True, **options)(cls)
+        cls.__setattr__ = _refuse_change  # type: ignore[assignment,method-assign]
         _register(cls)
 
     def replace(self, **changes: PyTree) -> Self:
         """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        if not _has_own_init(type(self)):
+            return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        if unknown := changes.keys() - vars(self).keys():
+            raise TypeError(f"{type(self).__name__} has no field {min(unknown)!r}.")
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+
+def _has_own_init(kind: type) -> bool:
+    options = getattr(kind, "__dataclass_params__", None)
+    return options is not None and not options.init
+
+
+def _refuse_change(node: Node, name: str, value: object) -> None:
+    # Only a `replace` that goes through the constructor, or is the class's own, checks values.
+    replaces = type(node).replace is not Node.replace or not _has_own_init(type(node))
+    advice = f"Use .replace({name}=...)." if replaces else "Make a new one."
+    raise dataclasses.FrozenInstanceError(f"{type(node).__name__} is frozen. {advice}")
 
 
 def _register(kind: type) -> None:
     fields = dataclasses.fields(kind)
     fixed = [field.name for field in fields if field.metadata.get("static")]
     children = [field.name for field in fields if field.name not in fixed]
+    if _has_own_init(kind):
+        children.sort()  # with no order of arguments to follow; checkpoints rely on this one
     keys, names = list(map(jax.tree_util.GetAttrKey, children)), children + fixed
 
     def flatten(node: Node) -> tuple[list[PyTree], Hashable]:

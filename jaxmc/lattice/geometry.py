@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.lattice.record import Record
+from jaxmc.backend.pytree import Node
 
 Term = Callable[..., Array]
 
@@ -35,7 +35,7 @@ class Block(Protocol):
 Visit = Callable[[Block, Any], Any]
 
 
-class Geometry(Record):
+class Geometry(Node):
     """Sites and the bonds between them. Values on them have `site_shape` and `bond_shape`."""
 
     @property

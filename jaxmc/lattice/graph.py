@@ -60,14 +60,13 @@ class Graph(Geometry):
     -2.0
     """
 
-    nodes: int
+    nodes: int = static()
     edges: Any
     _blocks: tuple[GraphColour, ...]
     _starts: Any  # node i's neighbours and bonds are those from `_starts[i]` to `_starts[i + 1]`
     _neighbours: Any
     _bonds: Any
-    _degree: int
-    _static = ("nodes", "_degree")
+    _degree: int = static()
 
     def __init__(self, nodes: int, edges: Any) -> None:
         nodes = check_count("nodes", nodes, 1, _MOST_NODES)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.backend.pytree import static
 from jaxmc.core.checks import MAX_COUNT, check_count, describe
 from jaxmc.core.loops import loop_for
 from jaxmc.lattice.geometry import Geometry, Site, Term, Visit
@@ -24,9 +25,8 @@ def shifted(values: Array, axis: int, by: int) -> Array:
 class Grid(Geometry):
     """Bond `[axis, *x]` joins site x to the next one along `axis`."""
 
-    shape: tuple[int, ...]
-    periodic: tuple[bool, ...]
-    _static = ("shape", "periodic")
+    shape: tuple[int, ...] = static()
+    periodic: tuple[bool, ...] = static()
 
     def __init__(self, shape: Any, periodic: Any) -> None:
         if not isinstance(shape, tuple | list) or not shape:

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxmc.lattice.frustration import gauge
 from jaxmc.lattice.geometry import Block
+from jaxmc.lattice.model import Model
 from jaxmc.lattice.spins import SpinModel, real
 from jaxmc.random.bits import random_bits
 from jaxmc.random.elementary import fine_uniform_from_bits
@@ -30,13 +31,13 @@ class Ising(SpinModel):
     -32.0
     """
 
-    states = 2
     gap = 2
 
     def __init__(
         self, sites: Any, beta: Any, *, coupling: Any = 1.0, field: Any = 0.0, periodic: Any = True
     ) -> None:
-        super().__init__(sites, periodic, beta=beta, coupling=coupling, field=field)
+        vars(self)["states"] = 2
+        Model.__init__(self, sites, periodic, beta=beta, coupling=coupling, field=field)
 
     @property
     def values(self) -> range:

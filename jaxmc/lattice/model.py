@@ -1,24 +1,26 @@
 """What every lattice model is: a callable pytree, the log density −β·E of one value a site."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.pytree import Node
 from jaxmc.core.checks import check_scalar, check_values, describe
 from jaxmc.core.position import as_position
+from jaxmc.core.types import Numbers
 from jaxmc.lattice.geometry import Block, Geometry
 from jaxmc.lattice.graph import Graph
 from jaxmc.lattice.grid import Grid
-from jaxmc.lattice.record import Record
 
 
-class Model(Record):
+class Model(Node):
     """A subclass lists its `parameter_shapes`, and gives the energy and its local changes."""
 
     geometry: Geometry
-    beta: Any
+    beta: Numbers
+    _shown: ClassVar[tuple[str, ...]] = ()  # the static fields that `repr` lists
 
     def __init__(self, sites: Any, periodic: Any, **parameters: Any) -> None:
         if isinstance(sites, Graph) and periodic is not True:
@@ -50,7 +52,7 @@ class Model(Record):
         return copy
 
     def __repr__(self) -> str:
-        values = {name: vars(self)[name] for name in (*self._static, *self.parameter_shapes())}
+        values = {name: vars(self)[name] for name in (*self._shown, *self.parameter_shapes())}
         shown = (f"{name}={describe(x) if np.ndim(x) else x}" for name, x in values.items())
         return f"{type(self).__name__}({self.geometry}, {', '.join(shown)})"
 

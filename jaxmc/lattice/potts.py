@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmc.core.checks import check_count
 from jaxmc.lattice.geometry import Block
+from jaxmc.lattice.model import Model
 from jaxmc.lattice.spins import SpinModel, draw_state, real
 
 # A heat-bath update and a cluster in a field weigh every state.
@@ -27,7 +28,7 @@ class Potts(SpinModel):
     """
 
     gap = 1
-    _static = ("states",)
+    _shown = ("states",)
 
     def __init__(
         self,
@@ -40,7 +41,7 @@ class Potts(SpinModel):
         periodic: Any = True,
     ) -> None:
         vars(self)["states"] = check_count("states", states, 2, _MOST_STATES)
-        super().__init__(sites, periodic, beta=beta, coupling=coupling, field=field)
+        Model.__init__(self, sites, periodic, beta=beta, coupling=coupling, field=field)
 
     @property
     def values(self) -> range:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,8 +46,8 @@ class SpinModel(Model):
 
     coupling: Any
     field: Any
-    states: int
-    gap: int
+    states: int = static()
+    gap: ClassVar[int]
 
     def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"beta": (), "coupling": self.geometry.bond_shape, "field": self.shape}

@@ -7,32 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.backend.pytree import PyTree
+from jaxmc.backend.pytree import Node, PyTree
 from jaxmc.core.checks import describe
 from jaxmc.core.function import Function, optional_function
 
 
-class Watcher:
-    """A subclass is a pytree: `of` and the fields named in `_arrays` are its children."""
+class Watcher(Node):
+    """A recorder of `of(state)`, or of the position if `of` is None."""
 
-    _arrays: tuple[str, ...] = ()
+    of: Function | None
 
     def __init__(self, of: Callable[[Any], PyTree] | None) -> None:
-        self.of: Function | None = optional_function(f"The argument of {type(self).__name__}", of)
-
-    def __init_subclass__(cls) -> None:
-        names = ("of", *cls._arrays)
-
-        def flatten(self: Watcher) -> tuple[list[Any], Any]:
-            settings = tuple(item for item in vars(self).items() if item[0] not in names)
-            return [getattr(self, name) for name in names], tuple(sorted(settings))
-
-        def unflatten(settings: Any, children: Any) -> Watcher:
-            self = object.__new__(cls)
-            vars(self).update(settings, **dict(zip(names, children, strict=True)))
-            return self
-
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+        vars(self)["of"] = optional_function(f"The argument of {type(self).__name__}", of)
 
     def _for_chains(self, chains: int) -> Self:
         """This recorder, with a memory that suits a run of so many chains."""

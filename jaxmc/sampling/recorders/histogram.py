@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.pytree import PyTree, instance_of, is_traced
+from jaxmc.backend.pytree import PyTree, instance_of, is_traced, static
 from jaxmc.core.checks import check_count, check_values, describe
 from jaxmc.core.position import map_setting
 from jaxmc.sampling.recorders.base import Watcher
@@ -50,7 +50,9 @@ class Histogram(Watcher):
     2.0
     """
 
-    _arrays = ("low", "high")
+    low: PyTree
+    high: PyTree
+    bins: int = static()
 
     def __init__(
         self, of: Callable[[Any], PyTree] | None = None, *, range: tuple[Any, Any], bins: int = 100
@@ -58,8 +60,8 @@ class Histogram(Watcher):
         super().__init__(of)
         if not isinstance(range, tuple | list) or len(range) != 2:
             raise TypeError(f"range must be a pair (low, high), but it is {describe(range)}.")
-        self.low, self.high = (map_setting(_finite, "range", end) for end in range)
-        self.bins = check_count("bins", bins, maximum=2**20)
+        low, high = (map_setting(_finite, "range", end) for end in range)
+        vars(self).update(low=low, high=high, bins=check_count("bins", bins, maximum=2**20))
         if not is_traced(range):
             _check_order(self.low, self.high)
 

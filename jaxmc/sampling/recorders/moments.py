@@ -1,6 +1,5 @@
 """Means, variances and covariances, with their errors and R-hat, in constant memory."""
 
-import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.pytree import PyTree, instance_of, named_leaves
+from jaxmc.backend.pytree import PyTree, instance_of, named_leaves, static
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.loops import loop_for
 from jaxmc.core.position import to_vector
@@ -44,18 +43,18 @@ class Moments(Watcher):
     True
     """
 
+    covariance: bool = static()
+    _slots: int = static()
+
     def __init__(
         self, of: Callable[[Any], PyTree] | None = None, *, covariance: bool = False
     ) -> None:
         super().__init__(of)
-        self.covariance = bool(covariance)
-        self._slots = 2 * FEWEST_PIECES
+        vars(self).update(covariance=bool(covariance), _slots=2 * FEWEST_PIECES)
 
     def _for_chains(self, chains: int) -> Self:
         # Half the slots are always full. Many chains need only the quarters that show a drift.
-        sized = copy.copy(self)
-        sized._slots = 8 if chains >= FEWEST_PIECES else 4 * FEWEST_PIECES
-        return sized
+        return self.replace(_slots=8 if chains >= FEWEST_PIECES else 4 * FEWEST_PIECES)
 
     def _watched(self, state: Any) -> Memory:
         values = self._values(state)
