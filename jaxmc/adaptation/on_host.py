@@ -14,9 +14,9 @@ from jax import Array
 
 from jaxmc.adaptation import tuner
 from jaxmc.adaptation.loop import Chains, Setup, learn
+from jaxmc.backend.compiling import program
 from jaxmc.backend.layout import Layout, moved
 from jaxmc.backend.pytree import PyTree, size_of
-from jaxmc.backend.uncompiled import numpy_form
 from jaxmc.core.kernel import Kernel
 
 # `(kernel, states, failed, number) -> (states, failed)`, with the chain axis last.
@@ -47,7 +47,7 @@ def loop_on_host(setup: Setup, memory: tuner.Memory, chains: Chains, step: Step)
     """A function like `loop.advance`, or None if NumPy would be slow at this tuner."""
     plain, last = _PlainSums(chains=setup.layout.chains), moved(chains, 0, -1)
     examples = setup.replace(layout=plain), memory, last.memory, last.states, np.int32(0)
-    learned = numpy_form(learn, *examples, seconds=_MOST_SECONDS / int(setup.steps))
+    learned = program(learn, *examples).by_numpy(_MOST_SECONDS / int(setup.steps))
     if learned is None:
         return None
 

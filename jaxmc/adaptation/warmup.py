@@ -11,10 +11,9 @@ from jax import Array
 
 from jaxmc.adaptation import loop, on_host, rescue, tuner
 from jaxmc.adaptation.loop import Chains
-from jaxmc.backend.compiling import under_trace
+from jaxmc.backend.compiling import called_once, under_trace
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import PyTree, one_chain
-from jaxmc.backend.uncompiled import called_once
 from jaxmc.core import traits
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import dimension

@@ -1,31 +1,55 @@
-"""Compile the library's entry points, and keep only the recent programs."""
+"""Compile the library's programs, and reuse one only while it computes the same thing.
+
+A function's identity says nothing of the globals, attributes and helpers that it reads. So each
+top-level call traces the user's functions anew (`lifting`), which is quick. A program is reused if
+they trace to the same code as when it was made, and takes their present data as arguments.
+
+Some code cannot be traced on its own: a user's subclass, a function that builds a kernel, a custom
+derivative. Then the whole program is traced again, and compiled only if it came out different.
+"""
 
 import contextlib
 import functools
 import gc
 import os
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextvars import ContextVar
+from itertools import chain
+from typing import Any, NamedTuple, cast
 
 import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr
 
-from jaxmc.backend.pytree import is_traced
+from jaxmc.backend.fingerprint import Fingerprint, digest, fingerprint
+from jaxmc.backend.function import Function, full_precision, hold, is_foreign
+from jaxmc.backend.lifting import KEPT_PROGRAMS, Lifted, evaluate, lift, read
+from jaxmc.backend.pytree import Node, PyTree, is_traced, static
+from jaxmc.backend.uncompiled import ONE_CALL_SECONDS, Routine, is_quick, translate
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS = (
     # XLA stays at 256 bits unless asked. Processors without AVX-512 ignore the request.
-    "xla_cpu_prefer_vector_width": 512,
+    ("xla_cpu_prefer_vector_width", 512),
     # Each piece costs time of its own, and XLA would cut a program into 32 for any processor.
-    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
-}
+    ("xla_cpu_parallel_codegen_split_count", min(2 * (os.cpu_count() or 1), 32)),
+)
 
 # A quarter less time in the compiler. Only long loops over large arrays run slower, by up to 20%.
-_LIGHT_OPTIMISATION = {
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-}
+_LIGHT_OPTIMISATION = (
+    ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+)
 
-KEPT_PROGRAMS = 64
+# XLA gains by seeing the values of small constants, such as masks and counters.
+_LARGEST_EMBEDDED = 16
+
+Options = tuple[tuple[str, Any], ...]
+
+# What this top-level call has traced, and beside it the objects whose `id` names it.
+_memory: ContextVar[dict[Hashable, Any] | None] = ContextVar("memory", default=None)
+_building: ContextVar[bool] = ContextVar("building", default=False)
 
 
 @jax.jit
@@ -33,9 +57,25 @@ def _probe() -> int:
     return 0
 
 
-def under_trace(*args: Any) -> bool:
+def under_trace(*args: PyTree) -> bool:
     """Whether work on these arguments would be staged into a user's transformation."""
     return is_traced(args) or is_traced(_probe())
+
+
+@contextlib.contextmanager
+def _setting(variable: ContextVar[Any], value: object) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextlib.contextmanager
+def one_call() -> Iterator[None]:
+    """Inside this, which also decorates, each function of the user's is traced just once."""
+    with _setting(_memory, {} if _memory.get() is None else _memory.get()):
+        yield
 
 
 @contextlib.contextmanager
@@ -50,80 +90,343 @@ def _without_collections() -> Iterator[None]:
             gc.enable()
 
 
-class Program:
-    """A function compiled for arguments of one structure."""
+def _type_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return leaf
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
-    def __init__(self, function: Callable[..., Any], donated: int | None, heavy: bool) -> None:
-        # JAX's caches hold functions weakly, so a fresh wrapper lets an evicted program be freed.
-        # Otherwise a loop that makes a new closure for each call would keep thousands of them.
-        @functools.wraps(function)
-        def fresh(*args: Any) -> Any:
-            with _without_collections():
-                return function(*args)
 
-        options = _CPU_OPTIONS if heavy else _CPU_OPTIONS | _LIGHT_OPTIMISATION
-        self.jitted = jax.jit(
-            fresh,
-            donate_argnums=donated,
-            keep_unused=donated is not None,
-            compiler_options=options if jax.default_backend() == "cpu" else None,
+def _outline(leaf: Any) -> Hashable:
+    kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    return kind.shape, kind.dtype, kind.weak_type
+
+
+class Signature(NamedTuple):
+    """The structure, shapes and types of a call's `(args, kwargs)`."""
+
+    structure: Any
+    types: tuple[jax.ShapeDtypeStruct, ...]
+
+
+def _name(function: Function) -> Hashable:
+    leaves, structure = jax.tree.flatten(function)
+    return structure, tuple(map(id, leaves))
+
+
+def _remembered(name: Hashable, *kept_alive: object) -> dict[Any, Any]:
+    memory = _memory.get()
+    return {} if memory is None else memory.setdefault(name, ({}, kept_alive))[0]
+
+
+def _calls_of(function: Function) -> dict[Signature, Lifted]:
+    return _remembered(_name(function), function)
+
+
+def _lift(function: Function, signature: Signature) -> Lifted:
+    if signature not in (calls := _calls_of(function)):
+        with _setting(_building, False), _setting(_memory, None):
+            calls[signature] = lift(function, jax.tree.unflatten(*signature))
+    return calls[signature]
+
+
+def returned_orders(function: Function, *args: PyTree) -> Any:
+    """The order of the keys in each dict that a foreign `function` returns for such arguments."""
+    arguments = hold((args, {}), lambda leaf: True)
+    return _lift(function, _signature(arguments)).orders if function.is_foreign else ()
+
+
+def _signature(arguments: Function) -> Signature:
+    leaves, structure = jax.tree.flatten(arguments)
+    return Signature(structure, tuple(map(_type_of, leaves)))
+
+
+class _NewCall(BaseException):
+    """The program needs the data of a call that was not foreseen, so its tracing starts over."""
+
+
+class _Slot:
+    """A foreign function while a program is traced, and what the program does with it."""
+
+    def __init__(self, function: Function) -> None:
+        self.function, self.is_opaque = function, False
+        self.calls: dict[Any, Lifted] = dict(_calls_of(function))
+        self.arrays: dict[Any, Sequence[Any]] = {}
+
+    def __call__(self, args: Any, kwargs: Any) -> Any:
+        arguments = hold((args, kwargs))
+        plain = not any(isinstance(leaf, Function) for leaf in arguments.data) and all(
+            x is None or isinstance(x.value, int | str) for x in arguments.constants
         )
-        self._compiling: threading.Thread | None = None
-        self.wanted = False
+        if plain and jax.sharding.get_abstract_mesh().empty:
+            if (signature := _signature(arguments)) not in self.calls:
+                self.calls[signature] = _lift(self.function, signature)
+                if self.calls[signature].arrays:
+                    raise _NewCall
+            _, code, _, returned, _ = self.calls[signature]
+            if code is not None and not any(x and callable(x.value) for x in returned.constants):
+                results = code(self.arrays.get(signature, ()), arguments.data)
+                return returned.replace(data=tuple(results)).wrapped
+        self.is_opaque = True
+        return self.function(*args, **kwargs)
+
+
+class _Standin(Function):
+    slot: _Slot = static()
+
+    def as_given(self, convert: Callable[[Any], Any] = lambda leaf: leaf) -> Any:
+        return self.slot.function.as_given(convert)
+
+    @property
+    def wrapped(self) -> Any:
+        self.slot.is_opaque = True
+        return self.as_given()
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.slot(args, kwargs)
+
+
+def _inputs(args: PyTree) -> list[Any]:
+    return [x for x in jax.tree.leaves(args, is_leaf=is_foreign) if not isinstance(x, Function)]
+
+
+@functools.cache
+def _supported(options: Options) -> Options:
+    """Those of the options that this release of XLA knows."""
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return sum((_supported((x,)) for x in options), ()) if len(options) > 1 else ()
+    return options
+
+
+class Executable:
+    """A traced program. Its arguments are flat: those that it takes over, then the rest.
+
+    `options` is None inside a user's trace: JAX takes them on the outermost program alone.
+    """
+
+    def __init__(self, name: str, jaxpr: Any, embedded: dict[Any, Any], options: Options | None):
+        self.jaxpr, self.embedded, self.options = jaxpr, embedded, options
+        self.name, self.compiling = name, cast(threading.Thread | None, None)
+        self.inputs = [*jaxpr.invars, *(var for var in jaxpr.constvars if var not in embedded)]
+
+    def _run(self, donated: list[Any], others: list[Any]) -> list[Any]:
+        values = {**self.embedded, **dict(zip(self.inputs, [*donated, *others], strict=True))}
+        with _without_collections():
+            evaluate(self.jaxpr.eqns, values)
+        return [read(values, atom) for atom in self.jaxpr.outvars]
+
+    @functools.cached_property
+    def jitted(self) -> Any:
+        run = functools.partial(self._run)
+        run.__name__ = self.name  # type: ignore[attr-defined]
+        if self.options is None:
+            return jax.jit(run)
+        options = dict(_supported(self.options)) if self.options else None
+        return jax.jit(run, donate_argnums=0, keep_unused=True, compiler_options=options)
+
+    @functools.cached_property
+    def routine(self) -> Routine:
+        if len(self.inputs) == len(self.jaxpr.invars):
+            return translate(ClosedJaxpr(self.jaxpr, list(self.embedded.values())))
+        return translate(jax.make_jaxpr(self._run)([], [var.aval for var in self.inputs]))
+
+
+class Program(NamedTuple):
+    """An executable with the data that the user's functions hold now. A call's arguments must be
+    like those that it was made for; their foreign functions are not looked at again."""
+
+    executable: Executable
+    data: list[Any]
+    shapes: PyTree
+    structure: Any
+    donated: int | None
+
+    def _flat(self, args: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
+        donated = [] if self.donated is None else jax.tree.leaves(args[self.donated])
+        rest = [x for number, x in enumerate(args) if number != self.donated]
+        return donated, [*_inputs(rest), *self.data]
+
+    def __call__(self, *args: Any) -> Any:
+        if self.executable.compiling is not None:
+            self.executable.compiling.join()
+        return jax.tree.unflatten(self.structure, self.executable.jitted(*self._flat(args)))
+
+    def by_numpy(self, seconds: float) -> Callable[..., Any] | None:
+        """The same function with nothing to compile, unless a call would take over `seconds`."""
+        if not self.executable.options or not is_quick(self.executable.routine, seconds):
+            return None
+        apply = self.executable.routine.apply
+        return lambda *args: jax.tree.unflatten(self.structure, apply([*chain(*self._flat(args))]))
 
     def compile_ahead(self, *args: Any) -> None:
         """Fill JAX's cache from another thread, which XLA does without the interpreter's lock."""
-        with _without_collections():
-            lowered = self.jitted.lower(*args)
-        wide = jax.dtypes.canonicalize_dtype(float).itemsize > 4
+        if self.executable.compiling is None:
+            lowered = self.executable.jitted.lower(*self._flat(args))
+            # An error recurs in the call, where the user sees it.
+            work = in_this_context(contextlib.suppress(Exception), lowered.compile)
+            self.executable.compiling = threading.Thread(target=work, name="jaxmc-compile")
+            self.executable.compiling.start()
 
-        def work() -> None:
-            # The context is thread-local. An error recurs in the call, where the user sees it.
-            with jax.enable_x64(wide), contextlib.suppress(Exception):
-                lowered.compile()
+    def working_memory(self, *args: Any) -> int:
+        """The bytes that XLA will allocate in a call."""
+        needs = self.executable.jitted.lower(*self._flat(args)).compile().memory_analysis()
+        return 0 if needs is None else needs.temp_size_in_bytes + needs.output_size_in_bytes
 
-        compiling = threading.Thread(target=work, name="jaxmc-compile")
-        compiling.start()
-        self._compiling, self.wanted = compiling, True
 
-    def __call__(self, *args: Any) -> Any:
-        if self._compiling is not None:
-            self._compiling.join()
-            self._compiling = None
-        self.wanted = True
-        return self.jitted(*args)
+def in_this_context(other: Any, function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, for another thread: JAX's settings are local to each."""
+    wide = jax.dtypes.canonicalize_dtype(float).itemsize > 4
+
+    def call(*args: Any) -> Any:
+        with jax.enable_x64(wide), other:
+            return function(*args)
+
+    return call
 
 
 @functools.lru_cache(maxsize=KEPT_PROGRAMS)
-def _program(
-    function: Callable[..., Any], signature: Any, donated: int | None, heavy: bool
-) -> Program:
-    return Program(function, donated, heavy)
+def _executables(identity: Fingerprint) -> list[Executable]:
+    return []
+
+
+class _Entry(NamedTuple):
+    """A program, and for each call of a foreign function what it traced to."""
+
+    calls: tuple[tuple[int, Signature, Fingerprint], ...]
+    program: Program
+
+
+_recent: OrderedDict[tuple[Fingerprint, Hashable], _Entry] = OrderedDict()
+
+
+def _reused(key: Fingerprint, functions: list[Function]) -> Program | None:
+    for name, (calls, found) in reversed([x for x in _recent.copy().items() if x[0][0] == key]):
+        # The entry may be another model's, whose calls this one cannot answer.
+        with contextlib.suppress(Exception):
+            if all(_lift(functions[i], call).identity == was for i, call, was in calls):
+                _recent.move_to_end(name)
+                data = [x for i, call, _ in calls for x in _lift(functions[i], call).arrays]
+                return found._replace(data=data)
+    return None
+
+
+def _traced(
+    function: Callable[..., Any], args: Any, slots: list[_Slot], donated: int | None
+) -> Any:
+    """The jaxpr, whose inputs are in the order of `Program._flat`, and its results' shapes."""
+    order = sorted(range(len(args)), key=lambda number: number != donated)
+    nodes, structure = jax.tree.flatten([args[number] for number in order], is_leaf=is_foreign)
+    held = iter(slots)
+    nodes = [
+        _Standin(data=(), structure=Fingerprint(), constants=(), is_foreign=True, slot=next(held))
+        if isinstance(node, Function)
+        else node
+        for node in nodes
+    ]
+
+    def call(inputs: list[Any], data: list[list[Any]]) -> Any:
+        for slot, arrays in zip(slots, data, strict=True):
+            slot.arrays = dict(zip(slot.calls, arrays, strict=True))
+        given = iter(inputs)
+        leaves = [node if isinstance(node, Function) else next(given) for node in nodes]
+        values = jax.tree.unflatten(structure, leaves)
+        return function(*(values[order.index(number)] for number in range(len(args))))
+
+    while True:
+        data = [[lifted.arrays for lifted in slot.calls.values()] for slot in slots]
+        # A new function each time, since JAX remembers the traces of an old one.
+        trace = jax.make_jaxpr(lambda *inputs: call(*inputs), return_shape=True)
+        restart = contextlib.suppress(_NewCall)
+        with restart, _setting(_building, True), full_precision(), _without_collections():
+            return trace(_inputs(nodes), data)
 
 
 def program(
     function: Callable[..., Any], *args: Any, donated: int | None = None, heavy: bool = False
 ) -> Program:
-    """`function` for arguments like these. It takes over the buffers of the one numbered `donated`,
-    which may be left out here if the others decide its shapes. `heavy` optimises it in full."""
-    leaves, structure = jax.tree.flatten(args)
-    shapes = tuple(getattr(x, "shape", ()) for x in leaves)
-    return _program(function, (structure, shapes), donated, heavy)
+    """`function` for arguments like these, which are pytrees of arrays or of their shapes.
+
+    It takes over the buffers of the argument numbered `donated`. `heavy` optimises it in full.
+    """
+    subclasses = []
+
+    def is_leaf(node: object) -> bool:
+        if isinstance(node, Node) and not type(node).__module__.startswith("jaxmc."):
+            subclasses.append(node)
+        return is_foreign(node)
+
+    order = sorted(range(len(args)), key=lambda number: number != donated)
+    nodes, structure = jax.tree.flatten([args[number] for number in order], is_leaf=is_leaf)
+    functions = [node for node in nodes if isinstance(node, Function)]
+    options: Options | None = _CPU_OPTIONS + (() if heavy else _LIGHT_OPTIMISATION)
+    options = None if under_trace(args) else options if jax.default_backend() == "cpu" else ()
+    types = tuple(None if isinstance(x, Function) else _outline(x) for x in nodes)
+    # The probe is traced anew under each of JAX's settings that could change a trace.
+    context = _probe.trace().jaxpr, jax.default_backend(), options, donated
+    key = Fingerprint(function, structure, types, context)
+    with one_call():
+        this_call = _remembered((key, *map(_name, functions)), functions)
+        if found := this_call.get(key) or _reused(key, functions):
+            return found
+        slots = list(map(_Slot, functions))
+        traced, shapes = _traced(function, args, slots, donated)
+
+    constants = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
+    constants = {v: x if isinstance(x, jax.Array) else np.array(x) for v, x in constants.items()}
+    is_opaque = (
+        bool(subclasses) or any(slot.is_opaque for slot in slots) or is_traced(traced.consts)
+    )
+    embedded = {
+        var: x
+        for var, x in constants.items()
+        if not is_opaque or (x.size <= _LARGEST_EMBEDDED and not is_traced(x))
+    }
+    values = tuple(digest(embedded[var]) if var in embedded else None for var in constants)
+    kept = _executables(Fingerprint(fingerprint(traced, rules=False), values, context))
+    if not kept:
+        kept.append(Executable(function.__name__.strip("_"), traced.jaxpr, embedded, options))
+    calls = [(i, *call) for i, slot in enumerate(slots) for call in slot.calls.items()]
+    data = [x for _, _, lifted in calls for x in lifted.arrays]
+    data += [x for var, x in constants.items() if var not in embedded]
+    this_call[key] = made = Program(kept[0], data, shapes, jax.tree.structure(shapes), donated)
+    if is_opaque:
+        return made
+    entry = _Entry(tuple((i, call, x.identity) for i, call, x in calls), made._replace(data=[]))
+    _recent[key, entry.calls] = entry
+    while len(_recent) > KEPT_PROGRAMS:
+        _recent.popitem(last=False)
+    return made
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `jax.jit` with every argument a pytree; static settings go in `static` fields."""
-    nested = jax.jit(function)  # JAX takes compiler options on the outermost program alone
+def compiled(function: Callable[..., Any], *, once: bool = False) -> Callable[..., Any]:
+    """Like `jax.jit` with every argument a pytree; static settings go in `static` fields.
+
+    With `once`, for a function that a run calls once, NumPy may do the work and return its arrays.
+    """
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return (nested if under_trace(args) else program(function, *args))(*args)
+        if _building.get() or not jax.sharding.get_abstract_mesh().empty:
+            return function(*args)
+        made = program(function, *args)
+        return ((once and made.by_numpy(ONE_CALL_SECONDS)) or made)(*args)
 
     return call
 
 
+called_once = functools.partial(compiled, once=True)
+
+
 def shapes_from(function: Callable[..., Any], *args: Any) -> Any:
     """`jax.eval_shape`, but remembered: tracing takes longer than a short run does."""
-    if is_traced(args):
-        return jax.eval_shape(function, *args)
-    return program(function, *args).jitted.eval_shape(*args)
+    if _building.get() or not jax.sharding.get_abstract_mesh().empty:
+        return jax.eval_shape(lambda: function(*jax.tree.map(_zeros, args, is_leaf=is_foreign)))
+    return program(function, *args).shapes
+
+
+def _zeros(leaf: Any) -> Any:
+    return (
+        jax.numpy.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+    )

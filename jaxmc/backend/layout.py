@@ -11,6 +11,8 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmc.backend.fingerprint import is_key
+from jaxmc.backend.function import is_foreign
 from jaxmc.backend.pytree import Node, PyTree, static
 
 _AXIS = "chains"
@@ -30,20 +32,18 @@ def _in_order(values: Array, length: int) -> Array:
     return lax.reduce_window(values, values.dtype.type(0), lax.add, window, window, "VALID")
 
 
-def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _map_numbers(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
     """`function` of each leaf, or of its words if it is a typed key, which NumPy cannot hold."""
 
     def apply(leaf: Any) -> Any:
+        if is_foreign(leaf):  # its data must reach it unchanged
+            return leaf
         if not is_key(leaf):
             return function(leaf)
         words = function(jax.random.key_data(leaf))
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
 
-    return jax.tree.map(apply, tree)
+    return jax.tree.map(apply, tree, is_leaf=is_foreign)
 
 
 def moved(tree: PyTree, source: int, destination: int) -> PyTree:
@@ -105,7 +105,7 @@ class Layout(Node):
     def replicate(self, tree: PyTree) -> PyTree:
         """Give every device its copy of what all chains share, once."""
         if self.mesh is None:
-            return jax.device_put(tree)
+            return _map_numbers(jax.device_put, tree)
         sharding = NamedSharding(self.mesh, PartitionSpec())
 
         def copy(leaf: Any) -> Array:

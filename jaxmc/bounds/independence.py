@@ -10,7 +10,7 @@ from jax import Array
 from scipy.special import ndtri
 
 from jaxmc import random
-from jaxmc.backend.compiling import compiled, under_trace
+from jaxmc.backend.compiling import compiled, one_call, under_trace
 from jaxmc.backend.pytree import is_float, size_of
 from jaxmc.bounds.ascent import Summit, find_summit
 from jaxmc.bounds.measure import measure_distance, stationary_acceptance
@@ -101,6 +101,7 @@ def _doubts(space: Space, proposals: Proposals) -> list[str]:
     return doubts
 
 
+@one_call()
 def check_independence(
     key: Array,
     logdensity: Callable[[Position], Any],
@@ -186,7 +187,7 @@ def check_independence(
                 f"{allowed[step]:.4f} by more than the noise {noise[step]:.4f}"
             )
         for doubt in _doubts(space, proposals):
-            warnings.warn(f"The check is inconclusive: {doubt}.", SamplingWarning, stacklevel=2)
+            warnings.warn(f"The check is inconclusive: {doubt}.", SamplingWarning, stacklevel=3)
             problems.append(doubt)
     return IndependenceReport(
         constant=constant or found,

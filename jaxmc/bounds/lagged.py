@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.compiling import one_call
 from jaxmc.bounds.pairs import LONGEST, MAX_STEPS, Pairs
 from jaxmc.bounds.report import some_steps
 from jaxmc.core.checks import check_count, check_fraction
@@ -69,6 +70,7 @@ def report_from(times: np.ndarray, lag: int) -> CouplingReport:
     return CouplingReport(times, lag, np.minimum(mean, 1), error)
 
 
+@one_call()
 def lagged_coupling(
     key: Array,
     kernel: Any,

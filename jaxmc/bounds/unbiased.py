@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.special import stdtrit
 
+from jaxmc.backend.compiling import one_call
 from jaxmc.backend.pytree import PyTree, named_leaves
 from jaxmc.bounds.lagged import CouplingReport, report_from
 from jaxmc.bounds.pairs import LONGEST, MAX_STEPS, Pairs
@@ -54,6 +55,7 @@ def _position(position: Position) -> Position:
     return position
 
 
+@one_call()
 def unbiased_estimate(
     key: Array,
     kernel: Any,

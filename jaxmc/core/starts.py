@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import under_trace
+from jaxmc.backend.compiling import called_once, under_trace
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import Node, PyTree, is_float, is_traced, named_leaves
-from jaxmc.backend.uncompiled import called_once
 from jaxmc.core import traits
 from jaxmc.core.checks import MAX_COUNT, describe
 from jaxmc.core.kernel import Kernel

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import random
+from jaxmc.backend.compiling import one_call
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import check_scalar, check_values, returned_scalar
 from jaxmc.core.estimate import Estimate
@@ -42,6 +43,7 @@ class RejectionSample(NamedTuple):
     log_normaliser: Estimate
 
 
+@one_call()
 def rejection(
     key: Array,
     logdensity: Callable[[Any], Any],
@@ -87,6 +89,7 @@ def rejection(
     )
 
 
+@one_call()
 def inverse_cdf(
     key: Array,
     quantile: Callable[[Array], PyTree] | None = None,

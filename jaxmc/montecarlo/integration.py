@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
+from jaxmc.backend.compiling import one_call
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import (
     SamplingWarning,
@@ -24,6 +25,7 @@ from jaxmc.montecarlo.chunks import Chunks, check_points, returned_numbers
 from jaxmc.montecarlo.moments import RunningMoments, as_estimate, as_rows
 
 
+@one_call()
 def expectation(
     key: Array, f: Callable[[Any], PyTree], draw: Callable[[Array], PyTree], *, points: int
 ) -> Estimate:
@@ -38,6 +40,7 @@ def expectation(
     return _average(Chunks(key, check_points("points", points), _at_draw, *functions), 1.0)
 
 
+@one_call()
 def integrate(
     key: Array, f: Callable[[Any], PyTree], lower: Any, upper: Any, *, points: int
 ) -> Estimate:
@@ -53,6 +56,7 @@ def integrate(
     return _average(chunks, volume)
 
 
+@one_call()
 def hit_or_miss(
     key: Array, f: Callable[[Any], Any], lower: Any, upper: Any, *, height: float, points: int
 ) -> Estimate:
@@ -79,7 +83,7 @@ def hit_or_miss(
         hits += int(np.count_nonzero(levels * height < values))
     if hits in (0, points):
         message = f"{hits:,} of {points:,} points hit, so the standard error of 0 means nothing."
-        warnings.warn(message + " Use more points, or integrate.", SamplingWarning, stacklevel=2)
+        warnings.warn(message + " Use more points, or integrate.", SamplingWarning, stacklevel=3)
     share, area = np.float64(hits / points), volume * height
     return Estimate(area * share, area * np.sqrt(share * (1 - share) / (points - 1)))
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
+from jaxmc.backend.compiling import one_call
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import SamplingWarning, returned_scalar
 from jaxmc.core.estimate import Estimate
@@ -41,6 +42,7 @@ class ImportanceResult(NamedTuple):
     pareto_shape: float
 
 
+@one_call()
 def importance(
     key: Array,
     f: Callable[[Any], PyTree],
@@ -121,7 +123,7 @@ def _warn(result: ImportanceResult, points: int, self_normalised: bool) -> None:
         f"The importance {'weights' if self_normalised else 'terms'} {problem}, so the standard "
         "error cannot be trusted. Use a proposal that covers the target and has heavier tails.",
         SamplingWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
 
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxmc import finite, random
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import compiled
+from jaxmc.backend.compiling import compiled, one_call
 from jaxmc.backend.pytree import Node
 from jaxmc.core.function import Function, optional_function
 from jaxmc.core.kernel import Kernel
@@ -56,6 +56,7 @@ def _finite_attempt(
     return map_chains(one_draw, numbers)
 
 
+@one_call()
 def fill(
     key: Array, matrix: Any, *, draws: int = 1, max_steps: int = MAX_STEPS, interrupt: bool = False
 ) -> PerfectSample:
@@ -159,6 +160,7 @@ def _require_followed(possible: Array, ordered: Array) -> None:
         )
 
 
+@one_call()
 def monotone_fill(
     key: Array,
     update: Any,

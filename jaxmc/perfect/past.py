@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.compiling import one_call
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import Position, as_position
 from jaxmc.core.starts import check_positions
@@ -64,6 +65,7 @@ def _require_listed(ends: Position, starts: Position) -> None:
         )
 
 
+@one_call()
 def from_the_past(
     key: Array, update: Any, states: Any = None, *, draws: int = 1, max_steps: int = MAX_STEPS
 ) -> PerfectSample:
@@ -110,6 +112,7 @@ def from_the_past(
     return _coalesce(key, kernel, starts, None, rounds)
 
 
+@one_call()
 def monotone_from_the_past(
     key: Array, update: Any, bottom: Any, top: Any, *, draws: int = 1, max_steps: int = MAX_STEPS
 ) -> PerfectSample:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.backend.batching import FEWEST_CHAINS_LAST
-from jaxmc.backend.compiling import compiled, program, shapes_from, under_trace
+from jaxmc.backend.compiling import compiled, one_call, program, shapes_from, under_trace
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import PyTree, is_traced, one_chain, size_of
 from jaxmc.core import tally
@@ -104,7 +104,7 @@ class Run:
         self.go_on_from(first_step, layout.place(chains), tally.widened(zeros))
         heavy = size_of(states) > _HEAVY_BYTES
         self.program = program(
-            chunk.advance, self.setup, self.reached.chains, donated=4, heavy=heavy
+            chunk.advance, *self._arguments(0, self.blocks(0)), donated=4, heavy=heavy
         )
         self.pacer = Pacer()
 
@@ -136,8 +136,7 @@ class Run:
 
     def compile_ahead(self) -> None:
         """Start compiling in the background, for this run and any of the same structure."""
-        if not self.program.wanted:
-            self.program.compile_ahead(*self._arguments(0, self.blocks(0)))
+        self.program.compile_ahead(*self._arguments(0, self.blocks(0)))
 
     def peek(self) -> PyTree:
         """The chains after one more step, and what would be recorded of them, on the host."""
@@ -233,6 +232,7 @@ def _traced_run(
     return Result._of(kernel, recording, chains, events, block, steps, draws)
 
 
+@one_call()
 def run(
     key: Array,
     kernel: Any,

@@ -105,7 +105,7 @@ class PackedBlocks(Blocks):
         layout = self.layout
         room = self._room(self._unpacked, (layout.devices * layout.share,), ())
         self._packed.append(block)
-        return program(_unpacked, layout, block, donated=2)(layout, block, room)
+        return program(_unpacked, layout, block, room, donated=2)(layout, block, room)
 
     def on_host(self, block: PyTree) -> PyTree:
         if self._by_numpy:

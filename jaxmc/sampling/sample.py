@@ -12,10 +12,10 @@ from jax import Array
 
 from jaxmc.adaptation.schedule import chosen_optimizer
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import under_trace
+from jaxmc.backend.compiling import called_once, one_call, returned_orders, shapes_from, under_trace
+from jaxmc.backend.function import dict_orders, with_orders
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import PyTree, named_leaves, one_chain, scalar_names, size_of
-from jaxmc.backend.uncompiled import called_once
 from jaxmc.core import traits
 from jaxmc.core.checks import SamplingWarning, check_count
 from jaxmc.core.function import Function, hold
@@ -32,6 +32,8 @@ from jaxmc.sampling.phases import Plan
 from jaxmc.sampling.recording import as_recording
 from jaxmc.sampling.stopping import Stopping
 from jaxmc.sampling.storage import check_room
+
+_KEY = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
 
 def _position(key: Array, init: Any, index: Any) -> Position:
@@ -59,7 +61,7 @@ def _is_function(init: Any) -> bool:
 def first_states(key: Array, kernel: Kernel, init: Any, chains: int) -> PyTree:
     init = hold(init) if _is_function(init) else as_position(init)
     # A step holds a few arrays the size of the position, and some scalars.
-    size = 4 * size_of(jax.eval_shape(_position, key, init, 0)) + 64
+    size = 4 * size_of(shapes_from(_position, key, init, 0)) + 64
     check_room(size * chains, f"The states of {chains:,} chains", "Ask for fewer with chains=.")
     positions, states = _initialise(key, kernel, init, Layout(chains=chains))
     check_positions(kernel, positions)
@@ -83,6 +85,7 @@ def _recorded_names(plan: Plan) -> set[str]:
     return {label for name, leaf in entries for label in scalar_names(name, leaf.shape)}
 
 
+@one_call()
 def sample(
     key: Array,
     kernel: Any,
@@ -146,6 +149,8 @@ def sample(
             "sample checks values and reports progress, so it cannot be traced. "
             "Inside jax.jit or jax.vmap, call jaxmc.warmup and jaxmc.run."
         )
+    orders = returned_orders(hold(init), _KEY) if _is_function(init) else dict_orders(init)
+    kernel, recording = with_orders((kernel, recording), orders)
     layout = Layout.over_devices(chains, devices)
     states = first_states(key, kernel, init, chains)
     plan = Plan(key, kernel, states, recording, optimizer, warmup, thin, layout)

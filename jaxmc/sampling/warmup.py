@@ -10,6 +10,7 @@ from jax import Array
 from jaxmc.adaptation import rescue
 from jaxmc.adaptation.schedule import chosen_optimizer
 from jaxmc.adaptation.warmup import Warmup
+from jaxmc.backend.compiling import one_call
 from jaxmc.backend.layout import Layout, moved
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import SamplingWarning, check_count
@@ -50,6 +51,7 @@ class Stepper:
         return states, failed
 
 
+@one_call()
 def warmup(
     key: Array,
     kernel: Any,

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmc import random
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import compiled
+from jaxmc.backend.compiling import compiled, one_call
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import all_finite, is_float, select, size_of
 from jaxmc.core import traits
@@ -133,6 +133,7 @@ def _test_in_context(
     return p_value, 1.0 if forced else share_moved(before, [after]), worst
 
 
+@one_call()
 def check_conditionals(
     key: Array,
     kernel: Any,

@@ -11,7 +11,7 @@ from scipy.special import bdtr
 
 from jaxmc import random
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import compiled
+from jaxmc.backend.compiling import compiled, one_call
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import PyTree, one_chain
 from jaxmc.core import traits
@@ -124,6 +124,7 @@ def share_moved(before: Position, afters: Iterable[Position]) -> float:
     return float(np.any(moved, axis=0).mean())
 
 
+@one_call()
 def check_invariance(
     key: Array,
     kernel: Any,

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc import random
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import compiled
+from jaxmc.backend.compiling import compiled, one_call
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import Node, PyTree, one_chain, size_of
 from jaxmc.core import traits
@@ -74,6 +74,7 @@ def _advance(key: Array, model: Model, joints: PyTree, first: Array, last: Array
     return map_chains(one_chain, model.layout.indices(), joints)
 
 
+@one_call()
 def check_joint(
     key: Array,
     make_kernel: Callable[[PyTree], Any],

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from jax import lax
 from jax.scipy import linalg, special
 
+from jaxmc.backend.compiling import called_once, program
 from jaxmc.backend.fusing import together
-from jaxmc.backend.uncompiled import called_once, numpy_form
 from jaxmc.backend.uncompiled.translation import translate
 from tests.backend.programs import DENSITIES, OTHER_WORK, RANDOM_PROGRAMS, N, X, assert_alike
 from tests.sampling.chains import compilations
@@ -91,7 +91,7 @@ def test_a_loop_of_unknown_length_has_no_numpy_form():
     def halved(x):
         return lax.while_loop(lambda x: x > 1, lambda x: x / 2, x)
 
-    assert numpy_form(halved, np.float32(9), seconds=1e9) is None
+    assert program(halved, np.float32(9)).by_numpy(1e9) is None
 
 
 def test_results_computed_together_keep_every_bit(float64):

@@ -57,13 +57,11 @@ def assert_same(copy, original):
     assert_array_equal(*more)
 
 
-@pytest.mark.xfail(reason="Function does not pickle yet")
 def test_a_result_and_its_summary_pickle(original):
     assert_same(pickle.loads(pickle.dumps(original)), original)
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="Function does not pickle yet")
 def test_a_result_comes_back_from_another_process(original):
     x64 = ("jax_enable_x64", jax.config.jax_enable_x64)
     with multiprocessing.get_context("spawn").Pool(1, configure, x64) as pool:

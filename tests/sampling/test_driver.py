@@ -165,14 +165,16 @@ def test_summary_under_a_trace_says_to_return_the_result():
 def test_programs_for_throwaway_closures_are_freed(monkeypatch):
     def alive():
         gc.collect()
-        return sum(type(x) is compiling.Program for x in gc.get_objects())
+        return sum(type(x) is compiling.Executable for x in gc.get_objects())
 
-    few = functools.lru_cache(2)(compiling._program.__wrapped__)
-    monkeypatch.setattr(compiling, "_program", few)
+    few = functools.lru_cache(2)(compiling._executables.__wrapped__)
+    monkeypatch.setattr(compiling, "_executables", few)
+    monkeypatch.setattr(compiling, "_recent", type(compiling._recent)())
+    monkeypatch.setattr(compiling, "KEPT_PROGRAMS", 2)
     before = alive()
-    for step in range(4):
+    for step in range(6):
         jaxmc.run(KEY, lambda key, x, step=step: x + step, np.zeros(2, np.int32), 2)
-    assert alive() == before + 2
+    assert before < alive() <= before + 4
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,185 @@
+"""A user's callable held as a pytree: its arrays are leaves, and the rest is static."""
+
+import contextlib
+import copy
+import functools
+import types
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.backend import captured
+from jaxmc.backend.fingerprint import Constant, Fingerprint
+from jaxmc.backend.pytree import Node, PyTree, instance_of, static
+
+Order = tuple[Hashable, ...]
+
+_TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
+
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """GPUs and TPUs round the factors of a matrix product unless asked not to. The user's own
+    setting of `jax_default_matmul_precision`, or a product's own `precision=`, comes first."""
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
+
+
+def _map_dicts(function: Callable[[dict[Any, Any]], dict[Any, Any]], tree: PyTree) -> PyTree:
+    """Apply `function` to each dict, in an order that does not depend on how they are ordered."""
+
+    def visit(node: Any) -> Any:
+        if type(node) is not dict:
+            return node
+        return function({**node, **{key: _map_dicts(function, node[key]) for key in sorted(node)}})
+
+    return jax.tree.map(visit, tree, is_leaf=instance_of(dict, Function))
+
+
+def dict_orders(tree: PyTree) -> tuple[Order, ...]:
+    """The keys of each dict in `tree` as they stand. JAX sorts them whenever it flattens one."""
+    orders: list[Order] = []
+    _map_dicts(lambda node: orders.append(tuple(node)) or node, tree)  # type: ignore[func-returns-value]
+    return tuple(orders)
+
+
+def _is_jaxmc(value: Any) -> bool:
+    return str(getattr(value, "__module__", "")).startswith("jaxmc.")
+
+
+def _is_ours(value: Any, may_hold_foreign: bool) -> bool:
+    """Whether `value` is made of numbers and jaxmc's own code, which cannot change."""
+    if isinstance(value, types.FunctionType):
+        return _is_jaxmc(value) and not value.__closure__
+    if isinstance(value, Function):
+        return may_hold_foreign or (not value.is_foreign and _is_ours(value.data, False))
+    if isinstance(value, functools.partial):
+        return _is_ours([value.func, value.args, value.keywords], False)
+    if isinstance(value, dict | list | tuple) or (isinstance(value, Node) and _is_jaxmc(value)):
+        children = jax.tree.leaves(value, is_leaf=lambda node: node is not value)
+        return all(x is not value and _is_ours(x, may_hold_foreign) for x in children)
+    return isinstance(value, str | int | float | np.generic | np.ndarray | jax.Array | None)
+
+
+def _copied(leaf: Any) -> Any:
+    """The function is traced more than once, so what it changes in place must not last."""
+    if isinstance(leaf, np.ndarray):
+        return leaf.copy()
+    return copy.copy(leaf) if hasattr(type(leaf), "to_numpy") else leaf
+
+
+def _as_jax(leaf: Any) -> Any:
+    return (
+        jnp.asarray(leaf) if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc" else leaf
+    )
+
+
+class Function(Node):
+    """Calls what it wraps. It is *foreign* if it is the user's code, which may read anything.
+
+    `argument_orders` are the orders in which the user wrote the dicts that it will be called with.
+    """
+
+    data: tuple[Any, ...]
+    structure: Fingerprint = static()
+    constants: tuple[Constant | None, ...] = static()
+    orders: tuple[Order, ...] = static(default=())
+    argument_orders: tuple[Order, ...] = static(default=())
+    is_foreign: bool = static(default=False)
+
+    def as_given(self, convert: Callable[[Any], Any] = lambda leaf: leaf) -> Any:
+        """The callable as the user gave it, with `convert` applied to each leaf."""
+        data, orders = iter(self.data), iter(self.orders)
+        leaves = [convert(next(data) if x is None else x.value) for x in self.constants]
+        value = jax.tree.unflatten(self.structure.parts[0], leaves)
+        if not self.orders:
+            return value
+        return _map_dicts(lambda node: {key: node[key] for key in next(orders)}, value)
+
+    @property
+    def wrapped(self) -> Any:
+        """The callable, for a caller that uses more of it than a call."""
+        return self.as_given()
+
+    def _called(self, args: Any, kwargs: Any) -> Any:
+        try:
+            return self.as_given(_copied)(*args, **kwargs)
+        except Exception as error:
+            if not any(isinstance(leaf, np.ndarray) for leaf in self.data):
+                raise
+            first = error
+        # NumPy data cannot be indexed by a traced value, and has no `.at`.
+        try:
+            return self.as_given(lambda leaf: _as_jax(_copied(leaf)))(*args, **kwargs)
+        except _TRACER_ERRORS:
+            raise first from None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if not self.is_foreign:
+            return self.as_given(_as_jax)(*args, **kwargs)
+        if orders := {frozenset(order): order for order in self.argument_orders}:
+            args = _map_dicts(lambda x: {k: x[k] for k in orders.get(frozenset(x), x)}, args)
+        arrays = captured.reachable(self).items()
+        if spoilt := {name: x for name, array in arrays if (x := captured.unresolved(array))}:
+            trace = jax.make_jaxpr(lambda: jax.tree.leaves(hold(self._called(args, kwargs)).data))
+            captured.check_resolution(spoilt, trace().consts)
+        with full_precision():
+            value = self._called(args, kwargs)
+        return with_orders(value, self.argument_orders) if isinstance(value, Node) else value
+
+    def __reduce__(self) -> tuple[Callable[..., "Function"], tuple[Any, ...]]:
+        return _unpickled, (self.as_given(), self.argument_orders)
+
+    def __repr__(self) -> str:
+        given = self.as_given()
+        return getattr(given, "__name__", type(given).__name__)
+
+
+is_function = instance_of(Function)
+
+
+def is_foreign(node: object) -> bool:
+    return isinstance(node, Function) and node.is_foreign
+
+
+def _is_data(leaf: Any) -> bool:
+    # Python integers and booleans stay static: functions use them as sizes and switches. So does
+    # an array that JAX would spoil by taking it as an argument.
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc" and not captured.unresolved(leaf)
+    return isinstance(leaf, jax.Array | float | Function)
+
+
+def hold(value: Any, is_data: Callable[[Any], bool] = _is_data) -> Function:
+    """Wrap any object, so that it can be passed to a compiled function."""
+    leaves, structure = jax.tree.flatten(value, is_leaf=is_function)
+    constants = tuple(None if is_data(leaf) else Constant(leaf) for leaf in leaves)
+    orders = dict_orders(value)
+    return Function(
+        data=tuple(leaf for leaf, fixed in zip(leaves, constants, strict=True) if fixed is None),
+        structure=Fingerprint(structure),
+        constants=constants,
+        orders=orders if any(list(order) != sorted(order) for order in orders) else (),
+        is_foreign=not _is_ours(value, may_hold_foreign=isinstance(value, Node)),
+    )
+
+
+def _unpickled(value: Any, argument_orders: tuple[Order, ...]) -> Function:
+    return hold(value).replace(argument_orders=argument_orders)
+
+
+def with_orders(tree: PyTree, orders: tuple[Order, ...]) -> PyTree:
+    """`tree`, whose foreign functions will see dicts with these keys in these orders."""
+    if not (orders := tuple(order for order in orders if list(order) != sorted(order))):
+        return tree
+
+    def visit(node: Any) -> Any:
+        if not isinstance(node, Function):
+            return node
+        if node.is_foreign:
+            return node.replace(argument_orders=orders)
+        return node.replace(data=with_orders(node.data, orders))
+
+    return jax.tree.map(visit, tree, is_leaf=is_function)
