@@ -25,6 +25,7 @@ from jaxmc.core.position import (
     per_coordinate,
     to_vector,
 )
+from jaxmc.core.types import Key, Numbers
 
 __all__ = ["custom", "rotation", "scaling", "translation"]
 
@@ -32,31 +33,31 @@ __all__ = ["custom", "rotation", "scaling", "translation"]
 class Group(Node):
     """`x` is always the part of the position that the kernel moves."""
 
-    def chosen(self, key: Array) -> "Group":
+    def chosen(self, key: Key) -> "Group":
         """The group for this step, if it is one of a random family."""
         return self
 
-    def act(self, t: Any, x: Position) -> Position:
+    def act(self, t: Numbers, x: Position) -> Position:
         raise NotImplementedError
 
-    def log_volume(self, t: Array, x: Position) -> Any:
+    def log_volume(self, t: Array, x: Position) -> Numbers:
         """The log Jacobian of `act` in x."""
         return 0.0
 
-    def coordinate(self, x: Position) -> Any:
+    def coordinate(self, x: Position) -> Numbers:
         """Where x is on its orbit: a function that `act(t, ·)` raises by t."""
         return 0.0
 
-    def covers(self, coordinate: Array, x: Position) -> Any:
+    def covers(self, coordinate: Array, x: Position) -> Numbers:
         """Which coordinates count each point of the orbit of x once."""
         return True
 
 
-def _along(name: str, setting: Any, x: Position) -> Array:
+def _along(name: str, setting: Numbers, x: Position) -> Array:
     return jnp.broadcast_to(per_coordinate(name, setting, x), (dimension(x),))
 
 
-def _not_all_zero(name: str, setting: Any) -> Any:
+def _not_all_zero(name: str, setting: Numbers) -> Numbers:
     setting = map_setting(lambda _, x: check_values(name, x, "finite", np.isfinite), name, setting)
     if not is_traced(setting) and not any(leaf.any() for leaf in jax.tree.leaves(setting)):
         raise ValueError(f"{name} must not be all zero, or nothing would move.")
@@ -64,12 +65,12 @@ def _not_all_zero(name: str, setting: Any) -> Any:
 
 
 class Translation(Group):
-    direction: Any
+    direction: Numbers
 
-    def chosen(self, key: Array) -> Group:
+    def chosen(self, key: Key) -> Group:
         return Translation(direction=self.direction(key)) if callable(self.direction) else self
 
-    def act(self, t: Any, x: Position) -> Position:
+    def act(self, t: Numbers, x: Position) -> Position:
         return from_vector(to_vector(x) + t * _along("direction", self.direction, x), x)
 
     def coordinate(self, x: Position) -> Array:
@@ -78,9 +79,9 @@ class Translation(Group):
 
 
 class Scaling(Group):
-    powers: Any
+    powers: Numbers
 
-    def act(self, t: Any, x: Position) -> Position:
+    def act(self, t: Numbers, x: Position) -> Position:
         return from_vector(to_vector(x) * jnp.exp(t * _along("powers", self.powers, x)), x)
 
     def log_volume(self, t: Array, x: Position) -> Array:
@@ -108,7 +109,7 @@ class Rotation(Group):
             raise ValueError(f"plane={self.plane} is beyond the {len(vector)} numbers that move.")
         return vector[self.plane[0]], vector[self.plane[1]]
 
-    def act(self, t: Any, x: Position) -> Position:
+    def act(self, t: Numbers, x: Position) -> Position:
         (a, b), index = self._pair(x), np.arange(dimension(x))
         vector = jnp.where(index == self.plane[0], a * jnp.cos(t) - b * jnp.sin(t), to_vector(x))
         return from_vector(
@@ -127,7 +128,7 @@ class Custom(Group):
     jacobian: Function | None
     place: Function | None
 
-    def act(self, t: Any, x: Position) -> Position:
+    def act(self, t: Numbers, x: Position) -> Position:
         return conform("act", self.action(t, x), x, None)
 
     def log_volume(self, t: Array, x: Position) -> Array:
@@ -135,15 +136,19 @@ class Custom(Group):
             return log_jacobian(lambda x: self.act(t, x), x)
         return returned_scalar("log_jacobian", self.jacobian(t, x))
 
-    def coordinate(self, x: Position) -> Any:
+    def coordinate(self, x: Position) -> Numbers:
         return 0.0 if self.place is None else returned_scalar("coordinate", self.place(x))
 
 
-def translation(direction: Any = 1.0) -> Group:
+def translation(direction: Numbers = 1.0) -> Group:
     """x → x + t·direction.
 
-    `direction` is one number, or shaped like x; zeros leave a subset alone. It may also be a
-    function `key -> direction`, for a new one at every step.
+    Args:
+        direction: one number, or shaped like x; zeros leave a subset alone. It may also be a
+            function `key -> direction`, for a new one at every step.
+
+    Returns:
+        The group, for `jaxmc.group_move` or `jaxmc.group_gibbs`.
 
     >>> import jax.numpy as jnp, jaxmc
     >>> jaxmc.groups.translation([1, -1, 0]).act(2.0, jnp.zeros(3)).tolist()
@@ -154,10 +159,16 @@ def translation(direction: Any = 1.0) -> Group:
     return Translation(direction=_not_all_zero("direction", direction))
 
 
-def scaling(powers: Any = 1.0) -> Group:
+def scaling(powers: Numbers = 1.0) -> Group:
     """x → x·exp(t·powers), with `powers` one number or shaped like x.
 
     The Jacobian counts every number as free, so a symmetric matrix needs `custom`.
+
+    Args:
+        powers: zeros leave a subset alone.
+
+    Returns:
+        The group, for `jaxmc.group_move` or `jaxmc.group_gibbs`.
 
     >>> import jax.numpy as jnp, jaxmc
     >>> jaxmc.groups.scaling([1, 0]).act(jnp.log(2.0), jnp.ones(2)).round(3).tolist()
@@ -168,6 +179,12 @@ def scaling(powers: Any = 1.0) -> Group:
 
 def rotation(plane: tuple[int, int] = (0, 1)) -> Group:
     """Turn the two numbers of x at the indices `plane` by the angle t about the origin.
+
+    Args:
+        plane: two indices into the moving numbers, in `jax.tree.leaves` order.
+
+    Returns:
+        The group, for `jaxmc.group_move` or `jaxmc.group_gibbs`.
 
     >>> import jax.numpy as jnp, jaxmc
     >>> abs(jaxmc.groups.rotation().act(jnp.pi / 2, jnp.array([1.0, 0.0]))).round(3).tolist()
@@ -187,10 +204,17 @@ def custom(
 ) -> Group:
     """The group that acts by `act(t, x)`.
 
-    `log_jacobian(t, x)` is found by autodiff unless given. `coordinate(x)` is any function that
-    `act(t, ·)` raises by t. Without one, the inner kernel of `group_move` starts from t = 0 each
-    time, and must treat all values of t alike, as an unbounded random walk or slice sampler does.
     With `group_gibbs`, t may be any pytree, and the group need not commute.
+
+    Args:
+        act: `(t, x) -> x`, such that acting by s and then by t is acting by s + t.
+        log_jacobian: `(t, x) -> scalar`; by default from autodiff.
+        coordinate: any function of x that `act(t, ·)` raises by t. Without one, the inner kernel of
+            `group_move` starts from t = 0 each time, and must treat all values of t alike, as an
+            unbounded random walk or slice sampler does.
+
+    Returns:
+        The group, for `jaxmc.group_move` or `jaxmc.group_gibbs`.
 
     >>> import jax.numpy as jnp, jaxmc
     >>> shear = jaxmc.groups.custom(lambda t, x: x.at[0].add(t * x[1]))

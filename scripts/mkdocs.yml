@@ -38,6 +38,7 @@ nav:
       - running.md
       - long-runs.md
       - scaling-out.md
+      - accelerators.md
       - diagnostics.md
       - plots.md
   - Being right:

@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import warnings
 from pathlib import Path
 
 import jax
@@ -28,6 +29,14 @@ def pytest_configure():
     if worker and hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--update-manual",
+        action="store_true",
+        help="rewrite the counts in docs/accelerators.md instead of checking them",
+    )
 
 
 def read_shared(name):
@@ -56,6 +65,19 @@ def quick_to_compile():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def as_if_on_a_gpu(monkeypatch):
+    """Trace the programs that an accelerator gets.
+
+    JAX's caches of traces do not know of the pretence, so it comes with a setting that they do
+    know of, and that nothing here depends on.
+    """
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.numpy_rank_promotion("warn"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Following NumPy automatic rank promotion")
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -1,15 +1,20 @@
 """The tests that every kernel goes through. A module runs them with `TestName = suite(CASES)`."""
 
-import re
+import inspect
+import io
+import pickle
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxmc
+from jaxmc.core.function import Function
+from tests import accelerators
 
 # For each test of a correct kernel; with some 100 of them the suite errs once in 100 reseedings.
 ERROR_RATE = 1e-4
@@ -51,7 +56,40 @@ def users_own_loop(kernel, keys, positions):
     return jax.vmap(one_chain)(keys, positions).position
 
 
+class UsersPickler(pickle.Pickler):
+    """Takes the tests' functions, many of them lambdas, as given. All that we add must pickle."""
+
+    def __init__(self, stream):
+        super().__init__(stream)
+        self.kept = []
+
+    def persistent_id(self, value):
+        if not inspect.isfunction(value) or value.__module__.startswith(("jaxmc", "optax")):
+            return None
+        self.kept.append(value)
+        return len(self.kept) - 1
+
+
+def with_a_product_in_every_function(monkeypatch):
+    """Make the float results of the user's functions depend on an `X @ beta`."""
+    calls, call = [], Function.__call__
+
+    def scaled(value):
+        if not (isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating)):
+            return value
+        calls.append(None)
+        product = jnp.eye(2, dtype=value.dtype) @ jnp.stack([value.ravel()] * 2)
+        return product[0].reshape(value.shape)
+
+    monkeypatch.setattr(
+        Function, "__call__", lambda *args, **kwargs: jax.tree.map(scaled, call(*args, **kwargs))
+    )
+    return calls
+
+
 def suite(cases):
+    names = {id(case): name for name, case in cases.items()}
+
     @pytest.mark.parametrize("case", cases.values(), ids=cases.keys())
     @pytest.mark.usefixtures("quick_to_compile")
     class Suite:
@@ -89,21 +127,45 @@ def suite(cases):
             for other in (starts, second):
                 assert not jax.tree.all(jax.tree.map(np.array_equal, first, other))
 
-        def test_lowers_for_cuda_and_tpu_with_no_host_callback(self, case, monkeypatch):
-            monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-
-            def program(key, kernel):
-                states = jax.vmap(lambda key: kernel.init(case.draw_exact(key)))(
-                    jax.random.split(key, 8)
-                )
-                kernel, states = jaxmc.warmup(key, kernel, states, 10)
-                return jaxmc.run(key, kernel, states, 10).draws
-
+        def test_pickles(self, case):
             kernel = case.build(data())
-            leaves, structure = jax.tree.flatten(kernel)
-            flat = jax.jit(lambda key, leaves: program(key, jax.tree.unflatten(structure, leaves)))
-            exported = jax.export.export(flat, platforms=("cuda", "tpu"))(jax.random.key(0), leaves)
-            assert exported.platforms == ("cuda", "tpu")
-            assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+            stream = io.BytesIO()
+            pickler = UsersPickler(stream)
+            pickler.dump(kernel)
+            loader = pickle.Unpickler(io.BytesIO(stream.getvalue()))
+            loader.persistent_load = pickler.kept.__getitem__
+            copy = loader.load()
+
+            def step(kernel, key):
+                return kernel(key, kernel.init(case.draw_exact(key))).position
+
+            assert jax.tree.structure(copy) == jax.tree.structure(kernel)
+            assert all(map(np.array_equal, *map(jax.tree.leaves, (copy, kernel))))
+            key = jax.random.key(0)
+            assert jax.eval_shape(step, copy, key) == jax.eval_shape(step, kernel, key)
+
+        def test_lowers_for_cuda_and_tpu(self, case, request, monkeypatch, as_if_on_a_gpu):
+            """Precise products, no float64, and as many waits for the host as the manual says."""
+            calls = with_a_product_in_every_function(monkeypatch)
+            key, kernel = jax.random.key(0), case.build(data())
+            start = jax.vmap(lambda key: kernel.init(case.draw_exact(key)))
+            states = jax.eval_shape(start, jax.random.split(key, 8))
+            counts = []
+            for verb in (
+                lambda *args: jaxmc.run(*args, 10).draws,
+                lambda *args: jax.tree.leaves(jaxmc.warmup(*args, 10)),
+            ):
+                cuda, tpu = texts = accelerators.lowered(verb, key, kernel, states)
+                for text in texts:
+                    assert all(accelerators.products(text))
+                    assert accelerators.products(text) or not calls
+                    assert not accelerators.has_wide_types(text)
+                counts.append(np.maximum(*map(accelerators.host_waits, (cuda, tpu))).tolist())
+            (*in_run, sent), (*in_warmup, sent_in_warmup) = counts
+            assert sent == sent_in_warmup == 0
+            name, row = names[id(case)], (*in_run, *in_warmup, 0)
+            if request.config.getoption("--update-manual"):
+                accelerators.list_counts(name, row)
+            assert accelerators.listed_counts(name) == row, "If it is meant, pass --update-manual."
 
     return Suite

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import compiled
-from jaxmc.backend.pytree import is_float
+from jaxmc.backend.pytree import PyTree, is_float
 from jaxmc.bounds.space import OCTAVES, ROUNDINGS, Space
 from jaxmc.core.position import Position, from_vector
 from jaxmc.kernels.independence import Independence
@@ -49,7 +49,7 @@ def _adam(
         def allowed(move: Array) -> Array:
             return move if projector is None else jnp.matmul(projector, move, precision="highest")
 
-        def step(_: Array, carry: Any) -> Any:
+        def step(_: Array, carry: PyTree) -> Any:
             shift, moments, best, height = carry
             value, gradient = jax.value_and_grad(assured)(shift)
             valid = jnp.isfinite(value) & jnp.all((room[0] <= shift) & (shift <= room[1]))

@@ -15,12 +15,14 @@ from jax import Array
 from jax.scipy.special import erf, erfinv
 
 from jaxmc import random
+from jaxmc.backend.pytree import PyTree
 from jaxmc.bounds.exchange import Densities, exchange_step, exchanged, no_evidence, paired
 from jaxmc.core import traits
 from jaxmc.core.accept import accept
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.loops import branch, loop_for
 from jaxmc.core.position import Position, from_vector, put, take, to_vector
+from jaxmc.core.types import Key, Numbers
 from jaxmc.kernels.choice import element, pick
 from jaxmc.kernels.combinators import Cycle, Mixture, Repeat
 from jaxmc.kernels.gibbs import DiscreteGibbs
@@ -34,7 +36,7 @@ def _vectors(kernel: Kernel, pair: Position) -> tuple[Position, Array]:
     return jax.tree.map(lambda x: x[0], parts), jax.vmap(to_vector)(parts)
 
 
-def _decide(kernel: Any, key: Array, pair: Position, proposals: Position, hastings: Any) -> Any:
+def _decide(kernel: Any, key: Key, pair: Position, proposals: Position, hastings: Numbers) -> Any:
     """The kernel's own accept step for each chain, with one uniform for both."""
 
     def one_chain(position: Position, proposal: Position, correction: Array) -> Position:
@@ -43,7 +45,7 @@ def _decide(kernel: Any, key: Array, pair: Position, proposals: Position, hastin
     return jax.vmap(one_chain)(pair, proposals, hastings)
 
 
-def _random_walk(kernel: RandomWalk, key: Array, pair: Position) -> Position:
+def _random_walk(kernel: RandomWalk, key: Key, pair: Position) -> Position:
     """Propose the same point as often as can be, and mirror images otherwise."""
     like, (x, y) = _vectors(kernel, pair)
     factor = kernel.step_factor(like)
@@ -66,7 +68,7 @@ def _random_walk(kernel: RandomWalk, key: Array, pair: Position) -> Position:
     return _decide(kernel, key, pair, jax.vmap(lambda v: from_vector(v, like))(both), jnp.zeros(2))
 
 
-def _truncated_walk(kernel: TruncatedWalk, key: Array, pair: Position) -> Position:
+def _truncated_walk(kernel: TruncatedWalk, key: Key, pair: Position) -> Position:
     """Coordinates that are close try to meet by an exchange, and the rest mirror each other."""
     like, centres = _vectors(kernel, pair)
     width = np.float32(2**0.5) * kernel.step_factor(like)
@@ -90,7 +92,7 @@ def _truncated_walk(kernel: TruncatedWalk, key: Array, pair: Position) -> Positi
     return _decide(kernel, key, pair, jax.vmap(lambda v: from_vector(v, like))(drawn), hastings)
 
 
-def _maximal(key: Array, weights: Array) -> Array:
+def _maximal(key: Key, weights: Array) -> Array:
     """An index from each of two rows of weights, equal as often as can be."""
     laws = weights / weights.sum(axis=1, keepdims=True)
     overlap = jnp.minimum(laws[0], laws[1])
@@ -100,7 +102,7 @@ def _maximal(key: Array, weights: Array) -> Array:
     return jnp.where(apart, jax.vmap(pick)(u[2:], rest), pick(u[1], overlap))
 
 
-def _discrete_gibbs(kernel: DiscreteGibbs, key: Array, pair: Position) -> Position:
+def _discrete_gibbs(kernel: DiscreteGibbs, key: Key, pair: Position) -> Position:
     parts = take(pair, kernel.on)
     values = jnp.asarray(kernel.values).astype(parts.dtype)
     logs = jax.vmap(lambda position: jax.vmap(partial(kernel.evaluate_at, position))(values))(pair)
@@ -112,7 +114,7 @@ def _discrete_gibbs(kernel: DiscreteGibbs, key: Array, pair: Position) -> Positi
     return put(pair, kernel.on, jax.vmap(jnp.where)(moves, drawn, parts))
 
 
-def _from_matrix(kernel: Any, key: Array, pair: Position) -> Position:
+def _from_matrix(kernel: Any, key: Key, pair: Position) -> Position:
     states = take(pair, kernel.on)
     drawn = _maximal(key, jax.vmap(partial(element, kernel.matrix))(states)).astype(states.dtype)
     if isinstance(kernel, MarkovChain):
@@ -140,11 +142,11 @@ def steps_of(kernel: Any, name: str = "") -> list[tuple[str, Kernel]]:
 
 
 def coupled_step(
-    kernel: Any, densities: Densities, key: Array, pair: Position, name: str = ""
+    kernel: Any, densities: Densities, key: Key, pair: Position, name: str = ""
 ) -> tuple[Position, Array]:
     """The next pair, and the evidence against `densities` that its exchanges gave."""
 
-    def then(part: Kernel, own: str, part_key: Array, carry: Any) -> tuple[Position, Array]:
+    def then(part: Kernel, own: str, part_key: Array, carry: PyTree) -> tuple[Position, Array]:
         moved, evidence = coupled_step(part, densities, part_key, carry[0], own)
         return moved, carry[1] + evidence
 

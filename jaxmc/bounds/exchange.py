@@ -21,6 +21,7 @@ from jaxmc.core.checks import returned_scalar
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import Position, put, take
+from jaxmc.core.types import Key, Numbers
 from jaxmc.kernels.gibbs import Conditional
 
 Density = Callable[[Position, Position], Any]
@@ -34,7 +35,7 @@ class Densities(Node):
 
     joint: Function | None
     transitions: dict[str, Function]
-    reach: Any
+    reach: Numbers
 
     def of(self, name: str, kernel: Kernel) -> Density | None:
         """`(new, old) -> log density` of the step called `name`, if it is known."""
@@ -63,7 +64,7 @@ def no_evidence() -> Array:
 
 
 def exchange_step(
-    kernel: Kernel, density: Density, reach: Array, key: Array, pair: Position
+    kernel: Kernel, density: Density, reach: Array, key: Key, pair: Position
 ) -> tuple[Position, Array]:
     """Step two chains with one key while they are far apart, and try to meet when they are near.
 

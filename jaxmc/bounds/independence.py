@@ -28,6 +28,7 @@ from jaxmc.core.checks import (
 )
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.position import Position, as_position
+from jaxmc.core.types import Key, LogDensity
 from jaxmc.kernels.independence import Independence, independence
 from jaxmc.random.bits import check_key
 from jaxmc.sampling.storage import check_room
@@ -48,18 +49,18 @@ class Supremum(NamedTuple):
 
 
 @compiled
-def _prepare(key: Array, kernel: Independence, start: Position) -> tuple[Any, Array, Array]:
+def _prepare(key: Key, kernel: Independence, start: Position) -> tuple[Any, Array, Array]:
     return kernel.init(start), *random.split(key)
 
 
-def _like_draws(key: Array, kernel: Independence, start: Any) -> Position:
+def _like_draws(key: Key, kernel: Independence, start: Position) -> Position:
     """`start` in the types of the proposal's draws, so that `0` can mean `0.0`."""
     start, drawn = as_position(start), jax.eval_shape(lambda: as_position(kernel.draw(key)))
     given, wanted = (jax.tree.map(lambda x: list(x.shape), each) for each in (start, drawn))
     if given != wanted:
         raise ValueError(f"start has the shape {given}, but draw returns the shape {wanted}.")
 
-    def convert(leaf: Any, like: Any) -> Any:
+    def convert(leaf: Any, like: Position) -> Any:
         converted = np.asarray(leaf).astype(like.dtype)
         if not is_float(like) and np.any(converted != np.asarray(leaf)):
             raise ValueError(f"start has the value {leaf}, but draw returns {like.dtype}.")
@@ -68,7 +69,7 @@ def _like_draws(key: Array, kernel: Independence, start: Any) -> Position:
     return jax.tree.map(convert, start, drawn)
 
 
-def _supremum(space: Space, proposals: Proposals, first: Any, search: bool) -> Supremum:
+def _supremum(space: Space, proposals: Proposals, first: Position, search: bool) -> Supremum:
     start = as_rows(jax.tree.map(lambda x: x[None], first.position)).astype(float)
     known = np.concatenate([proposals.heaviest, start])
     summit, unbounded = Summit(known[np.argmax(space.logs(known).assured)], 0.0), None
@@ -103,11 +104,11 @@ def _doubts(space: Space, proposals: Proposals) -> list[str]:
 
 @one_call()
 def check_independence(
-    key: Array,
-    logdensity: Callable[[Position], Any],
+    key: Key,
+    logdensity: LogDensity,
     draw: Callable[[Array], Position],
     logproposal: Callable[[Position], Any],
-    start: Any,
+    start: Position,
     steps: int = 20,
     chains: int = 100_000,
     *,
@@ -136,6 +137,13 @@ def check_independence(
         search: whether to look beyond the draws. Turn it off if positions obey a nonlinear
             constraint that `logdensity` does not enforce.
         error_rate: about the chance that a true bound is declared false.
+
+    Returns:
+        A report with the `constant`, the `bound` and the measured `distance` at each step, and
+        whether the bound `holds`.
+
+    Reference:
+        Mengersen and Tweedie (1996).
 
     >>> import jax, jaxmc
     >>> report = jaxmc.bounds.check_independence(

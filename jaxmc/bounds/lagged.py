@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from jaxmc.backend.compiling import one_call
 from jaxmc.bounds.pairs import LONGEST, MAX_STEPS, Pairs
 from jaxmc.bounds.report import some_steps
 from jaxmc.core.checks import check_count, check_fraction
 from jaxmc.core.position import Position
+from jaxmc.core.types import KernelLike, Key
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,9 @@ def report_from(times: np.ndarray, lag: int) -> CouplingReport:
 
 @one_call()
 def lagged_coupling(
-    key: Array,
-    kernel: Any,
-    init: Any,
+    key: Key,
+    kernel: KernelLike,
+    init: Position,
     *,
     chains: int = 4096,
     lag: int | None = None,
@@ -101,6 +101,12 @@ def lagged_coupling(
         logtransition: `(new, old) -> log density` of one step, up to a factor that depends on
             `old`, for a plain function or a collapsed conditional. For parts of a combinator, a
             dict of these by name.
+
+    Returns:
+        A report with the meeting times, and the bound at each step.
+
+    Reference:
+        Biswas, Jacob and Vanetti (2019).
 
     >>> import jax, jaxmc
     >>> kernel = jaxmc.random_walk(lambda x: -0.5 * x**2, scale=2.4)

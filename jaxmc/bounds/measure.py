@@ -18,15 +18,21 @@ from jaxmc.backend.layout import Layout
 from jaxmc.bounds.weights import Proposals, level
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.position import Position
+from jaxmc.core.types import KernelState, Key
 from jaxmc.kernels.independence import Independence
 from jaxmc.random.bits import Stream, step_key
 
 
 @compiled
 def _step(
-    key: Array, kernel: Independence, start: Position, states: Any, step: Array, layout: Layout
+    key: Key,
+    kernel: Independence,
+    start: Position,
+    states: KernelState,
+    step: Array,
+    layout: Layout,
 ) -> tuple[Any, Array]:
-    def one_chain(chain: Array, state: Any) -> tuple[Any, Array]:
+    def one_chain(chain: Array, state: KernelState) -> tuple[Any, Array]:
         state = kernel(step_key(key, np.uint32(Stream.RUN), chain, step), state)
         return state, level(state, start)
 
@@ -34,14 +40,14 @@ def _step(
 
 
 @compiled
-def _copies(state: Any, layout: Layout) -> Any:
+def _copies(state: KernelState, layout: Layout) -> KernelState:
     return jax.tree.map(lambda x: jnp.repeat(x[..., None], layout.chains, axis=-1), state)
 
 
 def measure_distance(
-    key: Array,
+    key: Key,
     kernel: Independence,
-    first: Any,
+    first: Position,
     proposals: Proposals,
     steps: int,
     chains: int,

@@ -21,6 +21,7 @@ from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.plain import OwnKernel, as_kernel
 from jaxmc.core.position import Position, show_chain
+from jaxmc.core.types import KernelLike, Key
 from jaxmc.kernels.combinators import Mixture, Repeat
 from jaxmc.random.bits import Stream, check_key, step_key
 from jaxmc.sampling.sample import first_states
@@ -79,7 +80,7 @@ def _accumulate(pair: Pair, f: Function | None, plan: Plan, time: Array) -> Pair
 
 @compiled
 def _run(
-    key: Array,
+    key: Key,
     kernel: Kernel,
     densities: Densities,
     f: Function | None,
@@ -172,9 +173,9 @@ class Pairs:
 
     def __init__(
         self,
-        key: Array,
-        kernel: Any,
-        init: Any,
+        key: Key,
+        kernel: KernelLike,
+        init: Position,
         f: Function | None,
         chains: int,
         max_steps: int,

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from scipy.special import stdtrit
 
 from jaxmc.backend.compiling import one_call
@@ -17,6 +16,7 @@ from jaxmc.core.checks import check_count, check_fraction
 from jaxmc.core.estimate import Estimate, mean_over_chains
 from jaxmc.core.function import as_function
 from jaxmc.core.position import Position
+from jaxmc.core.types import KernelLike, Key
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,9 @@ def _position(position: Position) -> Position:
 
 @one_call()
 def unbiased_estimate(
-    key: Array,
-    kernel: Any,
-    init: Any,
+    key: Key,
+    kernel: KernelLike,
+    init: Position,
     f: Callable[[Position], PyTree] = _position,
     *,
     chains: int = 4096,
@@ -78,6 +78,22 @@ def unbiased_estimate(
 
     The settings change only the variance. By default a pilot run finds the time within which 99%
     of pairs meet; that is the `burn_in` and the `lag`, and `steps` is five times as many.
+
+    Args:
+        key: a JAX key.
+        kernel: as for `lagged_coupling`, like `init`, `max_steps`, `logdensity` and
+            `logtransition`.
+        f: `position -> value`, the function to average.
+        chains: the number of independent pairs.
+        burn_in: the first t.
+        steps: how many values of t each pair averages.
+        lag: how many steps X is ahead of Y.
+
+    Returns:
+        The estimate, with its standard error and confidence interval.
+
+    Reference:
+        Jacob, O'Leary and Atchadé (2020).
 
     >>> import jax, jaxmc
     >>> kernel = jaxmc.random_walk(lambda x: -0.5 * x**2, scale=2.4)

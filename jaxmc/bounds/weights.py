@@ -13,6 +13,7 @@ from jaxmc.backend.compiling import compiled
 from jaxmc.backend.layout import Layout
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.position import Position, as_position, conform, dimension, show_chain
+from jaxmc.core.types import Key
 from jaxmc.kernels.independence import Independence, IndependenceState
 
 # Unless told how many, draw until the mean weight is known this well, within these limits.
@@ -38,7 +39,7 @@ def level(state: IndependenceState, start: Position) -> Array:
 
 @compiled
 def _propose(
-    key: Array, kernel: Independence, start: Position, first: Array, layout: Layout
+    key: Key, kernel: Independence, start: Position, first: Array, layout: Layout
 ) -> tuple[Position, Array, Array, Array]:
     def one_point(number: Array) -> tuple[Position, Array, Array, Array]:
         drawn = as_position(kernel.draw(random.fold_in(key, number)))
@@ -109,7 +110,7 @@ def _log_weights(points: Position, log_target: np.ndarray, log_proposal: np.ndar
 
 
 def draw_proposals(
-    key: Array, kernel: Independence, start: Position, points: int | None
+    key: Key, kernel: Independence, start: Position, points: int | None
 ) -> Proposals:
     size = int(np.clip(_CHUNK_NUMBERS // dimension(start), _KEPT, _CHUNK))
     layout = Layout(chains=min(size, points or size))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.backend.pytree import is_traced
+from jaxmc.core.types import Numbers
 
 MAX_COUNT = 2**31 - 1
 
@@ -18,7 +19,7 @@ class SamplingWarning(UserWarning):
     """A run finished, but there is a reason not to trust it."""
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """Say what a value is, for an error message."""
     if hasattr(value, "shape") and hasattr(value, "dtype"):
         return f"an array of shape {tuple(value.shape)} and type {value.dtype}"
@@ -46,7 +47,7 @@ def check_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUN
     return count
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}, but it is {describe(value)}.")
@@ -62,7 +63,7 @@ def check_optimizer(optimizer: Any) -> Any:
     return optimizer
 
 
-def as_floats(name: str, value: Any) -> Any:
+def as_floats(name: str, value: Numbers) -> Numbers:
     """A float array. Concrete values stay in NumPy, where checking them compiles nothing."""
     if is_traced(value):
         return jnp.asarray(value) * 1.0
@@ -75,7 +76,7 @@ def as_floats(name: str, value: Any) -> Any:
     return array.astype(float)
 
 
-def check_values(name: str, value: Any, accepted: str, test: Callable[[Any], Any]) -> Any:
+def check_values(name: str, value: Numbers, accepted: str, test: Callable[[Any], Any]) -> Numbers:
     """A float array whose every element passes `test`; `accepted` says that in words."""
     array = as_floats(name, value)
     if not is_traced(array) and not np.all(test(array)):
@@ -86,22 +87,22 @@ def check_values(name: str, value: Any, accepted: str, test: Callable[[Any], Any
     return array
 
 
-def check_positive(name: str, value: Any) -> Any:
+def check_positive(name: str, value: Numbers) -> Numbers:
     return check_values(name, value, "positive and finite", lambda x: (x > 0) & np.isfinite(x))
 
 
-def check_fraction(name: str, value: Any) -> Any:
+def check_fraction(name: str, value: Numbers) -> Numbers:
     array = check_values(name, value, "between 0 and 1, exclusive", lambda x: (x > 0) & (x < 1))
     return check_scalar(name, array)
 
 
-def check_scalar(name: str, array: Any) -> Any:
+def check_scalar(name: str, array: Numbers) -> Numbers:
     if array.ndim:
         raise ValueError(f"{name} must be one number, but it is {describe(array)}.")
     return array
 
 
-def check_weights(name: str, weights: Any, count: int) -> Any:
+def check_weights(name: str, weights: Numbers, count: int) -> Numbers:
     """`count` weights scaled to sum to 1. None means equal weights."""
     if weights is None:
         return np.full(count, 1 / count)
@@ -115,7 +116,7 @@ def check_weights(name: str, weights: Any, count: int) -> Any:
     return array / array.sum()
 
 
-def cholesky_factor(name: str, matrix: Any) -> Any:
+def cholesky_factor(name: str, matrix: Numbers) -> Numbers:
     """The lower Cholesky factor of a symmetric positive definite matrix."""
     matrix = check_values(name, matrix, "finite", np.isfinite)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -134,7 +135,7 @@ def cholesky_factor(name: str, matrix: Any) -> Any:
         ) from None
 
 
-def returned_scalar(name: str, value: Any) -> Array:
+def returned_scalar(name: str, value: object) -> Array:
     """What the user's function `name` returned, as a float scalar."""
     if isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
         array = jnp.asarray(value)

@@ -1,8 +1,10 @@
 """A number with its Monte Carlo standard error."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from jaxmc.core.types import Numbers
 
 
 class Estimate(NamedTuple):
@@ -13,8 +15,8 @@ class Estimate(NamedTuple):
     3.142 ± 0.012
     """
 
-    value: Any
-    error: Any
+    value: Numbers
+    error: Numbers
 
     def __str__(self) -> str:
         if isinstance(self.value, dict):
@@ -31,7 +33,7 @@ def _rounded(value: float, error: float) -> str:
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
-def mean_over_chains(values: Any) -> Estimate:
+def mean_over_chains(values: Numbers) -> Estimate:
     """The mean of one value a chain, with the error that independent chains imply."""
     values = np.asarray(values, float)
     chains = len(values)

@@ -1,10 +1,10 @@
 """Import an optional dependency, or say how to get it."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str, extra: str) -> ModuleType:
     """The imported `module`, which jaxmc's extra called `extra` installs."""
     package = module.partition(".")[0]
     try:

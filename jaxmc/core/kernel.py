@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxmc.backend.compiling import compiled, under_trace
+from jaxmc.backend.function import full_precision
 from jaxmc.backend.pytree import Node, PyTree, static
 from jaxmc.core.checks import describe
 from jaxmc.core.function import as_function
@@ -28,8 +29,7 @@ def _at_full_precision(method: Method) -> Method:
 
     @functools.wraps(method)
     def precise(*args: PyTree, **kwargs: PyTree) -> KernelState:
-        asked = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-        with jax.default_matmul_precision(asked or "highest"):
+        with full_precision():
             return method(*args, **kwargs)
 
     vars(precise)["at_full_precision"] = True

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-from jax import Array
 
 from jaxmc.backend.pytree import Node, PyTree
 from jaxmc.core.checks import describe
@@ -11,6 +10,7 @@ from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import Kernel, State
 from jaxmc.core.position import Position, as_position, conform
 from jaxmc.core.traits import Traits, label
+from jaxmc.core.types import KernelLike, KernelState, Key
 
 
 class OwnState(Node):
@@ -26,7 +26,7 @@ class Plain(Kernel):
 
     function: Function
 
-    def step(self, key: Array, state: Any) -> Any:
+    def step(self, key: Key, state: KernelState) -> Any:
         moved = self.function(key, state.position)
         return State(position=conform(f"The kernel {label(self)}", moved, state.position, None))
 
@@ -46,11 +46,11 @@ class OwnKernel(Plain):
             )
         return OwnState(inner=inner)
 
-    def step(self, key: Array, state: Any) -> OwnState:
+    def step(self, key: Key, state: KernelState) -> OwnState:
         return OwnState(inner=self.function(key, state.inner))
 
 
-def as_kernel(kernel: Any, name: str = "kernel") -> Kernel:
+def as_kernel(kernel: object, name: str = "kernel") -> Kernel:
     if isinstance(kernel, Kernel):
         return kernel
     if not callable(kernel):
@@ -61,19 +61,19 @@ def as_kernel(kernel: Any, name: str = "kernel") -> Kernel:
     return (OwnKernel if hasattr(kernel, "init") else Plain)(function=hold(kernel))
 
 
-def outer_kernel(kernel: Kernel) -> Any:
+def outer_kernel(kernel: Kernel) -> KernelLike:
     """The inverse of `as_kernel`."""
     return kernel.function.wrapped if isinstance(kernel, Plain) else kernel
 
 
-def inner_state(kernel: Kernel, state: Any) -> Any:
+def inner_state(kernel: Kernel, state: KernelState) -> KernelState:
     """The state that `as_kernel`'s result works on, from the one that the user holds."""
     if isinstance(kernel, OwnKernel):
         return OwnState(inner=jax.tree.map(jax.numpy.asarray, state))
     return State(position=as_position(state)) if isinstance(kernel, Plain) else state
 
 
-def outer_state(kernel: Kernel, state: Any) -> Any:
+def outer_state(kernel: Kernel, state: KernelState) -> KernelState:
     """The inverse of `inner_state`."""
     if isinstance(kernel, OwnKernel):
         return state.inner

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.pytree import is_float, named_leaves, same_structure, scalar_names
+from jaxmc.backend.pytree import PyTree, is_float, named_leaves, same_structure, scalar_names
 from jaxmc.core.checks import describe
-from jaxmc.core.types import Position
+from jaxmc.core.types import Numbers, PerCoordinate, Position
 
 On = str | tuple[str, ...] | None
 
@@ -26,7 +26,7 @@ def _is_number_list(node: Any) -> bool:
     )
 
 
-def as_position(position: Any) -> Position:
+def as_position(position: Position) -> Position:
     """Numbers, lists of numbers and NumPy arrays become arrays of a definite JAX type."""
 
     def convert(leaf: Any) -> Any:
@@ -118,7 +118,7 @@ def require_integers(kernel: str, position: Position, on: On) -> Position:
     return position
 
 
-def conform(source: str, value: Any, like: Position, on: On) -> Position:
+def conform(source: str, value: PyTree, like: Position, on: On) -> Position:
     """What the user's function `source` returned for the part `like`, checked and in its types."""
     if isinstance(on, tuple) and isinstance(value, tuple | list) and len(value) == len(on):
         value = dict(zip(on, value, strict=True))
@@ -183,13 +183,13 @@ def coordinate_names(part: Position, on: On) -> list[str]:
     return [each for name, leaf in leaves for each in scalar_names(name, leaf.shape)]
 
 
-def per_coordinate(name: str, value: Any, like: Position) -> Array:
+def per_coordinate(name: str, value: PerCoordinate, like: Position) -> Array:
     """A setting given as one number or like the part, as a scalar or one number a coordinate."""
     dtype = vector_type(like)
     if hasattr(value, "shape") and value.shape in ((), (dimension(like),)):
         return jnp.asarray(value, dtype)
 
-    def spread(setting: Any, entry: Position) -> Position:
+    def spread(setting: Numbers, entry: Position) -> Position:
         return jax.tree.map(lambda x: jnp.broadcast_to(jnp.asarray(setting, dtype), x.shape), entry)
 
     try:
@@ -202,7 +202,7 @@ def per_coordinate(name: str, value: Any, like: Position) -> Array:
         ) from None
 
 
-def map_setting(check: Any, name: str, value: Any) -> Any:
+def map_setting(check: Any, name: str, value: PerCoordinate) -> PerCoordinate:
     """Apply `check(name, leaf)` to a setting that is one number or shaped like a position."""
     if value is None:
         return check(name, value)

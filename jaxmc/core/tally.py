@@ -1,5 +1,6 @@
 """Adding up events and signals, within a step and over a run."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -7,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.backend.pytree import PyTree, instance_of
+from jaxmc.core.types import KernelState, Numbers
 
 
 class LogSum(NamedTuple):
     """The sum `exp(shift) * total` of terms too large or small for a float."""
 
-    shift: Any
-    total: Any
+    shift: Numbers
+    total: Numbers
 
     @staticmethod
-    def of(log_term: Any) -> "LogSum":
+    def of(log_term: Numbers) -> "LogSum":
         present = log_term > -jnp.inf
         return LogSum(jnp.where(present, log_term, 0), present.astype(log_term.dtype))
 
@@ -35,7 +37,7 @@ def countable(events: PyTree) -> PyTree:
     return jax.tree.map(convert, events)
 
 
-def add(first: PyTree, second: PyTree, xp: Any = jnp) -> PyTree:
+def add(first: PyTree, second: PyTree, xp: ModuleType = jnp) -> PyTree:
     """The sum of two tallies, by `xp`: `jax.numpy`, or NumPy on the host."""
 
     def both(a: Any, b: Any) -> Any:
@@ -53,7 +55,7 @@ def add(first: PyTree, second: PyTree, xp: Any = jnp) -> PyTree:
 def over_rows(tally: PyTree) -> PyTree:
     """The sum over the leading axis."""
 
-    def summed(rows: Any) -> Any:
+    def summed(rows: KernelState) -> Any:
         if not _is_log_sum(rows):
             return rows.sum(axis=0, dtype=rows.dtype)
         shift = rows.shift.max(axis=0)
@@ -62,7 +64,7 @@ def over_rows(tally: PyTree) -> PyTree:
     return jax.tree.map(summed, tally, is_leaf=_is_log_sum)
 
 
-def only_if(condition: Any, tally: PyTree) -> PyTree:
+def only_if(condition: Numbers, tally: PyTree) -> PyTree:
     """`tally` where `condition` holds, and nothing elsewhere."""
     return jax.tree.map(lambda x: jnp.where(condition, x, jnp.zeros_like(x)), countable(tally))
 

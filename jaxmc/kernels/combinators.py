@@ -18,7 +18,7 @@ from jaxmc.core.loops import branch, loop_for
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position
 from jaxmc.core.traits import Traits
-from jaxmc.core.types import KernelState
+from jaxmc.core.types import KernelLike, KernelState, Key, Numbers
 from jaxmc.kernels.choice import pick
 from jaxmc.kernels.composite import Composite, Wrapper, name_parts, restarts_at, transparent
 
@@ -33,7 +33,7 @@ class Cycle(Composite):
     def start(self, position: Position) -> CycleState:
         return CycleState(position=position, parts=self.start_parts(position))
 
-    def step(self, key: Array, state: CycleState) -> CycleState:
+    def step(self, key: Key, state: CycleState) -> CycleState:
         for name, part_key in zip(self.names, random.split(key, len(self.names)), strict=True):
             state = self.step_part(name, part_key, state)
         return state
@@ -47,14 +47,14 @@ class MixtureState(CycleState):
 
 
 class Mixture(Composite):
-    weights: Any
+    weights: Numbers
     shared: bool = static()
 
     def start(self, position: Position) -> MixtureState:
         parts, chosen = self.start_parts(position), jnp.full((), -1, np.int32)
         return MixtureState(position=position, parts=parts, chosen=chosen, clock=Clock.start())
 
-    def step(self, key: Array, state: MixtureState) -> MixtureState:
+    def step(self, key: Key, state: MixtureState) -> MixtureState:
         chosen = pick(state.clock.uniform() if self.shared else random.uniform(key), self.weights)
         steps = [partial(self.step_part, name, random.fold_in(key, 0)) for name in self.names]
         moved = branch(chosen, steps, state, key)
@@ -63,7 +63,7 @@ class Mixture(Composite):
             moved = advance_clocks(moved, state)
         return moved.replace(chosen=chosen, clock=state.clock.tick())
 
-    def of_part(self, name: str, state: MixtureState, counts: Any) -> Any:
+    def of_part(self, name: str, state: MixtureState, counts: PyTree) -> PyTree:
         return tally.only_if(state.chosen == self.names.index(name), counts)
 
     def traits(self) -> Traits:
@@ -80,7 +80,7 @@ class Mixture(Composite):
 class RepeatState(Node):
     """`inner` is the state after the last repetition; `events` and `signals` add up all of them."""
 
-    inner: Any
+    inner: KernelState
     events: Events
     signals: Tree
 
@@ -102,10 +102,10 @@ class Repeat(Wrapper):
     def validate(self, positions: Position) -> None:
         self.kernel.validate(positions)
 
-    def _counts(self, inner: Any) -> tuple[Events, Tree]:
+    def _counts(self, inner: KernelState) -> tuple[Events, Tree]:
         return tally.countable((self.kernel.events(inner), self.kernel.signals(inner)))
 
-    def _state(self, inner: Any, counts: tuple[Events, Tree]) -> RepeatState:
+    def _state(self, inner: KernelState, counts: tuple[Events, Tree]) -> RepeatState:
         return RepeatState(inner=inner, events=counts[0], signals=counts[1])
 
     def start(self, position: Position) -> RepeatState:
@@ -115,8 +115,8 @@ class Repeat(Wrapper):
     def refresh(self, state: RepeatState, position: Position) -> RepeatState:
         return state.replace(inner=self.kernel.refresh(state.inner, position))
 
-    def step(self, key: Array, state: RepeatState) -> RepeatState:
-        def once(number: Array, carry: Any) -> Any:
+    def step(self, key: Key, state: RepeatState) -> RepeatState:
+        def once(number: Array, carry: PyTree) -> PyTree:
             inner = self.kernel(random.fold_in(key, number), carry[0])
             return inner, tally.add(carry[1], self._counts(inner))
 
@@ -139,12 +139,18 @@ class Repeat(Wrapper):
         return transparent(self.kernel)
 
 
-def cycle(*kernels: Any, **named: Any) -> Kernel:
+def cycle(*kernels: KernelLike, **named: KernelLike) -> Kernel:
     """Apply each kernel in turn: a systematic scan.
 
-    Parts may be any kernels or plain functions `(key, position) -> position`. Each sees a fresh
-    log density after the others have moved. Results name a part by its keyword, or else by the
-    entries that it updates.
+    Each part sees a fresh log density after the others have moved.
+
+    Args:
+        *kernels: kernels, or plain functions `(key, position) -> position`. Results name each by
+            the entries that it updates.
+        **named: more of them, each under its keyword.
+
+    Returns:
+        A kernel whose state has, in `parts[name]`, what each part's last step learned.
 
     >>> import jax, jaxmc
     >>> def logdensity(p):
@@ -158,7 +164,9 @@ def cycle(*kernels: Any, **named: Any) -> Kernel:
     return Cycle(**name_parts("cycle", kernels, named))
 
 
-def mixture(*kernels: Any, weights: Any = None, shared: bool = False, **named: Any) -> Kernel:
+def mixture(
+    *kernels: KernelLike, weights: Numbers = None, shared: bool = False, **named: KernelLike
+) -> Kernel:
     """Apply one kernel, chosen at random with probabilities ∝ `weights`: a random scan.
 
     Among many chains, each with its own choice, every part runs at every step. With `shared=True`
@@ -166,6 +174,15 @@ def mixture(*kernels: Any, weights: Any = None, shared: bool = False, **named: A
     pseudo-random sequence, whatever the key. Each chain is still exact, and the chains are
     independent given that sequence; but until they converge they share its luck, which no
     comparison between chains can see.
+
+    Args:
+        *kernels: as for `cycle`.
+        weights: one for each part; by default equal.
+        shared: whether all chains make the same choice.
+        **named: as for `cycle`.
+
+    Returns:
+        A kernel whose state has `parts`, and the number of the part `chosen`.
 
     >>> import jax, jaxmc
     >>> small, large = (jaxmc.random_walk(lambda x: -0.5 * x**2, s) for s in (0.5, 5.0))
@@ -178,8 +195,15 @@ def mixture(*kernels: Any, weights: Any = None, shared: bool = False, **named: A
     return Mixture(**parts, weights=weights, shared=bool(shared))
 
 
-def repeat(kernel: Any, times: int) -> Kernel:
+def repeat(kernel: KernelLike, times: int) -> Kernel:
     """Apply `kernel` `times` times, as one step.
+
+    Args:
+        kernel: a kernel, or a plain function `(key, position) -> position`.
+        times: a Python integer.
+
+    Returns:
+        A kernel whose state has the last repetition's in `inner`. Its events add up all of them.
 
     >>> import jax, jaxmc
     >>> kernel = jaxmc.repeat(lambda key, n: n + 1, 5)

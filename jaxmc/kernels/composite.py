@@ -1,7 +1,7 @@
 """What kernels made of other kernels have in common."""
 
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -18,7 +18,7 @@ from jaxmc.core.kernel import Events, Kernel, Tree, with_position, without_posit
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, take
 from jaxmc.core.traits import Traits
-from jaxmc.core.types import KernelState
+from jaxmc.core.types import KernelLike, KernelState, LogDensity, Numbers
 
 
 def name_parts(combinator: str, kernels: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Any]:
@@ -66,25 +66,25 @@ class Composite(Kernel):
             states[name] = advance_clocks(state, state, by=number * 0x3C6EF372 % 2**32)
         return states
 
-    def refresh(self, state: Any, position: Position) -> Any:
+    def refresh(self, state: KernelState, position: Position) -> KernelState:
         return state.replace(position=position)  # each part is refreshed when its turn comes
 
-    def step_part(self, name: str, key: jax.Array, state: Any) -> Any:
+    def step_part(self, name: str, key: jax.Array, state: KernelState) -> KernelState:
         part = self.named_parts()[name]
         moved = part(key, part.refresh(state.parts[name], state.position))
         return state.replace(
             position=moved.position, parts={**state.parts, name: without_position(moved)}
         )
 
-    def of_part(self, name: str, state: Any, tally: Any) -> Any:
+    def of_part(self, name: str, state: KernelState, tally: PyTree) -> PyTree:
         """A part's events or signals, as they count for the last step."""
         return tally
 
-    def events(self, state: Any) -> Events:
+    def events(self, state: KernelState) -> Events:
         parts = self.named_parts().items()
         return {"parts": {n: self.of_part(n, state, k.events(state.parts[n])) for n, k in parts}}
 
-    def signals(self, state: Any) -> Tree:
+    def signals(self, state: KernelState) -> Tree:
         parts = self.named_parts().items()
         return {n: self.of_part(n, state, k.signals(state.parts[n])) for n, k in parts}
 
@@ -165,9 +165,9 @@ class Builder(Wrapper):
     """
 
     inner: Function
-    settings: Any = None
+    settings: PyTree = None
 
-    def build(self, logdensity: Any, settings: Tree | None = None) -> Kernel:
+    def build(self, logdensity: LogDensity, settings: Tree | None = None) -> Kernel:
         kernel = as_kernel(self.inner(logdensity), "What inner(logdensity) returns")
         return kernel.tuned(settings) if settings else kernel
 
@@ -178,7 +178,7 @@ class Builder(Wrapper):
         return self.replace(settings=values)
 
 
-def samples(kernel: Kernel, logdensity: Any) -> bool:
+def caches_density(kernel: Kernel, logdensity: LogDensity) -> bool:
     """Whether the `logdensity` that `kernel` caches in its state is this very one."""
     if not isinstance(kernel, DensityKernel):
         return False
@@ -186,20 +186,22 @@ def samples(kernel: Kernel, logdensity: Any) -> bool:
     return same_structure(*pair) and all(map(operator.is_, *map(jax.tree.leaves, pair)))
 
 
-def handed_over(kernel: Kernel, state: Any, position: Position, logdensity: Any, known: Any) -> Any:
+def refresh_with_known(
+    kernel: Kernel, state: KernelState, position: Position, logdensity: LogDensity, known: Numbers
+) -> KernelState:
     """`kernel.refresh`, spared an evaluation where `logdensity` is `known` at `position`."""
     state = kernel.refresh(state, position)
-    if samples(kernel, logdensity):
+    if caches_density(kernel, logdensity):
         return state.replace(logdensity=known.astype(state.logdensity.dtype))
     return state
 
 
-def value_after(kernel: Kernel, state: Any, logdensity: Any) -> Any:
+def logdensity_after(kernel: Kernel, state: KernelState, logdensity: LogDensity) -> Any:
     """`logdensity` at the position of `state`, from its cache if it has it."""
-    return state.logdensity if samples(kernel, logdensity) else logdensity(state.position)
+    return state.logdensity if caches_density(kernel, logdensity) else logdensity(state.position)
 
 
-def as_builder(inner: Any) -> Function:
+def as_builder(inner: Callable[..., KernelLike]) -> Function:
     if isinstance(inner, Kernel):
         raise TypeError(
             "inner must be a function that makes a kernel from a log density, not a kernel: pass "

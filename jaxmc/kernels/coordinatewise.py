@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
-from jaxmc.backend.pytree import is_float, static
+from jaxmc.backend.pytree import PyTree, is_float, static
 from jaxmc.core import tally
 from jaxmc.core.accept import DensityKernel
 from jaxmc.core.checks import check_choice, check_positive
@@ -30,21 +30,28 @@ from jaxmc.core.position import (
 )
 from jaxmc.core.traits import Traits, label
 from jaxmc.core.tunables import is_tunable
+from jaxmc.core.types import KernelState, Key, LogDensity, Numbers, PerCoordinate
 from jaxmc.kernels.choice import with_element
-from jaxmc.kernels.composite import Builder, along_lines, as_builder, handed_over, value_after
+from jaxmc.kernels.composite import (
+    Builder,
+    along_lines,
+    as_builder,
+    logdensity_after,
+    refresh_with_known,
+)
 
 
 class CoordinatewiseState(State):
     """`events` adds up the last sweep; `signals` has one row for each coordinate."""
 
     logdensity: Array
-    inner: Any
+    inner: KernelState
     events: Events
     signals: Tree
 
 
 class Coordinatewise(Builder, DensityKernel):
-    scale: Any
+    scale: Numbers
     shuffled: bool = static()
 
     def prepare(self, position: Position) -> Position:
@@ -66,7 +73,9 @@ class Coordinatewise(Builder, DensityKernel):
             for column in leaf.reshape(len(leaf), -1).T:
                 self.wrapped().validate(column)
 
-    def _conditional(self, position: Position, x: Array, index: Any) -> Callable[[Array], Array]:
+    def _conditional(
+        self, position: Position, x: Array, index: int | Array
+    ) -> Callable[[Array], Array]:
         part = take(position, self.on)
         return lambda value: self.evaluate_at(
             position, from_vector(with_element(x, index, value), part)
@@ -79,16 +88,19 @@ class Coordinatewise(Builder, DensityKernel):
         def of_coordinate(index: Array, settings: Tree | None) -> Tree:
             return self.build(self._conditional(position, x, index), settings).tunables(x[index])
 
-        dials = jax.vmap(of_coordinate)(jnp.arange(len(x)), self.settings)
+        tunables = jax.vmap(of_coordinate)(jnp.arange(len(x)), self.settings)
         if self.scale is None or self.settings is not None:
-            return dials
-        if "scale" not in dials:
+            return tunables
+        if "scale" not in tunables:
             raise ValueError(
                 f"scale= needs an inner kernel with a step size; {label(self.wrapped())} has none."
             )
-        old = dials["scale"].value
+        old = tunables["scale"].value
         scale = per_coordinate("scale", self.scale, part).reshape(-1, *[1] * (old.ndim - 1))
-        return {**dials, "scale": dials["scale"].replace(value=jnp.broadcast_to(scale, old.shape))}
+        return {
+            **tunables,
+            "scale": tunables["scale"].replace(value=jnp.broadcast_to(scale, old.shape)),
+        }
 
     def start(self, position: Position) -> CoordinatewiseState:
         x = to_vector(take(position, self.on), exact=True)
@@ -109,17 +121,17 @@ class Coordinatewise(Builder, DensityKernel):
     def refresh(self, state: CoordinatewiseState, position: Position) -> CoordinatewiseState:
         return state.replace(position=position, logdensity=self.evaluate(position))
 
-    def step(self, key: Array, state: CoordinatewiseState) -> CoordinatewiseState:
+    def step(self, key: Key, state: CoordinatewiseState) -> CoordinatewiseState:
         position = state.position
         part = take(position, self.on)
         vector = to_vector(part, exact=True)
         settings = self.settings
         if settings is None and self.scale is not None:
             settings = jax.tree.map(
-                lambda dial: dial.value, self.tunables(position), is_leaf=is_tunable
+                lambda each: each.value, self.tunables(position), is_leaf=is_tunable
             )
 
-        def update(turn: Array, carry: Any) -> Any:
+        def update(turn: Array, carry: PyTree) -> PyTree:
             order, now = carry
             own_key, index, x = random.fold_in(key, turn), turn, now.position
             if self.shuffled:  # one step of the Fisher-Yates shuffle
@@ -131,12 +143,12 @@ class Coordinatewise(Builder, DensityKernel):
                 density, jax.tree.map(lambda rows: jnp.asarray(rows)[index], settings)
             )
             moved = kernel(
-                own_key, handed_over(kernel, now.inner, x[index], density, now.logdensity)
+                own_key, refresh_with_known(kernel, now.inner, x[index], density, now.logdensity)
             )
             signals = tally.countable(kernel.signals(moved))
             return order, CoordinatewiseState(
                 position=with_element(x, index, moved.position),
-                logdensity=value_after(kernel, moved, density),
+                logdensity=logdensity_after(kernel, moved, density),
                 inner=without_position(moved),
                 events=tally.add(now.events, tally.countable(kernel.events(moved))),
                 signals=jax.tree.map(
@@ -147,7 +159,7 @@ class Coordinatewise(Builder, DensityKernel):
         order = jnp.arange(len(vector), dtype=np.int32) if self.shuffled else None
         first = state.replace(position=vector, events=tally.nothing(state.events))
         last = loop_for(len(vector), update, (order, first), key)[1]
-        # One tick a sweep more, or each coordinate would see the same parity of the clock for ever.
+        # Keep the ticks in a sweep odd, or a coordinate would always see even times, or always odd.
         inner = advance_clocks(last.inner, last.inner, by=1 - len(vector) % 2)
         return last.replace(
             position=put(position, self.on, from_vector(last.position, part)), inner=inner
@@ -164,11 +176,11 @@ class Coordinatewise(Builder, DensityKernel):
 
 
 def coordinatewise(
-    logdensity: Callable[[Position], Any],
+    logdensity: LogDensity,
     inner: Callable[[Callable[[Array], Array]], Any],
     *,
     order: str = "systematic",
-    scale: Any = None,
+    scale: PerCoordinate = None,
     on: On = None,
 ) -> Kernel:
     """Update each number in turn from its conditional: Metropolis within Gibbs, and its kin.
@@ -180,6 +192,9 @@ def coordinatewise(
         order: `"systematic"`, or `"random"` for a fresh permutation in each sweep of each chain.
         scale: the inner kernel's step size for each coordinate, shaped like the entries.
         on: the entries of a dict position to move; by default all.
+
+    Returns:
+        A kernel whose state has `logdensity`, and the sweep's summed `events`.
 
     >>> import jax, jax.numpy as jnp, jaxmc
     >>> kernel = jaxmc.coordinatewise(lambda x: -0.5 * jnp.sum(x**2), jaxmc.random_walk)

@@ -16,13 +16,14 @@ from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State
 from jaxmc.core.position import On, Position, check_on, conform, put, take
 from jaxmc.core.traits import Traits, label
+from jaxmc.core.types import Key, LogDensity, Numbers
 from jaxmc.kernels.choice import element, pick
 
 
 class Conditional(Kernel):
     draw: Function
 
-    def step(self, key: Array, state: State) -> State:
+    def step(self, key: Key, state: State) -> State:
         position = state.position
         value = conform(
             "The conditional", self.draw(key, position), take(position, self.on), self.on
@@ -41,7 +42,7 @@ class DiscreteGibbsState(State):
 
 
 class DiscreteGibbs(DensityKernel):
-    values: Any
+    values: Numbers
 
     def prepare(self, position: Position) -> Position:
         part = take(position, self.on)
@@ -80,7 +81,7 @@ class DiscreteGibbs(DensityKernel):
         listed = (values == part).reshape(len(values), -1).all(axis=1).any()
         return listed & (logs.max() > -jnp.inf)
 
-    def step(self, key: Array, state: DiscreteGibbsState) -> DiscreteGibbsState:
+    def step(self, key: Key, state: DiscreteGibbsState) -> DiscreteGibbsState:
         part = take(state.position, self.on)
         values = jnp.asarray(self.values).astype(part.dtype)
         logs = jax.vmap(lambda value: self.evaluate_at(state.position, value))(values)
@@ -101,9 +102,19 @@ class DiscreteGibbs(DensityKernel):
 def conditional(draw: Callable[[Array, Position], Any], on: On = None) -> Kernel:
     """A Gibbs step: replace the entries in `on` with `draw(key, position)`.
 
-    For one name `draw` returns that entry's new value; for a tuple, a dict or tuple of values.
-    A conditional with other entries integrated out (collapsed Gibbs) is valid if those entries
-    are redrawn before anything reads them.
+    A conditional with other entries integrated out (collapsed Gibbs) is valid if those entries are
+    redrawn before anything reads them.
+
+    Args:
+        draw: `(key, position) -> value`, a draw given the other entries. For one name it returns
+            that entry's new value; for a tuple of names, a dict or tuple of values.
+        on: the entries of a dict position to move; by default all.
+
+    Returns:
+        A kernel whose state is the position alone.
+
+    Reference:
+        Geman and Geman (1984); Gelfand and Smith (1990).
 
     >>> import jax, jaxmc
     >>> kernel = jaxmc.conditional(lambda key, p: p["y"] / 2 + jaxmc.random.normal(key), on="x")
@@ -113,11 +124,19 @@ def conditional(draw: Callable[[Array, Position], Any], on: On = None) -> Kernel
     return Conditional(draw=as_function("draw", draw), on=check_on(on))
 
 
-def discrete_gibbs(logdensity: Callable[[Position], Any], values: Any, on: On = None) -> Kernel:
+def discrete_gibbs(logdensity: LogDensity, values: Numbers, on: On = None) -> Kernel:
     """Draw one entry from its conditional, by evaluating `logdensity` at each of `values`.
 
-    `values` lists the values to draw from, once each; a row each if the entry is an array. A chain
-    must start at one of them. While another kernel has it at any other value, it stays put.
+    A chain must start at one of the values. While another kernel has it at any other, it stays put.
+
+    Args:
+        logdensity: `position -> scalar`, up to a constant, `-inf` outside the support.
+        values: the values to draw from, once each; a row each if the entry is an array.
+        on: the entry of a dict position to move.
+
+    Returns:
+        A kernel that draws v with probability π(v, rest) / Σᵤ π(u, rest). Its state has
+        `logdensity`, and counts the `invalid` values.
 
     >>> import jax, jaxmc
     >>> kernel = jaxmc.discrete_gibbs(lambda m: -100.0 * (m - 3) ** 2, range(10))

@@ -1,8 +1,5 @@
 """Griddy Gibbs (Ritter and Tanner 1992), made exact by an accept step."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +12,7 @@ from jaxmc.core.checks import check_values, describe
 from jaxmc.core.function import as_function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import On, Position, as_continuous, check_on, take
+from jaxmc.core.types import Key, LogDensity, Numbers
 from jaxmc.kernels.choice import element, pick
 
 # This share of proposals ignores the table, so that no cell or tail is ever out of reach.
@@ -22,7 +20,7 @@ _DEFENSIVE = 0.01
 
 
 class GridGibbs(MetropolisKernel):
-    grid: Any
+    grid: Numbers
 
     def prepare(self, position: Position) -> Position:
         if getattr(part := take(position, self.on), "shape", None) != ():
@@ -32,7 +30,7 @@ class GridGibbs(MetropolisKernel):
             )
         return as_continuous(position, self.on)
 
-    def step(self, key: Array, state: MetropolisState) -> MetropolisState:
+    def step(self, key: Key, state: MetropolisState) -> MetropolisState:
         x = take(state.position, self.on)
         grid = jnp.asarray(self.grid, x.dtype)
         cells, widths, reach = len(grid) - 1, jnp.diff(grid), (grid[-1] - grid[0]) / 10
@@ -62,12 +60,21 @@ class GridGibbs(MetropolisKernel):
         return self.decide(key, state, y, logproposal(x) - logproposal(y))
 
 
-def grid_gibbs(logdensity: Callable[[Position], Any], grid: Any, *, on: On = None) -> Kernel:
+def grid_gibbs(logdensity: LogDensity, grid: Numbers, *, on: On = None) -> Kernel:
     """Propose a scalar from a histogram of its conditional, and correct it by an accept step.
 
-    `grid` holds the edges of the cells, in increasing order, and `logdensity` is evaluated at each
-    midpoint. The proposal has heavy tails beyond the grid, so a poor grid costs speed, not
-    correctness.
+    The proposal has heavy tails beyond the grid, so a poor grid costs speed, not correctness.
+
+    Args:
+        logdensity: of the whole position; it is evaluated at each cell's midpoint.
+        grid: the edges of the cells, in increasing order.
+        on: the entry of a dict position to move.
+
+    Returns:
+        A kernel whose state has `logdensity`, `accepted`, `acceptance` and `invalid`.
+
+    Reference:
+        Ritter and Tanner (1992), with the accept step of Tierney (1994).
 
     >>> import jax, jax.numpy as jnp, jaxmc
     >>> kernel = jaxmc.grid_gibbs(lambda x: -0.5 * x**2, jnp.linspace(-4, 4, 33))

@@ -13,8 +13,15 @@ from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State, Tree, without_position
 from jaxmc.core.position import On, Position, as_continuous, check_on, put, take, vector_type
 from jaxmc.core.traits import Traits
+from jaxmc.core.types import KernelState, Key, LogDensity
 from jaxmc.groups import Group
-from jaxmc.kernels.composite import Builder, along_lines, as_builder, handed_over, value_after
+from jaxmc.kernels.composite import (
+    Builder,
+    along_lines,
+    as_builder,
+    logdensity_after,
+    refresh_with_known,
+)
 from jaxmc.kernels.slice.sampler import slice_sampler
 
 
@@ -22,7 +29,7 @@ class GroupMoveState(State):
     """`inner` is what the scalar kernel's last step learned."""
 
     logdensity: Array
-    inner: Any
+    inner: KernelState
 
 
 class GroupMove(Builder, DensityKernel):
@@ -42,7 +49,7 @@ class GroupMove(Builder, DensityKernel):
     def refresh(self, state: GroupMoveState, position: Position) -> GroupMoveState:
         return state.replace(position=position, logdensity=self.evaluate(position))
 
-    def step(self, key: Array, state: GroupMoveState) -> GroupMoveState:
+    def step(self, key: Key, state: GroupMoveState) -> GroupMoveState:
         group_key, inner_key = random.split(key)
         group, x = self.group.chosen(group_key), take(state.position, self.on)
         # In the orbit's own coordinate the density does not depend on where on it the chain is,
@@ -57,12 +64,12 @@ class GroupMove(Builder, DensityKernel):
 
         kernel = self.build(on_orbit, self.settings)
         moved = kernel(
-            inner_key, handed_over(kernel, state.inner, here, on_orbit, state.logdensity)
+            inner_key, refresh_with_known(kernel, state.inner, here, on_orbit, state.logdensity)
         )
         t = moved.position - here
         return GroupMoveState(
             position=put(state.position, self.on, group.act(t, x)),
-            logdensity=value_after(kernel, moved, on_orbit) - group.log_volume(t, x),
+            logdensity=logdensity_after(kernel, moved, on_orbit) - group.log_volume(t, x),
             inner=without_position(moved),
         )
 
@@ -86,7 +93,7 @@ class GroupGibbs(Kernel):
     def prepare(self, position: Position) -> Position:
         return as_continuous(position, self.on)
 
-    def step(self, key: Array, state: State) -> State:
+    def step(self, key: Key, state: State) -> State:
         moved = self.group.act(self.draw(key, state.position), take(state.position, self.on))
         return State(position=put(state.position, self.on, moved))
 
@@ -104,7 +111,7 @@ def _check_group(group: Any) -> Group:
 
 
 def group_move(
-    logdensity: Callable[[Position], Any],
+    logdensity: LogDensity,
     group: Group,
     inner: Callable[[Callable[[Array], Array]], Any] = slice_sampler,
     *,
@@ -112,8 +119,20 @@ def group_move(
 ) -> Kernel:
     """Transform the entries in `on` by an element t with density ∝ π(t·x)·|Jacobian|.
 
-    `inner` makes the scalar kernel that samples t, which warmup tunes. With a translation this is
-    Gibbs along a direction. A group move stays on its orbit, so put it in a `cycle`.
+    With a translation this is Gibbs along a direction. A group move stays on its orbit, so put it
+    in a `cycle`.
+
+    Args:
+        logdensity: `position -> scalar`, up to a constant, `-inf` outside the support.
+        group: one from `jaxmc.groups`.
+        inner: makes the scalar kernel that samples t from its log density. Warmup tunes it.
+        on: the entries of a dict position to move; by default all.
+
+    Returns:
+        A kernel whose state has `logdensity`, and the scalar kernel's state in `inner`.
+
+    Reference:
+        Liu and Sabatti (2000).
 
     >>> import jax, jax.numpy as jnp, jaxmc
     >>> diagonal = jaxmc.groups.translation([1, 1])
@@ -133,8 +152,16 @@ def group_move(
 def group_gibbs(group: Group, draw: Callable[[Array, Position], Any], *, on: On = None) -> Kernel:
     """A group move whose element is drawn exactly, by `draw(key, position) -> t`.
 
-    t must have density ∝ π(t·x)·|Jacobian| with respect to the left Haar measure. Between the two
-    halves of a data augmentation, this is parameter expansion (Liu and Wu 1999).
+    Between the two halves of a data augmentation, this is parameter expansion (Liu and Wu 1999).
+
+    Args:
+        group: one from `jaxmc.groups`.
+        draw: `(key, position) -> t`, with density ∝ π(t·x)·|Jacobian| with respect to the left Haar
+            measure.
+        on: the entries of a dict position to move; by default all.
+
+    Returns:
+        A kernel whose state is the position alone.
 
     >>> import jax, jaxmc
     >>> def draw_shift(key, x):

@@ -16,13 +16,14 @@ from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State, Tree, with_position, without_position
 from jaxmc.core.position import On, Position, check_on, entry_names, put, take
 from jaxmc.core.traits import Traits
+from jaxmc.core.types import KernelState, Key
 from jaxmc.kernels.composite import Builder, as_builder
 
 
 class InParallelState(State):
     """`rows` holds the inner kernel's state for each row."""
 
-    rows: Any
+    rows: KernelState
 
 
 class InParallel(Builder):
@@ -76,13 +77,13 @@ class InParallel(Builder):
         return InParallelState(position=position, rows=rows)
 
     def refresh(self, state: InParallelState, position: Position) -> InParallelState:
-        def renew(kernel: Kernel, value: Position, row: Any) -> Any:
+        def renew(kernel: Kernel, value: Position, row: KernelState) -> KernelState:
             return without_position(kernel.refresh(row, value))
 
         return InParallelState(position=position, rows=self._each_row(renew, position, state.rows))
 
-    def step(self, key: Array, state: InParallelState) -> InParallelState:
-        def update(kernel: Kernel, value: Position, key: Array, row: Any) -> Any:
+    def step(self, key: Key, state: InParallelState) -> InParallelState:
+        def update(kernel: Kernel, value: Position, key: Key, row: KernelState) -> PyTree:
             moved = kernel(key, with_position(row, value))
             return moved.position, without_position(moved)
 
@@ -111,7 +112,7 @@ class InParallel(Builder):
         if not jax.tree.leaves(state.rows):
             return self.wrapped().signals(state.rows)
 
-        def of_row(settings: Tree | None, row: Any) -> Tree:
+        def of_row(settings: Tree | None, row: KernelState) -> Tree:
             return self.build(lambda value: 0.0, settings).signals(row)
 
         return jax.vmap(of_row)(self.settings, state.rows)
@@ -144,6 +145,9 @@ def in_parallel(
             given the dict `rest` of the position's other entries.
         inner: makes a kernel from one row's log density. Warmup tunes it for each row.
         on: the entries whose leading axis counts the rows.
+
+    Returns:
+        A kernel whose state has each row's own in `rows`.
 
     >>> import jax, jax.numpy as jnp, jaxmc
     >>> y = jnp.array([1.0, -2.0, 0.5])

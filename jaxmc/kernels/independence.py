@@ -12,7 +12,8 @@ from jaxmc.core.checks import returned_scalar
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import On, Position, check_on, conform, take
-from jaxmc.kernels.metropolis_hastings import guarded
+from jaxmc.core.types import Key, LogDensity
+from jaxmc.kernels.metropolis_hastings import nan_unless_finite
 
 
 class IndependenceState(MetropolisState):
@@ -32,18 +33,18 @@ class Independence(MetropolisKernel):
         logproposal = self._logproposal(take(position, self.on))
         return IndependenceState(**vars(super().start(position)), logproposal=logproposal)
 
-    def step(self, key: Array, state: IndependenceState) -> IndependenceState:
+    def step(self, key: Key, state: IndependenceState) -> IndependenceState:
         part = take(state.position, self.on)
         proposal = conform("draw", self.draw(random.fold_in(key, 0)), part, self.on)
         logproposal = self._logproposal(proposal)
         moved = self.decide(
-            key, state, proposal, guarded(proposal, state.logproposal - logproposal)
+            key, state, proposal, nan_unless_finite(proposal, state.logproposal - logproposal)
         )
         return moved.replace(logproposal=jnp.where(moved.accepted, logproposal, state.logproposal))
 
 
 def independence(
-    logdensity: Callable[[Position], Any],
+    logdensity: LogDensity,
     draw: Callable[[Array], Position],
     logproposal: Callable[[Position], Any],
     *,
@@ -51,9 +52,20 @@ def independence(
 ) -> Kernel:
     """Draw y from g wherever the chain is, and accept with probability min(1, w(y)/w(x)), w = π/g.
 
-    `draw(key)` samples g, and `logproposal(y)` is log g up to a constant. The tails of g must be
-    at least as heavy as the target's, or the chain sticks; `jaxmc.bounds.check_independence`
-    tests that.
+    The tails of g must be at least as heavy as the target's, or the chain sticks;
+    `jaxmc.bounds.check_independence` tests that.
+
+    Args:
+        logdensity: `position -> scalar`, up to a constant, `-inf` outside the support.
+        draw: `key -> y`, a draw from g of the entries that move.
+        logproposal: `y -> scalar`, log g up to a constant.
+        on: the entries of a dict position to move; by default all.
+
+    Returns:
+        A kernel whose state has `logdensity`, `accepted`, `acceptance` and `invalid`.
+
+    Reference:
+        Tierney (1994).
 
     >>> import jax, jaxmc
     >>> kernel = jaxmc.independence(

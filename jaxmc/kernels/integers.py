@@ -1,8 +1,5 @@
 """Kernels on the integers and on the states 0, …, n − 1 of a finite set."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +12,7 @@ from jaxmc.core.checks import as_floats, check_count, describe
 from jaxmc.core.function import as_function
 from jaxmc.core.kernel import Kernel, State
 from jaxmc.core.position import On, Position, check_on, dimension, put, require_integers, take
+from jaxmc.core.types import Key, LogDensity, Numbers
 from jaxmc.finite.matrix import check_stochastic
 from jaxmc.kernels.choice import element, pick
 
@@ -25,7 +23,7 @@ class IntegerWalk(MetropolisKernel):
     def prepare(self, position: Position) -> Position:
         return require_integers("integer_walk", position, self.on)
 
-    def step(self, key: Array, state: MetropolisState) -> MetropolisState:
+    def step(self, key: Key, state: MetropolisState) -> MetropolisState:
         leaves, structure = jax.tree.flatten(take(state.position, self.on))
         highs = np.array([dimension(leaves), 2 * self.reach], np.int32)
         site, length = random.randint(key, (2,), 0, highs, np.int32)
@@ -41,7 +39,7 @@ class IntegerWalk(MetropolisKernel):
 
 
 class OnFiniteSet(Kernel):
-    matrix: Any
+    matrix: Numbers
 
     def prepare(self, position: Position) -> Position:
         part = take(position, self.on)
@@ -64,7 +62,7 @@ class OnFiniteSet(Kernel):
         """Another kernel may have left the chain at a state that the matrix never leads to."""
         return (state >= 0) & (state <= len(self.matrix) - 1)
 
-    def draw(self, key: Array, state: Array) -> Array:
+    def draw(self, key: Key, state: Array) -> Array:
         return pick(random.uniform(key), element(self.matrix, state)).astype(state.dtype)
 
 
@@ -73,20 +71,20 @@ class MatrixMetropolis(OnFiniteSet, MetropolisKernel):
         logs = jnp.log(self.matrix)
         return jnp.where(self.lists(x), logs[y, x] - logs[x, y], -jnp.inf)
 
-    def step(self, key: Array, state: MetropolisState) -> MetropolisState:
+    def step(self, key: Key, state: MetropolisState) -> MetropolisState:
         x = take(state.position, self.on)
         y = self.draw(key, x)
         return self.decide(key, state, y, self.hastings(x, y))
 
 
 class MarkovChain(OnFiniteSet):
-    def step(self, key: Array, state: State) -> State:
+    def step(self, key: Key, state: State) -> State:
         x = take(state.position, self.on)
         drawn = jnp.where(self.lists(x), self.draw(key, x), x)
         return State(position=put(state.position, self.on, drawn))
 
 
-def _stochastic(name: str, matrix: Any) -> Any:
+def _stochastic(name: str, matrix: Numbers) -> Numbers:
     if not is_traced(matrix):
         return check_stochastic(matrix, name)
     matrix = as_floats(name, matrix)
@@ -95,10 +93,16 @@ def _stochastic(name: str, matrix: Any) -> Any:
     return matrix
 
 
-def integer_walk(logdensity: Callable[[Position], Any], *, reach: int = 1, on: On = None) -> Kernel:
+def integer_walk(logdensity: LogDensity, *, reach: int = 1, on: On = None) -> Kernel:
     """Add ±1 to one integer chosen at random, with a Metropolis test.
 
-    With `reach` above 1 the step is uniform on ±1, …, ±reach.
+    Args:
+        logdensity: `position -> scalar`, up to a constant, `-inf` outside the support.
+        reach: the step is uniform on ±1, …, ±reach.
+        on: the entries of a dict position to move; by default all.
+
+    Returns:
+        A kernel whose state has `logdensity`, `accepted`, `acceptance` and `invalid`.
 
     >>> import jax, jaxmc
     >>> kernel = jaxmc.integer_walk(lambda n: 0.0)
@@ -112,12 +116,21 @@ def integer_walk(logdensity: Callable[[Position], Any], *, reach: int = 1, on: O
     )
 
 
-def matrix_metropolis(
-    logdensity: Callable[[Position], Any], proposal: Any, *, on: On = None
-) -> Kernel:
+def matrix_metropolis(logdensity: LogDensity, proposal: Numbers, *, on: On = None) -> Kernel:
     """Metropolis-Hastings on 0, …, n − 1, proposing j from i with probability `proposal[i, j]`.
 
     Its exact transition matrix is `jaxmc.finite.metropolis_matrix(weights, proposal)`.
+
+    Args:
+        logdensity: the log weight of a state, up to a constant.
+        proposal: an n × n matrix whose rows sum to 1.
+        on: the entry of a dict position to move.
+
+    Returns:
+        A kernel whose state has `logdensity`, `accepted`, `acceptance` and `invalid`.
+
+    Reference:
+        Hastings (1970).
 
     >>> import jax, jaxmc
     >>> kernel = jaxmc.matrix_metropolis(lambda i: 1.0 * i, [[0, 1], [1, 0]])
@@ -131,8 +144,15 @@ def matrix_metropolis(
     )
 
 
-def markov_chain(matrix: Any, *, on: On = None) -> Kernel:
+def markov_chain(matrix: Numbers, *, on: On = None) -> Kernel:
     """The kernel on 0, …, n − 1 that moves from i to j with probability `matrix[i, j]`.
+
+    Args:
+        matrix: an n × n matrix whose rows sum to 1.
+        on: the entry of a dict position to move.
+
+    Returns:
+        A kernel whose state is the position alone.
 
     >>> import jax, jaxmc
     >>> kernel = jaxmc.markov_chain([[0, 1, 0], [0.5, 0, 0.5], [0, 1, 0]])

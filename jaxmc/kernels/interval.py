@@ -1,7 +1,5 @@
 """The `bounds=` argument: an interval for each coordinate."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,11 +15,12 @@ from jaxmc.core.position import (
     per_coordinate,
     to_vector,
 )
+from jaxmc.core.types import Numbers
 
 
 class Interval(Node):
-    low: Any
-    high: Any
+    low: Numbers
+    high: Numbers
 
     def ends(self, part: Position) -> tuple[Array, Array]:
         """Both ends, each a scalar or one number a coordinate."""
@@ -47,11 +46,11 @@ class Interval(Node):
             )
 
 
-def as_interval(bounds: Any) -> Interval:
+def as_interval(bounds: object) -> Interval:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"bounds must be a pair (low, high), but it is {describe(bounds)}.")
 
-    def check(name: str, end: Any) -> Any:
+    def check(name: str, end: Numbers) -> Numbers:
         return check_values(name, end, "numbers or infinite", lambda x: ~np.isnan(x))
 
     low, high = (

@@ -1,6 +1,5 @@
 """An independence proposal fitted at the mode: the Laplace approximation, or a t like it."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import optax
 from jax import Array
 
 from jaxmc import random
-from jaxmc.backend.pytree import select, static
+from jaxmc.backend.pytree import PyTree, select, static
 from jaxmc.core.accept import MetropolisKernel, MetropolisState
 from jaxmc.core.checks import check_count, check_optimizer, check_positive, check_scalar
 from jaxmc.core.factors import times
@@ -28,9 +27,11 @@ from jaxmc.core.position import (
     take,
     to_vector,
 )
+from jaxmc.core.types import Key, LogDensity, Numbers
 from jaxmc.random.varying import vary_like
 
 _MOST_NEWTON_STEPS = 50
+_LEARNING_RATE = 0.1
 
 
 class Fit(NamedTuple):
@@ -56,14 +57,18 @@ def _fit_at(density: Callable[[Array], Array], x: Array) -> Fit:
 
 
 def fit_mode(
-    density: Callable[[Array], Array], guess: Array, optimizer: Any, steps: int, varies: Any
+    density: Callable[[Array], Array],
+    guess: Array,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    varies: Position,
 ) -> Fit:
     """Climb with the optimizer, then polish its best point by damped Newton steps."""
 
     def loss(x: Array) -> Array:
         return -density(x)
 
-    def climb(_: Array, carry: Any) -> Any:
+    def climb(_: Array, carry: PyTree) -> PyTree:
         x, memory, best = carry
         value, grad = jax.value_and_grad(loss)(x)
         best = select(value < best[1], (x, value), best)
@@ -75,7 +80,7 @@ def fit_mode(
     def newton_step(fit: Fit) -> Array:
         return times(fit.axes, times(fit.axes.T, fit.slope) / fit.precisions)
 
-    def polish(_: Array, carry: Any) -> Any:
+    def polish(_: Array, carry: PyTree) -> PyTree:
         fit, rate = carry
         trial = _fit_at(density, fit.mode + rate * newton_step(fit))
         better = (
@@ -83,7 +88,7 @@ def fit_mode(
         )
         return select(better, trial, fit), jnp.where(better, jnp.minimum(2 * rate, 1), rate / 4)
 
-    def is_rough(carry: Any) -> Array:
+    def is_rough(carry: PyTree) -> Array:
         return carry[1] * jnp.sum(carry[0].slope * newton_step(carry[0])) > 1e-3
 
     guess = vary_like(guess, varies)
@@ -100,7 +105,7 @@ class LaplaceState(MetropolisState):
 
 class LaplaceIndependence(MetropolisKernel):
     guess: Position
-    df: Any
+    df: Numbers
     optimizer: Any = static()
     steps: int = static()
 
@@ -117,7 +122,7 @@ class LaplaceIndependence(MetropolisKernel):
         fit = fit_mode(density, guess, self.optimizer, self.steps, position)
         return LaplaceState(**vars(super().start(position)), fit=fit)
 
-    def step(self, key: Array, state: LaplaceState) -> LaplaceState:
+    def step(self, key: Key, state: LaplaceState) -> LaplaceState:
         part, fit = take(state.position, self.on), state.fit
         x, root = to_vector(part), jnp.sqrt(fit.precisions)
         white = random.normal(key, x.shape, x.dtype)
@@ -135,13 +140,20 @@ class LaplaceIndependence(MetropolisKernel):
         return self.decide(key, state, from_vector(y, part), logproposal(x) - logproposal(y))
 
 
-@functools.cache
-def _default_optimizer() -> Any:
-    return optax.adam(0.1)
+def _adam_init(x: Array) -> optax.OptState:
+    return optax.adam(_LEARNING_RATE).init(x)
+
+
+def _adam_update(gradient: PyTree, state: optax.OptState, x: PyTree = None) -> PyTree:
+    return optax.adam(_LEARNING_RATE).update(gradient, state, x)
+
+
+# optax builds its optimizers from closures, which do not pickle.
+_ADAM = optax.GradientTransformation(_adam_init, _adam_update)
 
 
 def laplace_independence(
-    logdensity: Callable[[Position], Any],
+    logdensity: LogDensity,
     guess: Position,
     *,
     df: float | None = 5.0,
@@ -163,6 +175,13 @@ def laplace_independence(
             finishes; by default Adam.
         on: the entries of a dict position to move; by default all.
 
+    Returns:
+        A kernel whose state has `logdensity`, `accepted`, `acceptance` and `invalid`, and the
+        proposal in `fit`.
+
+    Reference:
+        Tierney (1994); Chib and Greenberg (1995).
+
     >>> import jax, jaxmc
     >>> kernel = jaxmc.laplace_independence(lambda x: -0.5 * (x - 40) ** 2, guess=0.0)
     >>> round(float(kernel.init(0.0).fit.mode[0]), 2)
@@ -172,7 +191,7 @@ def laplace_independence(
         logdensity=as_function("logdensity", logdensity),
         guess=as_continuous(as_position(guess), None),
         df=None if df is None else check_scalar("df", check_positive("df", df)),
-        optimizer=_default_optimizer() if optimizer is None else check_optimizer(optimizer),
+        optimizer=_ADAM if optimizer is None else check_optimizer(optimizer),
         steps=check_count("steps", steps, 0),
         on=check_on(on),
     )

@@ -15,31 +15,32 @@ from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.loops import branch
 from jaxmc.core.position import On, Position, check_on, conform, take
+from jaxmc.core.types import Key, LogDensity, Numbers
 from jaxmc.kernels.choice import pick
 
 
-def guarded(proposal: Position, correction: Any) -> Array:
-    """NaN for a proposal that is not finite, which a density with comparisons could let in."""
+def nan_unless_finite(proposal: Position, correction: Numbers) -> Array:
+    """`correction`, or NaN if the proposal is not finite: a density may be finite even there."""
     return jnp.where(all_finite(proposal), correction, jnp.nan)
 
 
 class MetropolisHastings(MetropolisKernel):
     propose: Function
 
-    def step(self, key: Array, state: MetropolisState) -> MetropolisState:
+    def step(self, key: Key, state: MetropolisState) -> MetropolisState:
         part = take(state.position, self.on)
         # A key of its own, since the proposal may run an accept step too.
         returned = self.propose(random.fold_in(key, 0), part)
         value, hastings = returned_pair("propose", returned, "(y, log q(x|y) − log q(y|x))")
         proposal = conform("propose", value, part, self.on)
         hastings = returned_scalar("propose, as its second result,", hastings)
-        return self.decide(key, state, proposal, guarded(proposal, hastings))
+        return self.decide(key, state, proposal, nan_unless_finite(proposal, hastings))
 
 
 class LocalMetropolis(MetropolisKernel):
     propose: Function
 
-    def step(self, key: Array, state: MetropolisState) -> MetropolisState:
+    def step(self, key: Key, state: MetropolisState) -> MetropolisState:
         returned = self.propose(random.fold_in(key, 0), state.position)
         if not isinstance(returned, tuple | list) or len(returned) != 3:
             raise TypeError(
@@ -49,7 +50,7 @@ class LocalMetropolis(MetropolisKernel):
         proposal = conform("propose", returned[0], take(state.position, self.on), self.on)
         change = returned_scalar("propose, as its second result,", returned[1])
         hastings = returned_scalar("propose, as its third result,", returned[2])
-        decision = accept(key, 0.0, change, guarded(proposal, hastings))
+        decision = accept(key, 0.0, change, nan_unless_finite(proposal, hastings))
         proposed = state.logdensity + change.astype(state.logdensity.dtype)
         return self._settle(state, proposal, proposed, decision)
 
@@ -57,9 +58,9 @@ class LocalMetropolis(MetropolisKernel):
 class ProposalMixture(MetropolisKernel):
     draws: tuple[Function, ...]
     logproposals: tuple[Function, ...]
-    weights: Any
+    weights: Numbers
 
-    def step(self, key: Array, state: MetropolisState) -> MetropolisState:
+    def step(self, key: Key, state: MetropolisState) -> MetropolisState:
         part = take(state.position, self.on)
         own_key = random.fold_in(key, 0)
 
@@ -73,19 +74,28 @@ class ProposalMixture(MetropolisKernel):
         chosen = pick(random.uniform(key), self.weights)
         proposal = branch(chosen, [drawing(draw) for draw in self.draws], part, key)
         hastings = logmixture(part, proposal) - logmixture(proposal, part)
-        return self.decide(key, state, proposal, guarded(proposal, hastings))
+        return self.decide(key, state, proposal, nan_unless_finite(proposal, hastings))
 
 
 def metropolis_hastings(
-    logdensity: Callable[[Position], Any],
+    logdensity: LogDensity,
     propose: Callable[[Array, Position], tuple[Position, Any]],
     *,
     on: On = None,
 ) -> Kernel:
     """Draw y from any proposal q, and accept with probability min(1, π(y)q(x|y) / π(x)q(y|x)).
 
-    `propose(key, x)` returns `(y, log q(x|y) − log q(y|x))`. With `on="name"`, x and y are that
-    entry's value; with a tuple of names, dicts of those entries.
+    Args:
+        logdensity: `position -> scalar`, up to a constant, `-inf` outside the support.
+        propose: `(key, x) -> (y, log q(x|y) − log q(y|x))`. With `on="name"`, x and y are that
+            entry's value; with a tuple of names, dicts of those entries.
+        on: the entries of a dict position to move; by default all.
+
+    Returns:
+        A kernel whose state has `logdensity`, `accepted`, `acceptance` and `invalid`.
+
+    Reference:
+        Hastings (1970).
 
     >>> import jax, jax.numpy as jnp, jaxmc
     >>> def multiply(key, x):
@@ -103,18 +113,25 @@ def metropolis_hastings(
 
 
 def local_metropolis(
-    logdensity: Callable[[Position], Any],
+    logdensity: LogDensity,
     propose: Callable[[Array, Position], tuple[Position, Any, Any]],
     *,
     on: On = None,
 ) -> Kernel:
     """Metropolis-Hastings whose proposal supplies the change in log density.
 
-    `propose(key, position)` returns `(y, log π(y) − log π(x), log q(x|y) − log q(y|x))`. It gets
-    the whole position, since the change may depend on all of it, and y is the new value of the
-    entries in `on`. `logdensity` is evaluated only when a chain starts or is taken over from
-    another kernel. The decision uses the change alone, so rounding in the running
-    `state.logdensity` does not affect the chain.
+    The decision uses the change alone, so rounding in the running `state.logdensity` does not
+    affect the chain.
+
+    Args:
+        logdensity: evaluated only when a chain starts or is taken over from another kernel.
+        propose: `(key, position) -> (y, log π(y) − log π(x), log q(x|y) − log q(y|x))`. It gets the
+            whole position, since the change may depend on all of it; y is the new value of the
+            entries that move.
+        on: the entries of a dict position to move; by default all.
+
+    Returns:
+        A kernel whose state has `logdensity`, `accepted`, `acceptance` and `invalid`.
 
     >>> import jax, jax.numpy as jnp, jaxmc
     >>> def flip_one(key, bits):
@@ -132,17 +149,26 @@ def local_metropolis(
 
 
 def proposal_mixture(
-    logdensity: Callable[[Position], Any],
+    logdensity: LogDensity,
     proposals: Sequence[tuple[Callable[..., Position], Callable[..., Any]]],
     *,
-    weights: Any = None,
+    weights: Numbers = None,
     on: On = None,
 ) -> Kernel:
     """One accept step for the proposal q = Σ wᵢ·qᵢ.
 
-    Each proposal is a pair: `draw(key, x) -> y`, and `logproposal(y, x)`, the *normalised*
-    log qᵢ(y|x). Unlike a `mixture` of kernels, a move made by one proposal may be reversed by
-    another, so this accepts at least as often (Tierney 1998). It evaluates every qᵢ each step.
+    Unlike a `mixture` of kernels, a move made by one proposal may be reversed by another, so this
+    accepts at least as often (Tierney 1998). It evaluates every qᵢ in each step.
+
+    Args:
+        logdensity: `position -> scalar`, up to a constant, `-inf` outside the support.
+        proposals: pairs of `draw(key, x) -> y` and `logproposal(y, x)`, the *normalised* log
+            qᵢ(y|x).
+        weights: the wᵢ, up to a factor; by default equal.
+        on: the entries of a dict position to move; by default all.
+
+    Returns:
+        A kernel whose state has `logdensity`, `accepted`, `acceptance` and `invalid`.
 
     >>> import jax, jaxmc
     >>> from jax.scipy.stats import norm

@@ -13,6 +13,7 @@ from jaxmc.core.checks import describe, returned_scalar
 from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import On, Position, check_on, put, require_integers, take
+from jaxmc.core.types import Key, LogDensity
 from jaxmc.kernels.choice import element, with_element
 
 # Up to this length, rewriting a whole permutation is faster than a scatter into it.
@@ -52,11 +53,11 @@ class RandomTransposition(MetropolisKernel):
                 f"{chain} {f'repeats {repeats[0]}' if len(repeats) else fault}."
             )
 
-    def places(self, key: Array, count: int) -> Array:
+    def places(self, key: Key, count: int) -> Array:
         # They may be equal. Otherwise a flat target would alternate between odd and even.
         return random.randint(key, 2, 0, count, np.int32)
 
-    def step(self, key: Array, state: MetropolisState) -> MetropolisState:
+    def step(self, key: Key, state: MetropolisState) -> MetropolisState:
         order = take(state.position, self.on)
         first, second = self.places(key, len(order))
         if self.change is None:
@@ -74,7 +75,7 @@ class RandomTransposition(MetropolisKernel):
 
 
 def random_transposition(
-    logdensity: Callable[[Position], Any],
+    logdensity: LogDensity,
     *,
     change: Callable[[Position, Array, Array], Any] | None = None,
     on: On = None,
@@ -87,6 +88,12 @@ def random_transposition(
             `logdensity` is evaluated only when a chain starts or is taken over from another
             kernel. The places are independent, and when i = j its value is not used.
         on: the entry of a dict position that holds the permutation.
+
+    Returns:
+        A kernel whose state has `logdensity`, `accepted`, `acceptance` and `invalid`.
+
+    Reference:
+        Diaconis and Shahshahani (1981).
 
     >>> import jax, jax.numpy as jnp, jaxmc
     >>> kernel = jaxmc.random_transposition(lambda x: 1.0 * jnp.sum(x == jnp.arange(5)))

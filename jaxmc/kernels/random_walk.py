@@ -1,6 +1,5 @@
 """Random-walk Metropolis (Metropolis, Rosenbluth, Rosenbluth, Teller and Teller 1953)."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -28,6 +27,7 @@ from jaxmc.core.position import (
     vector_type,
 )
 from jaxmc.core.tunables import Mean, Move, Scale
+from jaxmc.core.types import Key, LogDensity, Numbers, PerCoordinate
 from jaxmc.kernels.interval import Interval, as_interval
 from jaxmc.kernels.metric import Preconditioned, step_settings
 
@@ -42,7 +42,7 @@ class RandomWalkState(MetropolisState):
 
 
 class RandomWalk(Preconditioned, MetropolisKernel):
-    target_acceptance: Any = None
+    target_acceptance: Numbers = None
     proposal: str = static(default="gaussian")
 
     def prepare(self, position: Position) -> Position:
@@ -58,7 +58,7 @@ class RandomWalk(Preconditioned, MetropolisKernel):
     def step_factor(self, part: Position) -> Array:
         return jnp.asarray(self.scale, vector_type(part)) * self.factor_for(part)
 
-    def step(self, key: Array, state: RandomWalkState) -> RandomWalkState:
+    def step(self, key: Key, state: RandomWalkState) -> RandomWalkState:
         part = take(state.position, self.on)
         shape, dtype = state.jump.shape, state.jump.dtype
         if self.proposal == "gaussian":
@@ -91,7 +91,7 @@ class TruncatedWalk(RandomWalk):
     def validate(self, positions: Position) -> None:
         self.bounds.validate(take(positions, self.on), self.on)
 
-    def step(self, key: Array, state: RandomWalkState) -> RandomWalkState:
+    def step(self, key: Key, state: RandomWalkState) -> RandomWalkState:
         part = take(state.position, self.on)
         x = to_vector(part)
         width = np.float32(2**0.5) * self.step_factor(part)
@@ -115,18 +115,21 @@ class TruncatedWalk(RandomWalk):
     def tunables(self, position: Position) -> Tree:
         # Wider than its interval a step is an independent uniform, which may never be rejected
         # often enough to stop the scale from growing.
-        dials = super().tunables(position)
+        tunables = super().tunables(position)
         part = take(position, self.on)
         low, high = self.bounds.ends(part)
         ceiling = 10 * jnp.max((high - low) / self.factor_for(part))
-        return {**dials, "scale": dials["scale"].replace(ceiling=jax.lax.stop_gradient(ceiling))}
+        return {
+            **tunables,
+            "scale": tunables["scale"].replace(ceiling=jax.lax.stop_gradient(ceiling)),
+        }
 
 
 def random_walk(
-    logdensity: Callable[[Position], Any],
-    scale: Any = 1.0,
+    logdensity: LogDensity,
+    scale: PerCoordinate = 1.0,
     *,
-    covariance: Any = None,
+    covariance: Numbers = None,
     proposal: str = "gaussian",
     bounds: tuple[Any, Any] | None = None,
     metric: str = "auto",
@@ -146,6 +149,13 @@ def random_walk(
             `"auto"`, which is dense up to 32 dimensions.
         target_acceptance: what warmup aims for; by default 0.234 + 0.206/dimension.
         on: the entries of a dict position to move; by default all.
+
+    Returns:
+        A kernel whose state has `logdensity`, `accepted`, `acceptance` and `invalid`.
+
+    Reference:
+        Metropolis, Rosenbluth, Rosenbluth, Teller and Teller (1953); for the acceptance rate,
+        Roberts, Gelman and Gilks (1997).
 
     >>> import jax, jaxmc
     >>> kernel = jaxmc.random_walk(lambda x: -0.5 * x**2, scale=2.4)

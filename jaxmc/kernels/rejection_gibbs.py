@@ -15,7 +15,8 @@ from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State
 from jaxmc.core.loops import loop_while
 from jaxmc.core.position import On, Position, check_on, conform, put, take
-from jaxmc.kernels.metropolis_hastings import guarded
+from jaxmc.core.types import Key, LogDensity
+from jaxmc.kernels.metropolis_hastings import nan_unless_finite
 
 
 class RejectionState(State):
@@ -47,7 +48,7 @@ class RejectionGibbs(DensityKernel):
             invalid=none,
         )
 
-    def step(self, key: Array, state: RejectionState) -> RejectionState:
+    def step(self, key: Key, state: RejectionState) -> RejectionState:
         position = state.position
         part = take(position, self.on)
 
@@ -57,7 +58,7 @@ class RejectionGibbs(DensityKernel):
             candidate = put(position, self.on, value)
             logdensity = self.evaluate(candidate)
             envelope = returned_scalar("logenvelope", self.logenvelope(candidate))
-            decision = accept(own_key, 0.0, logdensity, guarded(value, -envelope))
+            decision = accept(own_key, 0.0, logdensity, nan_unless_finite(value, -envelope))
             rounding = 32 * jnp.finfo(logdensity.dtype).eps * (1 + jnp.abs(logdensity))
             return RejectionState(
                 position=select(decision.accepted, value, part),
@@ -102,7 +103,7 @@ class RejectionGibbs(DensityKernel):
 
 
 def rejection_gibbs(
-    logdensity: Callable[[Position], Any],
+    logdensity: LogDensity,
     draw: Callable[[Array, Position], Any],
     logenvelope: Callable[[Position], Any],
     *,
@@ -111,10 +112,22 @@ def rejection_gibbs(
 ) -> Kernel:
     """Draw from a conditional by rejection: keep a candidate with probability density/envelope.
 
-    `draw(key, position)` samples the entries in `on` with density ∝ exp(`logenvelope`), which
-    takes a whole position and must be at least `logdensity`; a violation is reported. The envelope
-    may depend on the other entries, but not on the present value of these. After `max_tries`
-    failures the chain stays put, which is still exact.
+    The envelope may depend on the other entries, but not on the present value of those that move.
+
+    Args:
+        logdensity: `position -> scalar`, up to a constant, `-inf` outside the support.
+        draw: `(key, position) -> value`, a candidate with density ∝ exp(`logenvelope`).
+        logenvelope: `position -> scalar`, at least `logdensity` everywhere. A violation is
+            reported.
+        max_tries: after this many failures the chain stays put, which is still exact.
+        on: the entries of a dict position to move; by default all.
+
+    Returns:
+        A kernel whose state has `logdensity`, the number of `tries`, and the flags `exhausted` and
+        `violated`.
+
+    Reference:
+        von Neumann (1951).
 
     >>> import jax, jax.numpy as jnp, jaxmc
     >>> kernel = jaxmc.rejection_gibbs(

@@ -11,12 +11,13 @@ from jaxmc import random
 from jaxmc.core.kernel import Kernel, State
 from jaxmc.core.loops import branch, loop_while
 from jaxmc.core.position import On, put, take
+from jaxmc.core.types import Key
 from jaxmc.lattice.geometry import Geometry, entries
 from jaxmc.lattice.kernel import LatticeKernel, as_spin_model, one_entry
 from jaxmc.lattice.spins import draw_state, real
 
 
-def cluster_roots(key: Array, geometry: Geometry, frozen: Array) -> Array:
+def cluster_roots(key: Key, geometry: Geometry, frozen: Array) -> Array:
     """For each site, the lowest flat index among the sites that `frozen` bonds connect it to.
 
     In a round, each tree's root hooks onto the lowest root beside it, and then the trees are
@@ -50,7 +51,7 @@ class SwendsenWang(LatticeKernel):
         """The probability that a satisfied bond, with βJ = `strength`, is frozen."""
         return -jnp.expm1(-self.model.gap * jnp.abs(strength))
 
-    def step(self, key: Array, state: State) -> State:
+    def step(self, key: Key, state: State) -> State:
         model, geometry = self.model, self.model.geometry
         spins = take(state.position, self.on)
         bond_key, turn_key = random.split(key)
@@ -83,6 +84,16 @@ def swendsen_wang(model: Any, *, on: On = None) -> Kernel:
     `Potts` model. Near a critical point this decorrelates in a few steps, where local updates
     need about side² sweeps. It is exact for any couplings and field, but in a frustrated model
     one cluster spans the lattice and little changes.
+
+    Args:
+        model: an `Ising` or `Potts` model, or a rung of `jaxmc.tempering` on one.
+        on: the entry of a dict position that holds the spins.
+
+    Returns:
+        A kernel whose state is the position alone.
+
+    Reference:
+        Swendsen and Wang (1987).
 
     >>> import jax, jax.numpy as jnp
     >>> from jaxmc.lattice import Ising, swendsen_wang

@@ -1,7 +1,5 @@
 """Whether one position satisfies every bond of an Ising model, and which."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +8,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from jaxmc.backend.pytree import is_traced
+from jaxmc.core.types import Numbers
 from jaxmc.lattice.geometry import Geometry
 
 
-def gauge(geometry: Geometry, coupling: Any) -> Array:
+def gauge(geometry: Geometry, coupling: Numbers) -> Array:
     """Spins g with J_ij·g_i·g_j ≥ 0 on every bond. In the spins g·s, the model is a ferromagnet."""
     if is_traced((geometry, coupling)):
         raise TypeError(

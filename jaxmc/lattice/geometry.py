@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.pytree import Node
+from jaxmc.backend.pytree import Node, PyTree
+from jaxmc.core.types import Key, Numbers
 
 Term = Callable[..., Array]
 
@@ -16,13 +17,13 @@ Term = Callable[..., Array]
 class Block(Protocol):
     """Sites of which no two are neighbours, so that all can be updated at once."""
 
-    def own_key(self, key: Array) -> Array:
+    def own_key(self, key: Key) -> Array:
         """A key whose variates, drawn in the shape of `take`, serve no site of another block."""
 
-    def take(self, array: Any) -> Array:
+    def take(self, array: Numbers) -> Array:
         """The block's share of one value a site. One number for all sites stays as it is."""
 
-    def around(self, values: Array, coupling: Any, term: Term, *own: Array) -> Array:
+    def around(self, values: Array, coupling: Numbers, term: Term, *own: Array) -> Array:
         """Σ_j coupling_ij·term(values_j, *own_i) over the neighbours j of each of its sites i."""
 
     def put(self, values: Array, new: Array) -> Array:
@@ -54,12 +55,12 @@ class Geometry(Node):
         """The values at the two ends of each bond."""
         raise NotImplementedError
 
-    def on_bonds(self, coupling: Any) -> Array:
+    def on_bonds(self, coupling: Numbers) -> Array:
         """`coupling`, broadcastable to `bond_shape` and zero wherever that has no bond."""
         return jnp.asarray(coupling)
 
     def bond_sum(
-        self, values: Array, coupling: Any, term: Callable[[Array, Array], Array]
+        self, values: Array, coupling: Numbers, term: Callable[[Array, Array], Array]
     ) -> Array:
         """Σ coupling_ij·term(values_i, values_j) over the bonds."""
         return jnp.sum(self.on_bonds(coupling) * term(*self.ends(values)))
@@ -68,7 +69,7 @@ class Geometry(Node):
         """The values of the sites that `sweep` visits: all of them."""
         return values
 
-    def sweep(self, visit: Visit, carry: Any, key: Array) -> Any:
+    def sweep(self, visit: Visit, carry: PyTree, key: Key) -> PyTree:
         """Apply `visit(block, carry)` for blocks that hold each site once."""
         raise NotImplementedError
 
@@ -85,28 +86,28 @@ class Site(NamedTuple):
     bonds: Array
     present: Array
 
-    def own_key(self, key: Array) -> Array:
+    def own_key(self, key: Key) -> Array:
         return key
 
-    def take(self, array: Any) -> Array:
+    def take(self, array: Numbers) -> Array:
         return entries(array, self.number)
 
-    def around(self, values: Array, coupling: Any, term: Term, *own: Array) -> Array:
+    def around(self, values: Array, coupling: Numbers, term: Term, *own: Array) -> Array:
         terms = entries(coupling, self.bonds) * term(entries(values, self.neighbours), *own)
         return jnp.sum(jnp.where(self.present, terms, 0))
 
     def put(self, values: Array, new: Array) -> Array:
-        # Twice over: XLA would fuse a lone write with the reads before it, and copy the lattice.
+        # Written twice: XLA would fuse a single write with earlier reads, and copy the lattice.
         return with_entries(values, jnp.full(2, self.number), jnp.full(2, new))
 
     def flagged(self, flags: Array) -> Array:
         return flags.astype(np.uint32)
 
-    def sweep(self, visit: Visit, carry: Any, key: Array) -> Any:
+    def sweep(self, visit: Visit, carry: PyTree, key: Key) -> PyTree:
         return visit(self, carry)
 
 
-def entries(array: Any, indices: Any) -> Array:
+def entries(array: Numbers, indices: Numbers) -> Array:
     """The entries at valid flat `indices`, or the one number that stands for all of them."""
     array = jnp.asarray(array)
     if array.ndim == 0:
@@ -114,7 +115,7 @@ def entries(array: Any, indices: Any) -> Array:
     return array.reshape(-1).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def with_entries(array: Array, indices: Any, new: Array) -> Array:
+def with_entries(array: Array, indices: Numbers, new: Array) -> Array:
     place = array.reshape(-1).at[indices]
     flat = place.set(new, mode="promise_in_bounds", wrap_negative_indices=False)
     return flat.reshape(array.shape)

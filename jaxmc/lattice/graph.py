@@ -1,7 +1,6 @@
 """Any sparse graph, coloured so that whole sets of nodes can be updated at once."""
 
 import heapq
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
-from jaxmc.backend.pytree import Node, is_traced, static
+from jaxmc.backend.pytree import Node, PyTree, is_traced, static
 from jaxmc.core.checks import MAX_COUNT, check_count, describe
+from jaxmc.core.types import Key, Numbers
 from jaxmc.lattice.geometry import Geometry, Site, Term, Visit, entries, with_entries
 
 # Colours are updated one after another, and each adds to the compiled program.
@@ -22,19 +22,19 @@ _MOST_NODES = 2**25
 class GraphColour(Node):
     """The nodes `sites`, and for each edge that leaves one: its `owner`'s place among them."""
 
-    sites: Any
-    owners: Any
-    neighbours: Any
-    bonds: Any
+    sites: Numbers
+    owners: Numbers
+    neighbours: Numbers
+    bonds: Numbers
     number: int = static()
 
-    def own_key(self, key: Array) -> Array:
+    def own_key(self, key: Key) -> Array:
         return random.fold_in(key, self.number)
 
-    def take(self, array: Any) -> Array:
+    def take(self, array: Numbers) -> Array:
         return entries(array, self.sites)
 
-    def around(self, values: Array, coupling: Any, term: Term, *own: Array) -> Array:
+    def around(self, values: Array, coupling: Numbers, term: Term, *own: Array) -> Array:
         near = [entries(array, self.owners) for array in own]
         terms = entries(coupling, self.bonds) * term(entries(values, self.neighbours), *near)
         return jax.ops.segment_sum(
@@ -52,7 +52,11 @@ class Graph(Geometry):
     """The nodes 0 to `nodes − 1`, joined by `edges`: pairs of nodes, each pair in either order.
 
     A model on it takes one value a node, and one coupling for all edges or one for each, in the
-    order given. The couplings of a repeated edge add up.
+    order given.
+
+    Args:
+        nodes: how many there are.
+        edges: pairs of integers. The couplings of a repeated edge add up.
 
     >>> from jaxmc.lattice import Graph, Ising
     >>> triangle = Graph(3, [(0, 1), (1, 2), (2, 0)])
@@ -61,14 +65,16 @@ class Graph(Geometry):
     """
 
     nodes: int = static()
-    edges: Any
+    edges: Numbers
     _blocks: tuple[GraphColour, ...]
-    _starts: Any  # node i's neighbours and bonds are those from `_starts[i]` to `_starts[i + 1]`
-    _neighbours: Any
-    _bonds: Any
+    _starts: (
+        Numbers  # node i's neighbours and bonds are those from `_starts[i]` to `_starts[i + 1]`
+    )
+    _neighbours: Numbers
+    _bonds: Numbers
     _degree: int = static()
 
-    def __init__(self, nodes: int, edges: Any) -> None:
+    def __init__(self, nodes: int, edges: Numbers) -> None:
         nodes = check_count("nodes", nodes, 1, _MOST_NODES)
         edges = _checked_edges(nodes, edges)
         order = np.argsort(edges.ravel(), kind="stable").astype(np.int32)
@@ -97,7 +103,7 @@ class Graph(Geometry):
     def ends(self, values: Array) -> tuple[Array, Array]:
         return entries(values, self.edges[:, 0]), entries(values, self.edges[:, 1])
 
-    def sweep(self, visit: Visit, carry: Any, key: Array) -> Any:
+    def sweep(self, visit: Visit, carry: PyTree, key: Key) -> PyTree:
         for block in self._blocks:
             carry = visit(block, carry)
         return carry
@@ -109,7 +115,7 @@ class Graph(Geometry):
         return Site(index, entries(self._neighbours, places), entries(self._bonds, places), present)
 
 
-def _checked_edges(nodes: int, edges: Any) -> np.ndarray:
+def _checked_edges(nodes: int, edges: Numbers) -> np.ndarray:
     if is_traced(edges):
         raise TypeError("edges are coloured on the host, so make the Graph outside jit and vmap.")
     try:

@@ -1,15 +1,17 @@
 """A box of sites in any dimension, each joined to the next along every axis."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.backend.pytree import static
+from jaxmc.backend.pytree import PyTree, static
 from jaxmc.core.checks import MAX_COUNT, check_count, describe
 from jaxmc.core.loops import loop_for
+from jaxmc.core.types import Key, Numbers
 from jaxmc.lattice.geometry import Geometry, Site, Term, Visit
 
 
@@ -28,7 +30,7 @@ class Grid(Geometry):
     shape: tuple[int, ...] = static()
     periodic: tuple[bool, ...] = static()
 
-    def __init__(self, shape: Any, periodic: Any) -> None:
+    def __init__(self, shape: object, periodic: bool | Sequence[bool]) -> None:
         if not isinstance(shape, tuple | list) or not shape:
             raise TypeError(
                 f"sites must be a shape such as (32, 32) or a Graph, but it is {describe(shape)}."
@@ -70,7 +72,7 @@ class Grid(Geometry):
     def coordinate(self, axis: int) -> Array:
         return lax.broadcasted_iota(np.int32, self.shape, axis)
 
-    def along(self, coupling: Any, axis: int) -> Array:
+    def along(self, coupling: Numbers, axis: int) -> Array:
         """The couplings of the bonds along one axis, with zeros beyond a free edge."""
         coupling = jnp.asarray(coupling)
         coupling = coupling[axis] if coupling.ndim else coupling
@@ -82,12 +84,12 @@ class Grid(Geometry):
         further = jnp.stack([shifted(values, axis, 1) for axis in self.axes])
         return jnp.broadcast_to(values, self.bond_shape), further
 
-    def on_bonds(self, coupling: Any) -> Array:
+    def on_bonds(self, coupling: Numbers) -> Array:
         if all(self.periodic):
             return jnp.asarray(coupling)
         return jnp.stack([jnp.broadcast_to(self.along(coupling, a), self.shape) for a in self.axes])
 
-    def bond_sum(self, values: Array, coupling: Any, term: Any) -> Array:
+    def bond_sum(self, values: Array, coupling: Numbers, term: Any) -> Array:
         terms = (self.along(coupling, a) * term(values, shifted(values, a, 1)) for a in self.axes)
         return jnp.sum(jnp.asarray(sum(terms)))
 
@@ -104,11 +106,11 @@ class Grid(Geometry):
             total += jnp.where(x == side - 1, 2, x & 1) if odd_ring else x & 1
         return lax.rem(total, np.int32(self.colours)).astype(np.int8)
 
-    def sweep(self, visit: Visit, carry: Any, key: Array) -> Any:
+    def sweep(self, visit: Visit, carry: PyTree, key: Key) -> PyTree:
         # Unrolled, XLA would compute each colour again for every neighbour in the next.
         colouring = self.colouring()
 
-        def one_colour(number: Array, carry: Any) -> Any:
+        def one_colour(number: Array, carry: PyTree) -> PyTree:
             return visit(GridColour(self, colouring == number.astype(np.int8)), carry)
 
         return loop_for(self.colours, one_colour, carry, key)
@@ -131,14 +133,14 @@ class GridColour(NamedTuple):
     grid: Grid
     mask: Array
 
-    def own_key(self, key: Array) -> Array:
+    def own_key(self, key: Key) -> Array:
         return key  # every colour draws the same array, and keeps different entries of it
 
-    def take(self, array: Any) -> Array:
+    def take(self, array: Numbers) -> Array:
         return jnp.asarray(array)
 
-    def around(self, values: Array, coupling: Any, term: Term, *own: Array) -> Array:
-        total: Any = 0
+    def around(self, values: Array, coupling: Numbers, term: Term, *own: Array) -> Array:
+        total: Numbers = 0
         for axis in self.grid.axes:
             ahead = self.grid.along(coupling, axis)
             behind = shifted(ahead, axis, -1) if ahead.ndim else ahead

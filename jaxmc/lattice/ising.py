@@ -1,13 +1,15 @@
 """The Ising model (Lenz 1920; Ising 1925)."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.core.types import Key, Numbers, Position
 from jaxmc.lattice.frustration import gauge
 from jaxmc.lattice.geometry import Block
+from jaxmc.lattice.graph import Graph
 from jaxmc.lattice.model import Model
 from jaxmc.lattice.spins import SpinModel, real
 from jaxmc.random.bits import random_bits
@@ -34,7 +36,13 @@ class Ising(SpinModel):
     gap = 2
 
     def __init__(
-        self, sites: Any, beta: Any, *, coupling: Any = 1.0, field: Any = 0.0, periodic: Any = True
+        self,
+        sites: tuple[int, ...] | Graph,
+        beta: Numbers,
+        *,
+        coupling: Numbers = 1.0,
+        field: Numbers = 0.0,
+        periodic: bool | Sequence[bool] = True,
     ) -> None:
         vars(self)["states"] = 2
         Model.__init__(self, sites, periodic, beta=beta, coupling=coupling, field=field)
@@ -43,12 +51,12 @@ class Ising(SpinModel):
     def values(self) -> range:
         return range(-1, 2, 2)
 
-    def energy(self, position: Any) -> Array:
+    def energy(self, position: Position) -> Array:
         spins = real(self.checked(position))
         bonds = self.geometry.bond_sum(spins, self.coupling, jnp.multiply)
         return -bonds - jnp.sum(self.field * spins)
 
-    def magnetisation(self, position: Any) -> Array:
+    def magnetisation(self, position: Position) -> Array:
         """The mean spin."""
         return jnp.mean(real(self.checked(position)))
 
@@ -82,7 +90,7 @@ class Ising(SpinModel):
     def change(self, block: Block, values: Array, new: Array) -> Array:
         return real(block.take(values) - new) * self.local_field(block, values)
 
-    def noise(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def noise(self, key: Key, shape: tuple[int, ...]) -> Array:
         # A logistic variate with its own sign bit, so that both tails are resolved equally finely.
         bits = random_bits(key, shape, 8 * jnp.result_type(float).itemsize)
         size = jnp.log(2 / fine_uniform_from_bits(bits) - 1)

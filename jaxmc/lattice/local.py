@@ -13,6 +13,7 @@ from jaxmc.core.checks import check_choice, check_fraction, check_positive, chec
 from jaxmc.core.kernel import Events, Kernel, State, Tree
 from jaxmc.core.position import On, Position, put, take
 from jaxmc.core.tunables import Mean, Scale
+from jaxmc.core.types import Key, Numbers
 from jaxmc.lattice.geometry import Block, Geometry, Site
 from jaxmc.lattice.kernel import LatticeKernel, as_model, as_spin_model, one_entry
 from jaxmc.lattice.model import Model
@@ -31,7 +32,7 @@ _RESTING = 1 / 16
 class LocalKernel(LatticeKernel):
     update: str = static()
 
-    def region(self, key: Array) -> Geometry | Site:
+    def region(self, key: Key) -> Geometry | Site:
         """The sites that a step visits."""
         geometry = self.model.geometry
         if self.update == "sweep":
@@ -42,7 +43,7 @@ class LocalKernel(LatticeKernel):
 
 
 class HeatBath(LocalKernel):
-    def step(self, key: Array, state: State) -> State:
+    def step(self, key: Key, state: State) -> State:
         spins, region = take(state.position, self.on), self.region(key)
         noise = self.model.noise(key, region.take(spins).shape)
 
@@ -65,10 +66,10 @@ class MetropolisSweepState(State):
 
 
 class Metropolis(LocalKernel):
-    def propose(self, key: Array, old: Array) -> tuple[Array, Array]:
+    def propose(self, key: Key, old: Array) -> tuple[Array, Array]:
         """A symmetric proposal for each site, and whether it is one or the site rests."""
         tried = ~random.bernoulli(key, _RESTING, old.shape)
-        by: Any = 1
+        by: Numbers = 1
         if self.model.states > 2:
             by = random.randint(random.fold_in(key, 0), old.shape, 1, self.model.states, np.int32)
         return self.model.turned(old, by), tried
@@ -77,7 +78,7 @@ class Metropolis(LocalKernel):
         none = jnp.zeros((), np.uint32)
         return MetropolisSweepState(position=position, proposed=none, accepted=none, invalid=none)
 
-    def step(self, key: Array, state: MetropolisSweepState) -> MetropolisSweepState:
+    def step(self, key: Key, state: MetropolisSweepState) -> MetropolisSweepState:
         values, region = take(state.position, self.on), self.region(key)
         # A site keeps its value until its turn, so all proposals can be made beforehand.
         proposals, proposing = self.propose(random.fold_in(key, _PROPOSAL), region.take(values))
@@ -105,10 +106,10 @@ class Metropolis(LocalKernel):
 
 
 class FieldMetropolis(Metropolis):
-    scale: Any
-    target_acceptance: Any
+    scale: Numbers
+    target_acceptance: Numbers
 
-    def propose(self, key: Array, old: Array) -> tuple[Array, Array]:
+    def propose(self, key: Key, old: Array) -> tuple[Array, Array]:
         dtype = jnp.promote_types(old.dtype, np.float32)
         step = jnp.asarray(self.scale, dtype) * random.normal(key, old.shape, dtype)
         return (old + step).astype(old.dtype), jnp.ones(old.shape, bool)
@@ -133,6 +134,9 @@ def heat_bath(model: Any, *, update: str = "sweep", on: On = None) -> Kernel:
         update: a step is a `"sweep"` of every site, colour by colour, or one random `"site"`.
         on: the entry of a dict position that holds the spins.
 
+    Returns:
+        A kernel whose state is the position alone.
+
     >>> import jax, jax.numpy as jnp
     >>> from jaxmc.lattice import Ising, heat_bath
     >>> kernel = heat_bath(Ising((2, 2), beta=5.0, field=-10.0))
@@ -151,7 +155,7 @@ def metropolis(
     model: Any,
     *,
     update: str = "sweep",
-    scale: Any = None,
+    scale: Numbers = None,
     target_acceptance: float | None = None,
     on: On = None,
 ) -> Kernel:
@@ -166,6 +170,9 @@ def metropolis(
         scale: for `Phi4`, the size of a step, 1 by default. Warmup tunes it.
         target_acceptance: for `Phi4`, what warmup aims for; by default 0.44.
         on: the entry of a dict position that holds the lattice.
+
+    Returns:
+        A kernel whose state counts the sites `proposed` and `accepted` in the last step.
 
     >>> import jax, jax.numpy as jnp
     >>> from jaxmc.lattice import Phi4, metropolis

@@ -1,15 +1,16 @@
 """What every lattice model is: a callable pytree, the log density −β·E of one value a site."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.pytree import Node
+from jaxmc.backend.pytree import Node, PyTree
 from jaxmc.core.checks import check_scalar, check_values, describe
 from jaxmc.core.position import as_position
-from jaxmc.core.types import Numbers
+from jaxmc.core.types import Numbers, Position
 from jaxmc.lattice.geometry import Block, Geometry
 from jaxmc.lattice.graph import Graph
 from jaxmc.lattice.grid import Grid
@@ -22,7 +23,9 @@ class Model(Node):
     beta: Numbers
     _shown: ClassVar[tuple[str, ...]] = ()  # the static fields that `repr` lists
 
-    def __init__(self, sites: Any, periodic: Any, **parameters: Any) -> None:
+    def __init__(
+        self, sites: tuple[int, ...] | Graph, periodic: bool | Sequence[bool], **parameters: PyTree
+    ) -> None:
         if isinstance(sites, Graph) and periodic is not True:
             raise ValueError("periodic= is for a shape. A Graph has just the edges that it lists.")
         vars(self)["geometry"] = sites if isinstance(sites, Graph) else Grid(sites, periodic)
@@ -44,7 +47,7 @@ class Model(Node):
             vars(self)[name] = array
         check_values("beta", self.beta, "at least 0", lambda beta: beta >= 0)
 
-    def replace(self, **parameters: Any) -> Self:
+    def replace(self, **parameters: PyTree) -> Self:
         """A copy with new values for some parameters, such as `beta`."""
         copy = object.__new__(type(self))
         vars(copy).update(vars(self))
@@ -61,15 +64,15 @@ class Model(Node):
         """The shape of a position."""
         return self.geometry.site_shape
 
-    def __call__(self, position: Any) -> Array:
+    def __call__(self, position: Position) -> Array:
         energy = self.energy(position)
         return -jnp.asarray(self.beta, energy.dtype) * energy
 
-    def energy(self, position: Any) -> Array:
+    def energy(self, position: Position) -> Array:
         """The energy E of one position, in all and not per site."""
         raise NotImplementedError
 
-    def magnetisation(self, position: Any) -> Array:
+    def magnetisation(self, position: Position) -> Array:
         """The order parameter of one position, per site."""
         raise NotImplementedError
 
@@ -77,7 +80,7 @@ class Model(Node):
         """Each site's value as a vector, on a new first axis, for the two-point function."""
         raise NotImplementedError
 
-    def checked(self, position: Any) -> Array:
+    def checked(self, position: Position) -> Array:
         """`position` as an array, which has this model's shape and a type that it can use."""
         values = as_position(position)
         if getattr(values, "shape", None) != self.shape:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxmc.backend.pytree import Node, static
 from jaxmc.core.checks import describe
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.position import On, take
+from jaxmc.core.types import KernelState, Numbers
 from jaxmc.lattice.grid import Grid
 from jaxmc.lattice.kernel import one_entry
 from jaxmc.lattice.model import Model
@@ -43,7 +43,7 @@ class _Measure(Node):
     two_point: bool = static()
     on: On = static()
 
-    def __call__(self, state: Any) -> dict[str, Array]:
+    def __call__(self, state: KernelState) -> dict[str, Array]:
         model = self.model
         values = model.checked(take(getattr(state, "position", state), self.on))
         m = model.magnetisation(values)
@@ -125,7 +125,7 @@ class Observables(Moments):
         def scalar(estimates: Estimate, index: int, factor: float = 1.0) -> Estimate:
             return Estimate(*(factor * part["scalars"][index] for part in estimates))
 
-        def binder(means: dict[str, np.ndarray]) -> Any:
+        def binder(means: dict[str, np.ndarray]) -> Numbers:
             with np.errstate(all="ignore"):
                 return 1 - means["scalars"][_M4] / (3 * means["scalars"][_M2] ** 2)
 

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxmc.backend.pytree import Node, static
 from jaxmc.core.position import On, Position, put, take
 from jaxmc.core.traits import Traits
+from jaxmc.core.types import Key
 from jaxmc.lattice.grid import Grid, shifted
 from jaxmc.lattice.ising import Ising
 from jaxmc.lattice.kernel import LatticeKernel
@@ -121,7 +122,7 @@ def _threshold_bits(model: Ising) -> Array:
     return jnp.where((code >> lax.iota(unsigned, depth + 1)[:, None]) & 1 == 1, _ALL, np.uint32(0))
 
 
-def _outcomes(key: Array, thresholds: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
+def _outcomes(key: Key, thresholds: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
     """For each number of neighbours that may be up, the words of spins that would then go up.
 
     It is one pass that keeps the random words in registers; storing them takes twice as long.
@@ -167,7 +168,7 @@ class PackedHeatBath(LatticeKernel):
         colours = pack(take(position, self.on))
         return state.replace(colours=colours, rest=put(position, self.on, None))
 
-    def step(self, key: Array, state: PackedState) -> PackedState:
+    def step(self, key: Key, state: PackedState) -> PackedState:
         colours = list(state.colours)
         outcomes = _outcomes(key, _threshold_bits(self.model), (2, *colours[0].shape))
         for colour in (0, 1):

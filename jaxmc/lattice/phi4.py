@@ -1,5 +1,6 @@
 """Scalar φ⁴ field theory."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +10,9 @@ from jax import Array
 from jaxmc import random
 from jaxmc.backend.pytree import Node, is_float, is_traced, static
 from jaxmc.core.checks import check_count, check_values
+from jaxmc.core.types import Key, Numbers, Position
 from jaxmc.lattice.geometry import Block
+from jaxmc.lattice.graph import Graph
 from jaxmc.lattice.grid import Grid
 from jaxmc.lattice.model import Model
 
@@ -18,7 +21,7 @@ class RandomBox(Node):
     grid: Grid
     sides: tuple[int, ...] = static()
 
-    def __call__(self, key: Array) -> Array:
+    def __call__(self, key: Key) -> Array:
         shape = np.array(self.grid.shape, np.int32)
         corner = random.randint(key, len(shape), 0, shape, np.int32)
         inside = jnp.ones(self.grid.shape, bool)
@@ -30,19 +33,31 @@ class RandomBox(Node):
 class Phi4(Model):
     """The log density −β·S of a real field, S = Σ_bonds ½·(φ_i − φ_j)² + Σ_sites ½·m²·φ² + λ·φ⁴.
 
-    `mass_squared` is m² and `quartic` is λ. `energy` gives the action S. `sites` and `periodic`
-    are those of `Ising`.
+    `energy` gives the action S.
+
+    Args:
+        sites: the shape of a grid of any dimension, or a `Graph`.
+        mass_squared: m², which may be negative if λ is positive.
+        quartic: λ, at least 0.
+        beta: the inverse temperature β.
+        periodic: whether a grid wraps around: one flag, or one for each axis.
 
     >>> from jaxmc.lattice import Phi4
     >>> float(Phi4((3,), mass_squared=2.0, quartic=0.5).energy([1.0, 0.0, 0.0]))
     2.5
     """
 
-    mass_squared: Any
-    quartic: Any
+    mass_squared: Numbers
+    quartic: Numbers
 
     def __init__(
-        self, sites: Any, *, mass_squared: Any, quartic: Any, beta: Any = 1.0, periodic: Any = True
+        self,
+        sites: tuple[int, ...] | Graph,
+        *,
+        mass_squared: Numbers,
+        quartic: Numbers,
+        beta: Numbers = 1.0,
+        periodic: bool | Sequence[bool] = True,
     ) -> None:
         super().__init__(sites, periodic, beta=beta, mass_squared=mass_squared, quartic=quartic)
 
@@ -56,7 +71,7 @@ class Phi4(Model):
             accepted = "positive when quartic is 0, or the density has no finite integral"
             check_values("mass_squared", self.mass_squared, accepted, lambda mass: mass > 0)
 
-    def checked(self, position: Any) -> Array:
+    def checked(self, position: Position) -> Array:
         field = super().checked(position)
         return field if is_float(field) else field.astype(float)
 
@@ -64,12 +79,12 @@ class Phi4(Model):
         mass, quartic = (jnp.asarray(x, field.dtype) for x in (self.mass_squared, self.quartic))
         return field**2 * (mass / 2 + quartic * field**2)
 
-    def energy(self, position: Any) -> Array:
+    def energy(self, position: Position) -> Array:
         field = _wide(self.checked(position))
         kinetic = self.geometry.bond_sum(field, field.dtype.type(0.5), lambda a, b: (a - b) ** 2)
         return kinetic + jnp.sum(self._potential(field))
 
-    def magnetisation(self, position: Any) -> Array:
+    def magnetisation(self, position: Position) -> Array:
         """The mean of the field."""
         return jnp.mean(_wide(self.checked(position)))
 

@@ -1,7 +1,7 @@
 """The Potts model (Potts 1952)."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core.checks import check_count
+from jaxmc.core.types import Numbers, Position
 from jaxmc.lattice.geometry import Block
+from jaxmc.lattice.graph import Graph
 from jaxmc.lattice.model import Model
 from jaxmc.lattice.spins import SpinModel, draw_state, real
 
@@ -20,7 +22,13 @@ _MOST_STATES = 1024
 class Potts(SpinModel):
     """The log density −β·E of spins 0 to q − 1, with E = −Σ J_ij·[s_i = s_j] − Σ h_i·[s_i = 0].
 
-    `states` is q. The other arguments are those of `Ising`.
+    Args:
+        sites: the shape of a grid of any dimension, or a `Graph`.
+        beta: the inverse temperature β.
+        states: q, from 2 to 1024.
+        coupling: J: one number, or one for each bond, as for `Ising`.
+        field: h: one number, or one for each site.
+        periodic: whether a grid wraps around: one flag, or one for each axis.
 
     >>> from jaxmc.lattice import Potts
     >>> float(Potts((4,), beta=1.0, states=3).energy([0, 2, 2, 1]))
@@ -32,13 +40,13 @@ class Potts(SpinModel):
 
     def __init__(
         self,
-        sites: Any,
-        beta: Any,
+        sites: tuple[int, ...] | Graph,
+        beta: Numbers,
         *,
         states: int,
-        coupling: Any = 1.0,
-        field: Any = 0.0,
-        periodic: Any = True,
+        coupling: Numbers = 1.0,
+        field: Numbers = 0.0,
+        periodic: bool | Sequence[bool] = True,
     ) -> None:
         vars(self)["states"] = check_count("states", states, 2, _MOST_STATES)
         Model.__init__(self, sites, periodic, beta=beta, coupling=coupling, field=field)
@@ -47,12 +55,12 @@ class Potts(SpinModel):
     def values(self) -> range:
         return range(self.states)
 
-    def energy(self, position: Any) -> Array:
+    def energy(self, position: Position) -> Array:
         spins = self.checked(position)
         bonds = self.geometry.bond_sum(spins, self.coupling, lambda a, b: real(a == b))
         return -bonds - jnp.sum(self.field * self.alignment(spins))
 
-    def magnetisation(self, position: Any) -> Array:
+    def magnetisation(self, position: Position) -> Array:
         """(q·f − 1)/(q − 1), where f is the share of the sites that are in the commonest state."""
         spins = self.checked(position)
         shares = jax.vmap(lambda state: jnp.mean(real(spins == state)))(jnp.arange(self.states))
@@ -83,7 +91,7 @@ class Potts(SpinModel):
         return bonds + block.take(self.field) * (self.alignment(old) - self.alignment(new))
 
     def redrawn(self, noise: Array, block: Block, values: Array) -> Array:
-        def log_weight(state: Any) -> Array:
+        def log_weight(state: Numbers) -> Array:
             agreeing = block.around(values, self.coupling, lambda others: real(others == state))
             return self.beta * (agreeing + block.take(self.field) * self.alignment(state))
 

@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
-from jaxmc.backend.pytree import Node, is_traced, static
+from jaxmc.backend.pytree import Node, PyTree, is_traced, static
 from jaxmc.core.loops import loop_for
+from jaxmc.core.types import Key, Numbers, Position
 from jaxmc.lattice.geometry import Block
 from jaxmc.lattice.model import Model
 
 _FEW_STATES = 12
 
 
-def real(values: Any) -> Array:
+def real(values: Numbers) -> Array:
     return jnp.asarray(values).astype(float)
 
 
@@ -27,7 +28,7 @@ class Uniform(Node):
 
     log_count: float = static()
 
-    def __call__(self, position: Any) -> Array:
+    def __call__(self, position: Position) -> Array:
         return jnp.asarray(-self.log_count, float)
 
 
@@ -35,7 +36,7 @@ class DrawUniform(Node):
     shape: tuple[int, ...] = static()
     values: range = static()
 
-    def __call__(self, key: Array) -> Array:
+    def __call__(self, key: Key) -> Array:
         return self.values.start + self.values.step * random.randint(
             key, self.shape, 0, len(self.values)
         )
@@ -44,8 +45,8 @@ class DrawUniform(Node):
 class SpinModel(Model):
     """A bond's energy is lower by `gap`·J when its two sites agree than when they differ."""
 
-    coupling: Any
-    field: Any
+    coupling: Numbers
+    field: Numbers
     states: int = static()
     gap: ClassVar[int]
 
@@ -67,7 +68,7 @@ class SpinModel(Model):
         """A function `key -> position` that draws from `uniform`: a hot start."""
         return DrawUniform(shape=self.shape, values=self.values)
 
-    def checked(self, position: Any) -> Array:
+    def checked(self, position: Position) -> Array:
         values = super().checked(position)
         if not is_traced(values):
             self.validate(np.asarray(values)[None])
@@ -106,7 +107,7 @@ class SpinModel(Model):
         """What the field multiplies at each site."""
         raise NotImplementedError
 
-    def noise(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def noise(self, key: Key, shape: tuple[int, ...]) -> Array:
         """The one random number of each site that `redrawn` needs."""
         return random.uniform(key, shape)
 
@@ -122,15 +123,15 @@ def draw_state(uniform: Array, log_weight: Callable[[Any], Array], states: int) 
     if unrolled:
         log_weight = functools.cache(log_weight)
 
-    def over_states(step: Callable[[Any, Any], Any], first: Any, stop: int) -> Any:
+    def over_states(step: Callable[[Any, Any], Any], first: PyTree, stop: int) -> PyTree:
         if unrolled:
             return functools.reduce(lambda carry, state: step(state, carry), range(1, stop), first)
         return loop_for(stop - 1, lambda done, carry: step(done + 1, carry), first, uniform)
 
-    def weight(state: Any) -> Array:
+    def weight(state: int | Array) -> Array:
         return jnp.exp(log_weight(state) - top)
 
-    def climb(state: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def climb(state: int | Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         cumulative = carry[0] + weight(state)
         return cumulative, carry[1] + (cumulative <= level)
 

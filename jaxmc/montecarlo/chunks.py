@@ -14,6 +14,7 @@ from jaxmc.backend.compiling import compiled, under_trace
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import check_count, describe
 from jaxmc.core.function import Function, hold
+from jaxmc.core.types import Key, Position
 from jaxmc.random.bits import check_key
 
 MAX_POINTS = 10**12
@@ -27,7 +28,7 @@ class Chunks:
     Iterating gives NumPy pytrees with the points on the *last* axis, where sums are fastest.
     """
 
-    def __init__(self, key: Array, count: int, evaluate: Callable[..., Any], *args: Any) -> None:
+    def __init__(self, key: Key, count: int, evaluate: Callable[..., Any], *args: Any) -> None:
         check_key(key)
         if under_trace(key, args):
             raise TypeError(
@@ -63,17 +64,17 @@ class Chunks:
             raise ValueError(f"{problem} at the point {self.point(valid.argmin())}. {advice}")
 
 
-def _keys(key: Array, index: Any, size: int) -> Array:
+def _keys(key: Key, index: Any, size: int) -> Array:
     return random.split(random.fold_in(key, index), size)
 
 
 @compiled
-def _chunk(key: Array, index: Array, size: Function, evaluate: Function, args: Any) -> PyTree:
+def _chunk(key: Key, index: Array, size: Function, evaluate: Function, args: PyTree) -> PyTree:
     keys = jnp.moveaxis(_keys(key, index, size.wrapped), 0, -1)
     return map_chains(lambda key: evaluate(key, *args)[1], keys, axis=-1)
 
 
-def take(tree: PyTree, points: Any) -> PyTree:
+def take(tree: PyTree, points: Position) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[..., points], tree)
 
 
@@ -81,11 +82,11 @@ def size_in_bytes(shapes: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
-def check_points(name: str, count: Any, minimum: int = 2) -> int:
+def check_points(name: str, count: object, minimum: int = 2) -> int:
     return check_count(name, count, minimum, MAX_POINTS)
 
 
-def returned_numbers(name: str, value: Any) -> PyTree:
+def returned_numbers(name: str, value: object) -> PyTree:
     """What the user's function `name` returned, as a pytree of real arrays."""
     leaves = jax.tree.leaves(value)
     numeric = jax.Array | np.ndarray | np.generic | int | float

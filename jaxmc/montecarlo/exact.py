@@ -14,6 +14,7 @@ from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import check_scalar, check_values, returned_scalar
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.function import Function, as_function
+from jaxmc.core.types import Key, Numbers
 from jaxmc.montecarlo.chunks import Chunks, check_points, returned_numbers, size_in_bytes, take
 from jaxmc.montecarlo.moments import RunningMoments, as_estimate, as_rows
 from jaxmc.montecarlo.weighting import log_weights, proposal_functions, propose
@@ -45,7 +46,7 @@ class RejectionSample(NamedTuple):
 
 @one_call()
 def rejection(
-    key: Array,
+    key: Key,
     logdensity: Callable[[Any], Any],
     draw: Callable[[Array], PyTree],
     logproposal: Callable[[Any], Any],
@@ -59,6 +60,21 @@ def rejection(
     A point of `draw` is kept with probability exp(logdensity − logproposal − log_bound). Every
     proposal is checked against the bound, and one above it is an error, since the draws would be
     wrong. So is using up `max_proposals`: by default 1,000 a draw, and at least ten million.
+
+    Args:
+        key: a JAX key.
+        logdensity: the target's log density, up to a constant.
+        draw: `key -> point`, a draw from the proposal.
+        logproposal: the proposal's log density.
+        log_bound: a bound on logdensity − logproposal.
+        draws: how many to keep.
+        max_proposals: the most points to try.
+
+    Returns:
+        The draws, their mean, the acceptance rate and the log normalising constant.
+
+    Reference:
+        von Neumann (1951).
 
     >>> half_normal = rejection(
     ...     jax.random.key(0), lambda x: -x**2 / 2, random.exponential, lambda x: -x,
@@ -91,7 +107,7 @@ def rejection(
 
 @one_call()
 def inverse_cdf(
-    key: Array,
+    key: Key,
     quantile: Callable[[Array], PyTree] | None = None,
     *,
     draws: int,
@@ -101,9 +117,19 @@ def inverse_cdf(
 ) -> Sample:
     """Exact draws `quantile(u)`, with u uniform on the open interval (0, 1).
 
-    Without a quantile function, give `cdf` and finite `lower` and `upper`. It is inverted by
-    bisection, and the draws follow its law on (lower, upper], so it need not be normalised.
     In float32, u stays 6e-8 away from 0 and 1: enable float64 for tails beyond that.
+
+    Args:
+        key: a JAX key.
+        quantile: the inverse of the distribution function.
+        draws: how many.
+        cdf: instead of `quantile`, a distribution function to invert by bisection. The draws follow
+            its law on (lower, upper], so it need not be normalised.
+        lower: with `cdf`, the finite lower end.
+        upper: with `cdf`, the finite upper end.
+
+    Returns:
+        The draws and their mean.
 
     >>> sample = inverse_cdf(jax.random.key(0), lambda u: -jnp.log1p(-u), draws=20_000)
     >>> print(sample.draws.shape, sample.mean.value.round(1))
@@ -152,11 +178,11 @@ class _Collector:
         return Sample(self.draws, as_estimate(self.shapes, self.moments.mean, self.moments.error()))
 
 
-def _finite_number(name: str, value: Any) -> float:
+def _finite_number(name: str, value: Numbers) -> float:
     return float(check_scalar(name, check_values(name, value, "finite", np.isfinite)))
 
 
-def _trial(key: Array, *proposal: Function) -> tuple[PyTree, PyTree]:
+def _trial(key: Key, *proposal: Function) -> tuple[PyTree, PyTree]:
     proposed = propose(random.fold_in(key, 0), *proposal)
     return proposed[0], (*proposed, random.exponential(random.fold_in(key, 1)))
 
@@ -174,19 +200,19 @@ def _check_envelope(chunks: Chunks, logs: np.ndarray, log_bound: float, *terms: 
         )
 
 
-def _at_quantile(key: Array, quantile: Function) -> tuple[PyTree, PyTree]:
+def _at_quantile(key: Key, quantile: Function) -> tuple[PyTree, PyTree]:
     level = random.uniform(key)
     return {"u": level}, returned_numbers("quantile", quantile(level))
 
 
-def _bisect(key: Array, cdf: Function, ends: Array) -> tuple[Array, Array]:
+def _bisect(key: Key, cdf: Function, ends: Array) -> tuple[Array, Array]:
     """The last point tried, and the least x with cdf(x) above a uniform level, or NaN."""
     bottom, top = (returned_scalar("cdf", cdf(end)) for end in ends)
     # Kept below `top`, so that rounding cannot carry a draw past the end of the support.
     level = jnp.minimum(bottom + (top - bottom) * random.uniform(key), jnp.nextafter(top, bottom))
     slack = 1e-4 * (top - bottom)
 
-    def halve(_: Array, bracket: Any) -> Any:
+    def halve(_: Array, bracket: PyTree) -> PyTree:
         low, high, at_low, at_high, valid = bracket
         middle = low / 2 + high / 2
         value = returned_scalar("cdf", cdf(middle))

@@ -21,15 +21,25 @@ from jaxmc.core.checks import (
 )
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.function import Function, as_function
+from jaxmc.core.types import Key, Numbers
 from jaxmc.montecarlo.chunks import Chunks, check_points, returned_numbers
 from jaxmc.montecarlo.moments import RunningMoments, as_estimate, as_rows
 
 
 @one_call()
 def expectation(
-    key: Array, f: Callable[[Any], PyTree], draw: Callable[[Array], PyTree], *, points: int
+    key: Key, f: Callable[[Any], PyTree], draw: Callable[[Array], PyTree], *, points: int
 ) -> Estimate:
     """The mean of `f(draw(key))` over independent points, with standard error sd / √points.
+
+    Args:
+        key: a JAX key.
+        f: `point -> value`; the value may be an array or a pytree.
+        draw: `key -> point`.
+        points: how many to draw.
+
+    Returns:
+        The estimate, with its standard error.
 
     >>> import jaxmc
     >>> second = expectation(jax.random.key(0), jnp.square, jaxmc.random.normal, points=50_000)
@@ -42,11 +52,19 @@ def expectation(
 
 @one_call()
 def integrate(
-    key: Array, f: Callable[[Any], PyTree], lower: Any, upper: Any, *, points: int
+    key: Key, f: Callable[[Any], PyTree], lower: Numbers, upper: Numbers, *, points: int
 ) -> Estimate:
     """The integral of `f` over a box: its volume times the mean of `f` at uniform points.
 
-    `lower` and `upper` are numbers, arrays or pytrees of them, and `f` receives points like them.
+    Args:
+        key: a JAX key.
+        f: `point -> value`, for points shaped like the corners.
+        lower: one corner of the box: a number, an array or a pytree of them.
+        upper: the opposite corner.
+        points: how many to draw.
+
+    Returns:
+        The estimate, with its standard error.
 
     >>> print(integrate(jax.random.key(0), jnp.sin, 0, 2, points=50_000).value.round(1))
     1.4
@@ -58,12 +76,22 @@ def integrate(
 
 @one_call()
 def hit_or_miss(
-    key: Array, f: Callable[[Any], Any], lower: Any, upper: Any, *, height: float, points: int
+    key: Key, f: Callable[[Any], Any], lower: Numbers, upper: Numbers, *, height: float, points: int
 ) -> Estimate:
     """The integral of `f` over a box, from the share of uniform points that fall under its graph.
 
-    `f` must lie between 0 and `height`; a point where it does not is an error. The variance is
-    never below that of `integrate`.
+    The variance is never below that of `integrate`.
+
+    Args:
+        key: a JAX key.
+        f: `point -> scalar`, between 0 and `height`. A point where it is not is an error.
+        lower: one corner of the box, as for `integrate`.
+        upper: the opposite corner.
+        height: a bound on `f`.
+        points: how many to draw.
+
+    Returns:
+        The estimate, with its standard error.
 
     >>> print(hit_or_miss(jax.random.key(0), jnp.sin, 0, 2, height=1, points=50_000).value.round(1))
     1.4
@@ -102,17 +130,17 @@ def _average(chunks: Chunks, factor: float) -> Estimate:
     return as_estimate(chunks.shapes[1], factor * moments.mean, factor * moments.error())
 
 
-def _at_draw(key: Array, f: Function, draw: Function) -> tuple[PyTree, PyTree]:
+def _at_draw(key: Key, f: Function, draw: Function) -> tuple[PyTree, PyTree]:
     point = returned_numbers("draw", draw(key))
     return point, returned_numbers("f", f(point))
 
 
-def _in_box(key: Array, f: Function, box: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+def _in_box(key: Key, f: Function, box: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
     point = _uniform(key, *box)
     return point, returned_numbers("f", f(point))
 
 
-def _dart(key: Array, f: Function, box: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+def _dart(key: Key, f: Function, box: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
     point, level = _uniform(random.fold_in(key, 0), *box), random.uniform(random.fold_in(key, 1))
     value = f(point)
     if getattr(value, "dtype", None) == np.bool_:
@@ -120,7 +148,7 @@ def _dart(key: Array, f: Function, box: tuple[PyTree, PyTree]) -> tuple[PyTree, 
     return point, (returned_scalar("f", value), level)
 
 
-def _uniform(key: Array, corner: PyTree, sides: PyTree) -> PyTree:
+def _uniform(key: Key, corner: PyTree, sides: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(sides)
     offsets = [
         side * random.uniform(random.fold_in(key, index), side.shape)
@@ -129,10 +157,10 @@ def _uniform(key: Array, corner: PyTree, sides: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, corner, jax.tree.unflatten(structure, offsets))
 
 
-def _box(lower: Any, upper: Any) -> tuple[tuple[PyTree, PyTree], float]:
+def _box(lower: Numbers, upper: Numbers) -> tuple[tuple[PyTree, PyTree], float]:
     """The lower corner and the sides, and the volume."""
 
-    def is_array(node: Any) -> bool:
+    def is_array(node: PyTree) -> bool:
         return type(node) in (list, tuple) and all(np.isscalar(x) or is_array(x) for x in node)
 
     structure: Any

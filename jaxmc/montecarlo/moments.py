@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.estimate import Estimate
+from jaxmc.core.types import Numbers
 
 
 def as_rows(values: PyTree) -> np.ndarray:
@@ -59,10 +60,10 @@ class RunningMoments:
         self.weight *= factor
         self.squares *= factor
 
-    def squares_about(self, centre: Any) -> Any:
+    def squares_about(self, centre: Numbers) -> Numbers:
         return self.squares + self.weight * (self.mean - centre) ** 2
 
-    def error(self) -> Any:
+    def error(self) -> Numbers:
         """The standard error of an unweighted mean; NaN from a single point."""
         with np.errstate(invalid="ignore"):
             return np.sqrt(self.squares / (self.weight * (self.weight - 1)))

@@ -13,6 +13,7 @@ from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import SamplingWarning, returned_scalar
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.function import Function, as_function
+from jaxmc.core.types import Key, LogDensity
 from jaxmc.montecarlo.chunks import Chunks, check_points, returned_numbers
 from jaxmc.montecarlo.integration import require_finite
 from jaxmc.montecarlo.moments import RunningMoments, as_estimate, as_rows
@@ -44,7 +45,7 @@ class ImportanceResult(NamedTuple):
 
 @one_call()
 def importance(
-    key: Array,
+    key: Key,
     f: Callable[[Any], PyTree],
     logdensity: Callable[[Any], Any],
     draw: Callable[[Array], PyTree],
@@ -61,6 +62,18 @@ def importance(
 
     A `SamplingWarning` says when the weights (or, if not self-normalised, the terms wf) have too
     heavy a tail or too few of them count for the standard error to be trusted.
+
+    Args:
+        key: a JAX key.
+        f: `point -> value`.
+        logdensity: the target's log density.
+        draw: `key -> point`, a draw from the proposal.
+        logproposal: the proposal's log density.
+        points: how many to draw.
+        self_normalised: whether to divide by the sum of the weights.
+
+    Returns:
+        The estimate, with its standard error and the checks on the weights.
 
     >>> import jax, jaxmc
     >>> result = importance(
@@ -127,13 +140,13 @@ def _warn(result: ImportanceResult, points: int, self_normalised: bool) -> None:
     )
 
 
-def proposal_functions(logdensity: Any, draw: Any, logproposal: Any) -> tuple[Function, ...]:
+def proposal_functions(logdensity: LogDensity, draw: Any, logproposal: Any) -> tuple[Function, ...]:
     named = {"logdensity": logdensity, "draw": draw, "logproposal": logproposal}
     return tuple(as_function(name, function) for name, function in named.items())
 
 
 def propose(
-    key: Array, logdensity: Function, draw: Function, logproposal: Function
+    key: Key, logdensity: Function, draw: Function, logproposal: Function
 ) -> tuple[PyTree, Array, Array]:
     """A point of the proposal, and the two log densities there."""
     point = returned_numbers("draw", draw(key))
@@ -154,7 +167,7 @@ def log_weights(chunks: Chunks, log_target: np.ndarray, log_proposal: np.ndarray
     return np.subtract(log_target, np.where(outside, 0, log_proposal), dtype=np.float64)
 
 
-def _weighted(key: Array, f: Function, *proposal: Function) -> tuple[PyTree, PyTree]:
+def _weighted(key: Key, f: Function, *proposal: Function) -> tuple[PyTree, PyTree]:
     point, log_target, log_proposal = propose(key, *proposal)
     return point, (returned_numbers("f", f(point)), log_target, log_proposal)
 

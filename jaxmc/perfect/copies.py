@@ -18,6 +18,7 @@ from jaxmc.core.loops import loop_for
 from jaxmc.core.plain import Plain, as_kernel
 from jaxmc.core.position import Position, as_position, show_chain
 from jaxmc.core.starts import check_positions
+from jaxmc.core.types import KernelLike, KernelState, Key, Numbers
 from jaxmc.random.bits import Stream, step_key
 
 _AUDIT_STEPS = (1, 4, 16)
@@ -26,7 +27,7 @@ _AUDIT_BATCHES = 4
 _AUDIT_DEVIATIONS = 6.6
 
 
-def as_update(name: str, update: Any) -> Kernel:
+def as_update(name: str, update: KernelLike) -> Kernel:
     kernel = as_kernel(update, name)
     if not traits.is_memoryless(kernel):
         raise ValueError(
@@ -60,7 +61,7 @@ class Order(Node):
     top: Position
 
     @staticmethod
-    def between(kernel: Kernel, bottom: Any, top: Any) -> "Order":
+    def between(kernel: Kernel, bottom: Position, top: Position) -> "Order":
         ends = [kernel.prepare(as_position(end)) for end in (bottom, top)]
         low, high = (jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", end) for end in ends)
         if low != high:
@@ -79,7 +80,7 @@ class Order(Node):
     def heights(self, positions: Position) -> np.ndarray:
         """For concrete positions with a leading axis, a number that grows with the order."""
 
-        def one_leaf(bottom: Any, top: Any, values: Any) -> np.ndarray:
+        def one_leaf(bottom: Position, top: Position, values: Numbers) -> np.ndarray:
             signed = np.where(np.less_equal(bottom, top), 1.0, -1.0) * np.asarray(values)
             return signed.reshape(len(signed), -1).sum(axis=1)
 
@@ -91,7 +92,7 @@ class Order(Node):
 
 @compiled
 def run_copies(
-    key: Array, kernel: Kernel, starts: Position, numbers: Array, steps: Array, order: Order | None
+    key: Key, kernel: Kernel, starts: Position, numbers: Array, steps: Array, order: Order | None
 ) -> tuple[Position, Array, Array]:
     """Run from time −`steps` to 0: the ends, whether they agree, and whether `order` held.
 
@@ -102,7 +103,7 @@ def run_copies(
     def one_draw(number: Array, positions: Position) -> tuple[Position, Array, Array]:
         first = jax.vmap(kernel.init)(positions)
 
-        def ordered(states: Any) -> Array:
+        def ordered(states: KernelState) -> Array:
             return jnp.asarray(True) if order is None else order.holds_for(states.position)
 
         def advance(done: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -125,7 +126,7 @@ def run_copies(
     return map_chains(one_draw, numbers, starts)
 
 
-def require_order(kept: Any, starts: Position, steps: int) -> None:
+def require_order(kept: PyTree, starts: Position, steps: int) -> None:
     for lane in np.flatnonzero(~np.asarray(kept))[:1]:
         lower, upper = (show_chain(copy_number(copy, starts), int(lane)) for copy in range(2))
         raise ValueError(
@@ -136,7 +137,7 @@ def require_order(kept: Any, starts: Position, steps: int) -> None:
         )
 
 
-def audit_order(key: Array, kernel: Kernel, order: Order, batch: int) -> None:
+def audit_order(key: Key, kernel: Kernel, order: Order, batch: int) -> None:
     """Test the order on states in between, which can escape while the two extremes keep it."""
     check_positions(kernel, stacked(order.bottom, order.top))
     bottoms, tops = repeated(order.bottom, batch), repeated(order.top, batch)
@@ -156,7 +157,7 @@ def audit_order(key: Array, kernel: Kernel, order: Order, batch: int) -> None:
             checked(copy_number(copy, inner), tops, _AUDIT_STEPS[1])
 
 
-def stay_in_law(key: Array, kernel: Kernel, order: Order, draws: Position, batch: int) -> bool:
+def stay_in_law(key: Key, kernel: Kernel, order: Order, draws: Position, batch: int) -> bool:
     """Do as many of the `draws` rise past a height as fall below it, when they are run on?"""
     key, before, after = random.fold_in(key, 0), [], []
     count = min(len(jax.tree.leaves(draws)[0]), _AUDIT_BATCHES * batch)

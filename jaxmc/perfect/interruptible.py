@@ -16,11 +16,12 @@ from jax import Array
 from jaxmc import finite, random
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import compiled, one_call
-from jaxmc.backend.pytree import Node
+from jaxmc.backend.pytree import Node, PyTree
 from jaxmc.core.function import Function, optional_function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.loops import loop_for, loop_while
 from jaxmc.core.position import Position, as_position, conform
+from jaxmc.core.types import KernelLike, Key, Numbers
 from jaxmc.perfect.copies import Order, as_update, audit_order, everywhere, repeated, stay_in_law
 from jaxmc.perfect.matrix import RandomMap, check_ergodic, draw_ticket
 from jaxmc.perfect.rounds import MAX_STEPS, PerfectSample, Rounds
@@ -32,7 +33,7 @@ _MOST_TRIES = 2**16
 _ADVICE = "Raise max_steps, or pass interrupt=True to keep the draws that finished."
 
 
-def _keys(key: Array, number: Array, steps: Array, age: Array) -> Array:
+def _keys(key: Key, number: Array, steps: Array, age: Array) -> Array:
     """The keys of one backward and one forward step. Each length of run has fresh ones."""
     own = step_key(random.fold_in(key, steps), np.uint32(Stream.RUN), number, age)
     return random.split(own)
@@ -40,7 +41,7 @@ def _keys(key: Array, number: Array, steps: Array, age: Array) -> Array:
 
 @compiled
 def _finite_attempt(
-    key: Array, forward: RandomMap, backward: RandomMap, end: Array, numbers: Array, steps: Array
+    key: Key, forward: RandomMap, backward: RandomMap, end: Array, numbers: Array, steps: Array
 ) -> tuple[Array, Array]:
     def one_draw(number: Array) -> tuple[Array, Array]:
         def step_back(age: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -58,13 +59,29 @@ def _finite_attempt(
 
 @one_call()
 def fill(
-    key: Array, matrix: Any, *, draws: int = 1, max_steps: int = MAX_STEPS, interrupt: bool = False
+    key: Key,
+    matrix: Numbers,
+    *,
+    draws: int = 1,
+    max_steps: int = MAX_STEPS,
+    interrupt: bool = False,
 ) -> PerfectSample:
     """Exact draws from the chain with this transition matrix, which need not be reversible.
 
-    Each failed run is followed by a fresh one of twice the length, up to `max_steps`. Then the
-    call raises `RuntimeError`, or with `interrupt=True` returns the draws that finished, which
-    are still exact.
+    Each failed run is followed by a fresh one of twice the length.
+
+    Args:
+        key: a JAX key.
+        matrix: a square matrix whose rows sum to 1.
+        draws: how many.
+        max_steps: the longest run. Beyond it the call raises `RuntimeError`.
+        interrupt: instead of raising, return the draws that finished, which are still exact.
+
+    Returns:
+        The exact draws, with the length of the run that gave each.
+
+    Reference:
+        Fill (1998); Fill, Machida, Murdoch and Rosenthal (2000).
 
     >>> import jax, jaxmc
     >>> sample = jaxmc.perfect.fill(
@@ -79,13 +96,13 @@ def fill(
     forward, backward = RandomMap.of(matrix), RandomMap.of(flows / flows.sum(axis=1)[:, None])
     end = as_position(np.argmax(law))
 
-    def attempt(numbers: np.ndarray, steps: int) -> Any:
+    def attempt(numbers: np.ndarray, steps: int) -> PyTree:
         return _finite_attempt(key, forward, backward, end, numbers, np.int32(steps))
 
     return Rounds(end, len(law), draws, max_steps).finish(attempt, None if interrupt else _ADVICE)
 
 
-def _moved(kernel: Kernel, key: Array, position: Position) -> Position:
+def _moved(kernel: Kernel, key: Key, position: Position) -> Position:
     return kernel(key, kernel.init(position)).position
 
 
@@ -100,7 +117,7 @@ class MonotoneChain(Node):
     order: Order
 
     def alongside(
-        self, key: Array, old: Position, new: Position, upper: Position, tries: Array
+        self, key: Key, old: Position, new: Position, upper: Position, tries: Array
     ) -> tuple[Position, Array]:
         """The step of `upper` given that `old` went to `new`, and whether one was found."""
         if self.follow is not None:
@@ -117,19 +134,19 @@ class MonotoneChain(Node):
 
 @compiled
 def _block(
-    key: Array, chain: MonotoneChain, numbers: Array, ends: Position, uppers: Position, plan: Array
+    key: Key, chain: MonotoneChain, numbers: Array, ends: Position, uppers: Position, plan: Array
 ) -> tuple[Position, Position, Array, Array]:
     """Go back from `ends` by `length` steps, then take `uppers` along the `followed` oldest."""
     steps, first_age, length, followed = plan
 
-    def one_draw(number: Array, end: Position, upper: Position) -> Any:
-        def step_back(done: Array, carry: Any) -> Any:
+    def one_draw(number: Array, end: Position, upper: Position) -> PyTree:
+        def step_back(done: Array, carry: PyTree) -> PyTree:
             later, path = carry
             path = jax.tree.map(lambda kept, x: kept.at[done].set(x), path, later)
             back_key = _keys(key, number, steps, first_age + done)[0]
             return _moved(chain.reverse, back_key, later), path
 
-        def step_forward(done: Array, carry: Any) -> Any:
+        def step_forward(done: Array, carry: PyTree) -> PyTree:
             old, upper, possible, ordered = carry
             index = length - 1 - done
             new = jax.tree.map(lambda kept: kept[index], path)
@@ -162,12 +179,12 @@ def _require_followed(possible: Array, ordered: Array) -> None:
 
 @one_call()
 def monotone_fill(
-    key: Array,
-    update: Any,
-    bottom: Any,
-    top: Any,
+    key: Key,
+    update: KernelLike,
+    bottom: Position,
+    top: Position,
     *,
-    reverse: Any,
+    reverse: KernelLike,
     follow: Callable[[Array, Position, Position, Position], Position] | None = None,
     draws: int = 1,
     max_steps: int = MAX_STEPS,
@@ -188,6 +205,12 @@ def monotone_fill(
         draws: how many independent draws to make.
         max_steps: the longest run.
         interrupt: at `max_steps`, return the draws that finished instead of raising.
+
+    Returns:
+        The exact draws, with the length of the run that gave each.
+
+    Reference:
+        Fill (1998).
 
     >>> import jax, jax.numpy as jnp, jaxmc
     >>> def walk(key, n):

@@ -1,20 +1,19 @@
 """A transition matrix as a random map that moves all of its states at once."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc import finite, random
 from jaxmc.backend.pytree import Node
+from jaxmc.core.types import Key, Numbers
 from jaxmc.finite.matrix import check_stochastic
 from jaxmc.random.bits import random_bits
 
 _TICKETS = 2**31
 
 
-def check_ergodic(name: str, matrix: Any) -> np.ndarray:
+def check_ergodic(name: str, matrix: Numbers) -> np.ndarray:
     """The matrix in float64, unless its chains can stay apart for ever."""
     matrix = check_stochastic(matrix, name)
     classes = len(finite.stationary_by_class(matrix))
@@ -31,7 +30,7 @@ def check_ergodic(name: str, matrix: Any) -> np.ndarray:
     return matrix
 
 
-def draw_ticket(key: Array) -> Array:
+def draw_ticket(key: Key) -> Array:
     return random_bits(key, ()) >> 1
 
 
@@ -42,14 +41,14 @@ class RandomMap(Node):
     On the rest each has its own: with shared tickets alone, some ergodic chains never coalesce.
     """
 
-    edges: Any
+    edges: Numbers
 
     @staticmethod
     def of(matrix: np.ndarray) -> "RandomMap":
         cumulative = np.pad(np.cumsum(matrix, axis=1), ((0, 0), (1, 0)))
         return RandomMap(edges=np.rint(cumulative * _TICKETS).astype(np.uint32))
 
-    def __call__(self, key: Array, state: Array) -> Array:
+    def __call__(self, key: Key, state: Array) -> Array:
         own = jnp.where(random.bernoulli(key), 0, state + 1)
         return self.move(state, draw_ticket(random.fold_in(key, own)))
 
@@ -62,7 +61,7 @@ class RandomMap(Node):
             found = jnp.where(edges[state, trial] <= ticket, trial, found)
         return found
 
-    def given(self, key: Array, origin: Array, destination: Array) -> Array:
+    def given(self, key: Key, origin: Array, destination: Array) -> Array:
         """Where every state goes, in a map drawn given that `origin` goes to `destination`."""
         edges, states = jnp.asarray(self.edges), jnp.arange(len(self.edges), dtype=origin.dtype)
         shared_key, own_key = random.split(key)

@@ -1,15 +1,13 @@
 """Coupling from the past (Propp and Wilson 1996)."""
 
-from typing import Any
-
 import jax
 import numpy as np
-from jax import Array
 
 from jaxmc.backend.compiling import one_call
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import Position, as_position
 from jaxmc.core.starts import check_positions
+from jaxmc.core.types import KernelLike, KernelState, Key
 from jaxmc.kernels.integers import MarkovChain
 from jaxmc.perfect.copies import (
     Order,
@@ -33,7 +31,7 @@ _ADVICE = (
 
 
 def _coalesce(
-    key: Array, kernel: Kernel, starts: Position, order: Order | None, rounds: Rounds
+    key: Key, kernel: Kernel, starts: Position, order: Order | None, rounds: Rounds
 ) -> PerfectSample:
     starts = repeated(starts, rounds.batch)
     on_device = jax.device_put(starts)
@@ -67,7 +65,12 @@ def _require_listed(ends: Position, starts: Position) -> None:
 
 @one_call()
 def from_the_past(
-    key: Array, update: Any, states: Any = None, *, draws: int = 1, max_steps: int = MAX_STEPS
+    key: Key,
+    update: KernelLike,
+    states: KernelState = None,
+    *,
+    draws: int = 1,
+    max_steps: int = MAX_STEPS,
 ) -> PerfectSample:
     """Exact draws from a finite chain, by following every state from the past.
 
@@ -82,6 +85,12 @@ def from_the_past(
         draws: how many independent draws to make.
         max_steps: the largest T. Reaching it raises `RuntimeError`, since dropping the slow runs
             would bias the rest.
+
+    Returns:
+        The exact draws, with the length of the run that gave each.
+
+    Reference:
+        Propp and Wilson (1996).
 
     >>> import jax, jaxmc
     >>> sample = jaxmc.perfect.from_the_past(jax.random.key(0), [[0.5, 0.5], [1, 0]], draws=9000)
@@ -114,7 +123,13 @@ def from_the_past(
 
 @one_call()
 def monotone_from_the_past(
-    key: Array, update: Any, bottom: Any, top: Any, *, draws: int = 1, max_steps: int = MAX_STEPS
+    key: Key,
+    update: KernelLike,
+    bottom: Position,
+    top: Position,
+    *,
+    draws: int = 1,
+    max_steps: int = MAX_STEPS,
 ) -> PerfectSample:
     """Exact draws for an update that keeps order, by following only `bottom` and `top`.
 
@@ -122,6 +137,20 @@ def monotone_from_the_past(
     two checkerboards order an antiferromagnet. With the same key, `update` must keep any two
     ordered positions in order. That is checked at every step of every run, and beforehand on
     states in between; a failure raises `ValueError`. The rest is as in `from_the_past`.
+
+    Args:
+        key: a JAX key.
+        update: a kernel, or a function `(key, position) -> position`.
+        bottom: the least position.
+        top: the greatest position.
+        draws: how many.
+        max_steps: the furthest to go back.
+
+    Returns:
+        The exact draws, with the length of the run that gave each.
+
+    Reference:
+        Propp and Wilson (1996).
 
     >>> import jax, jax.numpy as jnp, jaxmc
     >>> def walk(key, n):

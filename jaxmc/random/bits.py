@@ -117,6 +117,10 @@ def from_halves(halves: Sequence[Array], shape: tuple[int, ...]) -> Array:
 def split(key: Array, num: Shape = 2) -> Array:
     """Derive `num` independent keys, which differ from those of `jax.random.split`.
 
+    Args:
+        key: a JAX key.
+        num: how many keys, or their shape.
+
     >>> import jax, jaxmc
     >>> jaxmc.random.split(jax.random.key(0), 3).shape
     (3,)
@@ -126,6 +130,10 @@ def split(key: Array, num: Shape = 2) -> Array:
 
 def fold_in(key: Array, data: ArrayLike) -> Array:
     """Derive the key numbered `data`, a 32-bit integer. It is none of the keys of `split`.
+
+    Args:
+        key: a JAX key.
+        data: the number of the key to derive.
 
     >>> import jax, jaxmc
     >>> jaxmc.random.fold_in(jax.random.key(0), 7).shape

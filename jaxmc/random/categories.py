@@ -55,6 +55,13 @@ def categorical(
     A logit of −∞ is never drawn. The draw is −1 if a logit is NaN or +∞, or if none is finite.
     With `replace=False`, draws along the leading axes of `shape` all differ.
 
+    Args:
+        key: a JAX key.
+        logits: log probabilities, up to a constant.
+        axis: the axis of `logits` that lists the categories.
+        shape: of the result; by default that of `logits` without `axis`.
+        replace: whether a category can be drawn again.
+
     >>> import jax, jaxmc
     >>> int(jaxmc.random.categorical(jax.random.key(0), [-float("inf"), 3.0]))
     1

@@ -53,8 +53,11 @@ def _draw(
     def invert() -> Array:
         return _inverted(random_bits(key, shape, 8 * mean.dtype.itemsize), at_zero, growth)
 
-    zeros = vary_like(jnp.zeros(shape, mean.dtype), key, mean)
-    small = lax.cond(jnp.any(mean < SMALL_MEAN), invert, lambda: zeros)
+    if jax.default_backend() == "cpu":
+        zeros = vary_like(jnp.zeros(shape, mean.dtype), key, mean)
+        small = lax.cond(jnp.any(mean < SMALL_MEAN), invert, lambda: zeros)
+    else:
+        small = invert()  # a branch would wait for the host
     large = valid & (mean >= SMALL_MEAN)
     offset = first_accepted(key, _attempt, hat, pending_where(large, mean.dtype, small), shape)
     counts = jnp.where(large, mean, 0).astype(int) + offset.astype(int)
@@ -146,6 +149,15 @@ def poisson(
 ) -> Array:
     """Counts with P(k) = λᵏ e^(−λ)/k!. −1 where `lam` is negative or NaN or a count overflows.
 
+    Args:
+        key: a JAX key.
+        lam: the mean λ.
+        shape: of the result; by default that of the parameters, broadcast together.
+        dtype: of the result.
+
+    Reference:
+        Hörmann (1993), for a mean of 10 or more.
+
     >>> import jax, jaxmc
     >>> jaxmc.random.poisson(jax.random.key(0), [0.0, -2.0]).tolist()
     [0, -1]
@@ -162,6 +174,16 @@ def binomial(
     dtype: DTypeLike | None = None,
 ) -> Array:
     """Successes in `n` trials, as integers. −1 unless `n` is a whole number and 0 ≤ p ≤ 1.
+
+    Args:
+        key: a JAX key.
+        n: the number of trials.
+        p: the probability of success.
+        shape: of the result; by default that of the parameters, broadcast together.
+        dtype: of the result.
+
+    Reference:
+        Hörmann (1993), for a mean of 10 or more.
 
     >>> import jax, jaxmc
     >>> jaxmc.random.binomial(jax.random.key(0), 20, [0.0, 1.0, 1.5]).tolist()
@@ -185,6 +207,14 @@ def multinomial(
 
     As in `jax.random`, `shape` includes that axis. A vector is all −1 unless `n` is a whole number
     and its weights are finite, not negative and not all 0.
+
+    Args:
+        key: a JAX key.
+        n: the number of trials.
+        p: the categories' weights, along the last axis.
+        shape: of the result, with that axis.
+        dtype: of the result.
+        unroll: passed to the `lax.scan` over the categories.
 
     >>> import jax, jaxmc
     >>> int(jaxmc.random.multinomial(jax.random.key(0), 50, [0.2, 0.3, 0.5]).sum())

@@ -82,6 +82,13 @@ def uniform(
 ) -> Array:
     """Uniform draws between `minval` and `maxval`. With the default ends, never 0 and never 1.
 
+    Args:
+        key: a JAX key.
+        shape: of the result.
+        dtype: of the result.
+        minval: the lower end.
+        maxval: the upper end.
+
     >>> import jax, jaxmc
     >>> u = jaxmc.random.uniform(jax.random.key(0), (1000,))
     >>> bool(u.min() > 0), bool(u.max() < 1)
@@ -103,6 +110,11 @@ def uniform(
 def normal(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Standard normal draws. They reach at least 6.3σ in float32 and 9.2σ in float64.
 
+    Args:
+        key: a JAX key.
+        shape: of the result.
+        dtype: of the result.
+
     >>> import jax, jaxmc
     >>> round(float(jaxmc.random.normal(jax.random.key(0), (100_000,)).std()), 1)
     1.0
@@ -119,6 +131,11 @@ def normal(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Arr
 def exponential(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Exponential draws with mean 1. They end at 22.2 in float32 and at 44.4 in float64.
 
+    Args:
+        key: a JAX key.
+        shape: of the result.
+        dtype: of the result.
+
     >>> import jax, jaxmc
     >>> round(float(jaxmc.random.exponential(jax.random.key(0), (100_000,)).mean()), 1)
     1.0
@@ -128,6 +145,11 @@ def exponential(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -
 
 def bernoulli(key: Array, p: ArrayLike = 0.5, shape: Shape | None = None) -> Array:
     """True with probability `p`, which is resolved to 2⁻³¹ near 0 in float32. NaN gives False.
+
+    Args:
+        key: a JAX key.
+        p: the probability of success.
+        shape: of the result; by default that of the parameters, broadcast together.
 
     >>> import jax, jaxmc
     >>> jaxmc.random.bernoulli(jax.random.key(0), jax.numpy.array([0.0, 1.0])).tolist()
@@ -169,6 +191,13 @@ def randint(
 
     A draw is ⌊range × u⌋ for a fraction u of twice the type's width, at least 64 bits, so each
     probability is off by less than 2⁻⁶⁴.
+
+    Args:
+        key: a JAX key.
+        shape: of the result.
+        minval: the lower end.
+        maxval: the upper end.
+        dtype: of the result.
 
     >>> import jax, jaxmc
     >>> sorted(set(jaxmc.random.randint(jax.random.key(0), (100,), -1, 2).tolist()))

@@ -107,6 +107,15 @@ def gamma(
 
     Draws too small for the float type are 0, as most are at a = 0.001: use `loggamma` there.
 
+    Args:
+        key: a JAX key.
+        a: the shape parameter.
+        shape: of the result; by default that of the parameters, broadcast together.
+        dtype: of the result.
+
+    Reference:
+        Marsaglia and Tsang (2000).
+
     >>> import jax, jaxmc
     >>> round(float(jaxmc.random.gamma(jax.random.key(0), 3.0, (10_000,)).mean()))
     3
@@ -118,6 +127,12 @@ def loggamma(
     key: Array, a: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None
 ) -> Array:
     """The logarithm of `gamma`'s draws, finite even where those underflow.
+
+    Args:
+        key: a JAX key.
+        a: the shape parameter.
+        shape: of the result; by default that of the parameters, broadcast together.
+        dtype: of the result.
 
     >>> import jax, jaxmc
     >>> round(float(jaxmc.random.loggamma(jax.random.key(0), 0.001, (10_000,)).mean()), -2)
@@ -131,6 +146,12 @@ def inverse_gamma(
 ) -> Array:
     """Draws with density ∝ x⁻ᵃ⁻¹ exp(−1/x); multiply them by a scale. NaN unless 0 < a < ∞.
 
+    Args:
+        key: a JAX key.
+        a: the shape parameter.
+        shape: of the result; by default that of the parameters, broadcast together.
+        dtype: of the result.
+
     >>> import jax, jaxmc
     >>> round(float(jaxmc.random.inverse_gamma(jax.random.key(0), 3.0, (10_000,)).mean()), 1)
     0.5
@@ -142,6 +163,12 @@ def chisquare(
     key: Array, df: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None
 ) -> Array:
     """Chi-square draws, 2·Gamma(df/2). NaN unless 0 < df < ∞.
+
+    Args:
+        key: a JAX key.
+        df: the degrees of freedom.
+        shape: of the result; by default that of the parameters, broadcast together.
+        dtype: of the result.
 
     >>> import jax, jaxmc
     >>> round(float(jaxmc.random.chisquare(jax.random.key(0), 4, (10_000,)).mean()))
@@ -160,6 +187,13 @@ def beta(
 ) -> Array:
     """Draws with density ∝ xᵃ⁻¹ (1 − x)ᵇ⁻¹. NaN unless `a` and `b` are positive and finite.
 
+    Args:
+        key: a JAX key.
+        a: the first shape parameter.
+        b: the second.
+        shape: of the result; by default that of the parameters, broadcast together.
+        dtype: of the result.
+
     >>> import jax, jaxmc
     >>> round(float(jaxmc.random.beta(jax.random.key(0), 2.0, 8.0, (10_000,)).mean()), 1)
     0.2
@@ -174,6 +208,12 @@ def dirichlet(
 
     A vector is all NaN unless each of its αᵢ is positive and finite.
 
+    Args:
+        key: a JAX key.
+        alpha: the concentrations, along the last axis.
+        shape: the leading axes of the result; by default those of the parameters.
+        dtype: of the result.
+
     >>> import jax, jaxmc
     >>> round(float(jaxmc.random.dirichlet(jax.random.key(0), [1.0, 2.0, 3.0]).sum()), 5)
     1.0
@@ -187,6 +227,12 @@ def t(
     key: Array, df: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None
 ) -> Array:
     """Student's t draws, Z/√(χ²/df), which are normal at df = ∞. NaN unless df > 0.
+
+    Args:
+        key: a JAX key.
+        df: the degrees of freedom.
+        shape: of the result; by default that of the parameters, broadcast together.
+        dtype: of the result.
 
     >>> import jax, jaxmc
     >>> round(float(jaxmc.random.t(jax.random.key(0), 12.0, (100_000,)).var()), 1)

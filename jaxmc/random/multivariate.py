@@ -106,6 +106,15 @@ def multivariate_normal(
     NaN unless the matrix is symmetric and positive definite. The methods "eigh" and "svd", which
     are one decomposition for such a matrix, also accept a singular `cov`.
 
+    Args:
+        key: a JAX key.
+        mean: the mean, along the last axis.
+        cov: the covariance matrix.
+        shape: the leading axes of the result; by default those of the parameters.
+        dtype: of the result.
+        method: how to factor it: `"cholesky"`, `"eigh"` or `"svd"`.
+        precision: instead of `cov`, its inverse.
+
     >>> import jax, jaxmc
     >>> precision = [[2.0, 1.0], [1.0, 2.0]]
     >>> jaxmc.random.multivariate_normal(jax.random.key(0), [0.0, 0.0], precision=precision).shape
@@ -137,6 +146,16 @@ def wishart(
 
     NaN unless d − 1 < df < ∞ and `scale` is symmetric and positive definite.
 
+    Args:
+        key: a JAX key.
+        df: the degrees of freedom.
+        scale: a symmetric positive definite d × d matrix.
+        shape: the leading axes of the result; by default those of the parameters.
+        dtype: of the result.
+
+    Reference:
+        Bartlett (1933).
+
     >>> import jax, jaxmc
     >>> jaxmc.random.wishart(jax.random.key(0), 5, jax.numpy.eye(2), (3,)).shape
     (3, 2, 2)
@@ -154,6 +173,13 @@ def inverse_wishart(
     """d × d matrices whose inverses are Wishart(df, scale⁻¹); the mean is scale/(df − d − 1).
 
     NaN unless d − 1 < df < ∞ and `scale` is symmetric and positive definite.
+
+    Args:
+        key: a JAX key.
+        df: the degrees of freedom.
+        scale: a symmetric positive definite d × d matrix.
+        shape: the leading axes of the result; by default those of the parameters.
+        dtype: of the result.
 
     >>> import jax, jaxmc
     >>> jaxmc.random.inverse_wishart(jax.random.key(0), 5, jax.numpy.eye(2), (3,)).shape

@@ -22,7 +22,11 @@ PENDING = math.inf
 # No proposal is rejected a third of the time, so an entry outlasts this with probability < 1e-30.
 MOST_ROUNDS = 64
 
-# From this size on, finishing the stragglers apart repays the time to compile a second loop.
+# A GPU copies a loop's predicate to the host at every test, and a spare round changes nothing.
+# This divides MOST_ROUNDS.
+_ROUNDS_PER_TEST = 4
+
+# From this size on, finishing the stragglers apart repays compiling a second loop on CPU.
 LARGE_DRAW = 2**16
 _ROWS = 32
 
@@ -70,7 +74,11 @@ def _rounds(
         proposals = attempt(first, second, parameters)
         return number + 1, jnp.where(draws == PENDING, proposals, draws)
 
-    return lax.while_loop(unfinished, one_round, progress)
+    def several_rounds(progress: Progress) -> Progress:
+        return lax.fori_loop(0, _ROUNDS_PER_TEST, lambda _, now: one_round(now), progress)
+
+    on_cpu = jax.default_backend() == "cpu"
+    return lax.while_loop(unfinished, one_round if on_cpu else several_rounds, progress)
 
 
 def _given_up(draws: Array) -> Array:
@@ -114,6 +122,6 @@ def first_accepted(
     rounds = partial(_rounds, key_words(key), attempt)
     index = lax.iota(np.uint32, size).reshape(shape)
     progress = jnp.uint32(0), vary_like(jnp.broadcast_to(start, shape), key, parameters)
-    if not LARGE_DRAW <= size < 2**31:
+    if jax.default_backend() != "cpu" or not LARGE_DRAW <= size < 2**31:
         return _given_up(rounds(parameters, index, progress)[1])
     return _stragglers(rounds, parameters, *rounds(parameters, index, progress, size // _ROWS))

@@ -101,6 +101,16 @@ def truncated_normal(
 
     Equal finite ends give that point. Ends that are NaN or in the wrong order give NaN.
 
+    Args:
+        key: a JAX key.
+        lower: the lower end.
+        upper: the upper end.
+        shape: of the result; by default that of the parameters, broadcast together.
+        dtype: of the result.
+
+    Reference:
+        Robert (1995), for the tails.
+
     >>> import jax, jaxmc
     >>> bool(30 < jaxmc.random.truncated_normal(jax.random.key(0), 30.0, float("inf")) < 31)
     True

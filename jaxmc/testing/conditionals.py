@@ -1,8 +1,7 @@
 """Does each conditional of a Gibbs sampler agree with the joint log density?"""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jaxmc import random
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import compiled, one_call
 from jaxmc.backend.layout import Layout
-from jaxmc.backend.pytree import all_finite, is_float, select, size_of
+from jaxmc.backend.pytree import PyTree, all_finite, is_float, select, size_of
 from jaxmc.core import traits
 from jaxmc.core.checks import check_count, check_fraction, returned_scalar
 from jaxmc.core.function import Function, as_function
@@ -21,6 +20,7 @@ from jaxmc.core.kernel import Kernel
 from jaxmc.core.loops import loop_for
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, entry_names, show_chain, take, to_vector
+from jaxmc.core.types import KernelLike, Key, LogDensity
 from jaxmc.kernels.combinators import Repeat
 from jaxmc.kernels.gibbs import Conditional
 from jaxmc.random.bits import check_key
@@ -67,7 +67,7 @@ def _conditionals(kernel: Kernel, path: str = "") -> Iterator[tuple[str, Conditi
 
 
 @compiled
-def _wander(key: Array, kernel: Kernel, logdensity: Function, starts: Position) -> Any:
+def _wander(key: Key, kernel: Kernel, logdensity: Function, starts: Position) -> PyTree:
     """Context i is i steps from its start: a start such as all ones can hide a mistake."""
 
     def one_context(index: Array, start: Position) -> tuple[Position, Array]:
@@ -85,7 +85,7 @@ def _wander(key: Array, kernel: Kernel, logdensity: Function, starts: Position) 
 
 
 @compiled
-def _draws(key: Array, part: Conditional, context: Position, layout: Layout) -> Array:
+def _draws(key: Key, part: Conditional, context: Position, layout: Layout) -> Array:
     def one_draw(index: Array) -> Array:
         moved = part(random.fold_in(key, index), part.init(context))
         return to_vector(take(moved.position, part.on))
@@ -94,7 +94,7 @@ def _draws(key: Array, part: Conditional, context: Position, layout: Layout) -> 
 
 
 @compiled
-def _referred(key: Array, reference: Reference, starts: Array, steps: Array) -> tuple[Array, Array]:
+def _referred(key: Key, reference: Reference, starts: Array, steps: Array) -> tuple[Array, Array]:
     reference = widened(reference)
 
     def one_chain(index: Array, start: Array) -> tuple[Array, Array]:
@@ -104,7 +104,7 @@ def _referred(key: Array, reference: Reference, starts: Array, steps: Array) -> 
 
 
 def _test_in_context(
-    key: Array, part: Conditional, logdensity: Function, context: Position, chains: int, steps: int
+    key: Key, part: Conditional, logdensity: Function, context: Position, chains: int, steps: int
 ) -> tuple[float, float, str]:
     """The p-value, the share of chains that moved, and the worst event."""
     draw_key, step_key = random.split(key)
@@ -135,10 +135,10 @@ def _test_in_context(
 
 @one_call()
 def check_conditionals(
-    key: Array,
-    kernel: Any,
-    logdensity: Callable[[Position], Any],
-    init: Any,
+    key: Key,
+    kernel: KernelLike,
+    logdensity: LogDensity,
+    init: Position,
     *,
     contexts: int = 4,
     chains: int = 16_384,
@@ -160,6 +160,9 @@ def check_conditionals(
         chains: the draws in each context. More detect smaller errors, as 1/√chains.
         steps: how many Metropolis steps each takes.
         error_rate: the chance of failing any part of a correct kernel.
+
+    Returns:
+        A report that is true if the check `passed`, and prints why.
 
     >>> import jax, jaxmc
     >>> def logdensity(p):

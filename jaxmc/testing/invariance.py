@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -23,6 +22,7 @@ from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position
 from jaxmc.core.starts import check_caches, check_positions, phase_of
 from jaxmc.core.tunables import check_signals
+from jaxmc.core.types import KernelLike, Key
 from jaxmc.random.bits import Stream, check_key
 from jaxmc.sampling.driver import Run
 from jaxmc.sampling.recording import as_recording
@@ -35,7 +35,14 @@ _LEAST_MOVED = 0.01
 
 @dataclass(frozen=True)
 class InvarianceReport:
-    """`p_value` is corrected for all comparisons, and `worst` describes the one that set it."""
+    """The outcome of a test of invariance.
+
+    Attributes:
+        p_value: corrected for all the comparisons made.
+        error_rate: the test fails if `p_value` is below this.
+        moved: the share of the chains that moved.
+        worst: the comparison that set `p_value`, in words.
+    """
 
     p_value: float
     error_rate: float
@@ -64,7 +71,7 @@ class InvarianceReport:
 
 @compiled
 def _exact_states(
-    key: Array, kernel: Kernel, draw: Function, layout: Layout, settle: Array
+    key: Key, kernel: Kernel, draw: Function, layout: Layout, settle: Array
 ) -> PyTree:
     def of_chain(index: Array) -> PyTree:
         own_key = random.fold_in(key, index)
@@ -126,8 +133,8 @@ def share_moved(before: Position, afters: Iterable[Position]) -> float:
 
 @one_call()
 def check_invariance(
-    key: Array,
-    kernel: Any,
+    key: Key,
+    kernel: KernelLike,
     draw_exact: Callable[[Array], Position],
     *,
     chains: int = 32_768,
@@ -150,6 +157,9 @@ def check_invariance(
         error_rate: the chance of failing a correct kernel.
         settle: only for kernels with hidden chains, such as `tempering`. Those first get this many
             steps to converge, while the visible position is redrawn exactly.
+
+    Returns:
+        A report that is true if the check `passed`, and prints why.
 
     >>> import jax, jaxmc
     >>> def halve(key, x):

@@ -19,6 +19,7 @@ from jaxmc.core.kernel import Kernel
 from jaxmc.core.loops import loop_for
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, as_position, coordinate_names, show_chain
+from jaxmc.core.types import Key
 from jaxmc.random.bits import Stream, check_key, step_key
 from jaxmc.sampling.storage import check_room
 from jaxmc.testing.features import as_matrix, features_for, residuals_for
@@ -47,7 +48,7 @@ class Model(Node):
 
 
 @compiled
-def _from_the_prior(key: Array, model: Model) -> dict[str, PyTree]:
+def _from_the_prior(key: Key, model: Model) -> dict[str, PyTree]:
     def one_draw(chain: Array) -> dict[str, PyTree]:
         prior_key, data_key = random.split(step_key(key, np.uint32(Stream.START), chain, 0))
         parameters = as_position(model.draw_prior(prior_key))
@@ -58,7 +59,7 @@ def _from_the_prior(key: Array, model: Model) -> dict[str, PyTree]:
 
 
 @compiled
-def _advance(key: Array, model: Model, joints: PyTree, first: Array, last: Array) -> PyTree:
+def _advance(key: Key, model: Model, joints: PyTree, first: Array, last: Array) -> PyTree:
     def one_chain(chain: Array, joint: PyTree) -> PyTree:
         def alternate(done: Array, joint: PyTree) -> PyTree:
             own_key = step_key(key, np.uint32(Stream.RUN), chain, first + done)
@@ -76,7 +77,7 @@ def _advance(key: Array, model: Model, joints: PyTree, first: Array, last: Array
 
 @one_call()
 def check_joint(
-    key: Array,
+    key: Key,
     make_kernel: Callable[[PyTree], Any],
     draw_prior: Callable[[Array], Position],
     draw_data: Callable[[Array, Position], PyTree],
@@ -103,6 +104,12 @@ def check_joint(
         chains: more chains detect smaller errors, as 1/√chains.
         steps: how many alternations each chain makes.
         error_rate: the chance of failing a correct kernel.
+
+    Returns:
+        A report that is true if the check `passed`, and prints why.
+
+    Reference:
+        Geweke (2004).
 
     >>> import jax, jaxmc
     >>> from jaxmc.random import normal

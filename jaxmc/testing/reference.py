@@ -18,6 +18,7 @@ from jaxmc.core.checks import returned_scalar
 from jaxmc.core.function import Function
 from jaxmc.core.loops import loop_for
 from jaxmc.core.position import On, Position, from_vector, put, take, to_vector, vector_type
+from jaxmc.core.types import Key, Numbers
 
 _FAR = 1000
 
@@ -34,15 +35,15 @@ class Reference(Node):
     pool: Any
     whole: Any
     tied: Any
-    low: Any
-    high: Any
+    low: Numbers
+    high: Numbers
     on: On = static()
 
     def evaluate(self, vector: Array) -> Array:
         part = from_vector(vector, take(self.context, self.on))
         return returned_scalar("logdensity", self.logdensity(put(self.context, self.on, part)))
 
-    def run(self, key: Array, start: Array, steps: Array) -> Array:
+    def run(self, key: Key, start: Array, steps: Array) -> Array:
         size = len(start)
 
         def step(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

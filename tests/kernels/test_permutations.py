@@ -51,7 +51,11 @@ class HalfTheChange(RandomTransposition):
 
 
 TestPermutations = suite(
-    {"local": Case(lambda a: build(a, True), draw_exact, lambda: HalfTheChange(**vars(build(1.0))))}
+    {
+        "random_transposition": Case(
+            lambda a: build(a, True), draw_exact, lambda: HalfTheChange(**vars(build(1.0)))
+        )
+    }
 )
 
 

@@ -1,5 +1,8 @@
 """The lattice kernels in the shared suite."""
 
+import pickle
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -71,7 +74,7 @@ CASES = {
         lambda: heat_bath(PACKED.model(1.1)),
         8192,
     ),
-    "metropolis": Case(
+    "metropolis on a lattice": Case(
         lambda x: metropolis(POTTS_GRAPH.model(x)),
         POTTS_GRAPH.draw,
         lambda: OneWay(**vars(metropolis(POTTS_GRAPH.model()))),
@@ -94,6 +97,15 @@ CASES = {
 # Compilation is the cost, so the two simplest kernels take only the tests of their law.
 SIMPLEST = ("heat_bath", "field_metropolis")
 TestLattice = suite({name: case for name, case in CASES.items() if name not in SIMPLEST})
+
+
+@pytest.mark.parametrize("name", SIMPLEST)
+def test_the_simplest_kernels_and_their_models_pickle(name):
+    kernel = CASES[name].build(data())
+    copy = pickle.loads(pickle.dumps(kernel))
+    position = CASES[name].draw_exact(jax.random.key(0))
+    assert jax.tree.structure(copy) == jax.tree.structure(kernel)
+    assert copy.model(position) == kernel.model(position)
 
 
 @pytest.mark.parametrize("name", SIMPLEST)

@@ -15,6 +15,7 @@ from jaxmc.core.checks import check_values, returned_pair, returned_scalar
 from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.jacobian import floats, log_jacobian
 from jaxmc.core.position import Position, conform, dimension
+from jaxmc.core.types import Key, Numbers
 
 _PROBES = 16
 
@@ -27,10 +28,10 @@ class Side(Node):
     draw: Function | None
     logproposal: Function | None
 
-    def auxiliary(self, key: Array, x: Position) -> PyTree:
+    def auxiliary(self, key: Key, x: Position) -> PyTree:
         return None if self.draw is None else jax.tree.map(jnp.asarray, self.draw(key, x))
 
-    def logdensity(self, u: PyTree, x: Position) -> Any:
+    def logdensity(self, u: PyTree, x: Position) -> Numbers:
         return (
             0.0
             if self.logproposal is None
@@ -51,7 +52,7 @@ class Side(Node):
         return conform(name, y, like, other.model), jax.tree.map(jnp.asarray, v)
 
     def propose(
-        self, key: Array, other: "Side", like: Position, x: Position
+        self, key: Key, other: "Side", like: Position, x: Position
     ) -> tuple[Position, Array]:
         """The other model's point, and the log of q(v)·|Jacobian|/q(u)."""
         u = self.auxiliary(key, x)
@@ -63,7 +64,7 @@ class Side(Node):
 class Jump(Node):
     up: Side
     down: Side
-    probabilities: Any
+    probabilities: Numbers
     trusted: bool = static(default=False)
 
 
@@ -95,6 +96,12 @@ def jump(
         logproposal_back: `(v, y) -> scalar`, likewise.
         probabilities: how often a step tries this jump from `source`, and from `target`. By default
             a model's jumps share half of its steps equally.
+
+    Returns:
+        The jump, for `space`.
+
+    Reference:
+        Green (1995).
 
     >>> import jaxmc
     >>> from jax.scipy.stats import norm
@@ -129,8 +136,8 @@ def jump(
 @compiled
 def _round_trips(
     here: Side, there: Side, start: Position, like: Position, logdensity: Function
-) -> Any:
-    def probe(key: Array, spread: Array) -> Any:
+) -> PyTree:
+    def probe(key: Key, spread: Array) -> PyTree:
         draw_key, *keys = random.split(key, 1 + len(jax.tree.leaves(start)))
         noise = jax.tree.unflatten(jax.tree.structure(start), keys)
         x = jax.tree.map(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
-from jaxmc.backend.pytree import Node, select, static
+from jaxmc.backend.pytree import Node, PyTree, select, static
 from jaxmc.core import tally
 from jaxmc.core.accept import Decision, MetropolisKernel, MetropolisState
 from jaxmc.core.checks import describe
@@ -21,10 +21,11 @@ from jaxmc.core.loops import branch
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, conform, dimension
 from jaxmc.core.traits import Traits
-from jaxmc.kernels.composite import value_after
+from jaxmc.core.types import KernelState, Key, Numbers
+from jaxmc.kernels.composite import logdensity_after
 from jaxmc.kernels.jumps.report import ModelReport, model_report
 from jaxmc.kernels.jumps.space import INDEX, Space
-from jaxmc.kernels.metropolis_hastings import guarded
+from jaxmc.kernels.metropolis_hastings import nan_unless_finite
 from jaxmc.kernels.tempering import Tempered
 
 
@@ -46,7 +47,7 @@ class WithinModel(Node):
 
     space: Space
     whole: Function
-    beta: Any
+    beta: Numbers
     index: int = static()
 
     def __call__(self, parameters: Position) -> Array:
@@ -56,12 +57,12 @@ class WithinModel(Node):
 class Stay(Kernel):
     """The kernel within a model that has no parameters."""
 
-    def step(self, key: Array, state: Any) -> Any:
+    def step(self, key: Key, state: KernelState) -> Any:
         return state
 
 
 class ReversibleJump(MetropolisKernel):
-    settings: Any = None
+    settings: PyTree = None
 
     @property
     def space(self) -> Space:
@@ -114,25 +115,28 @@ class ReversibleJump(MetropolisKernel):
         return state.replace(position=position, logdensity=self.evaluate(position))
 
     def _parameters(self, index: int, position: Position) -> Position:
-        """A batch runs every model's moves on every chain. On padding their loops might not end."""
+        """One model's parameters, or its start if the chain is in another model.
+
+        Under `vmap` every model's move runs on every chain, and on padding a loop might not end.
+        """
         return select(
             position[INDEX] == index,
             position[self.space.names[index]],
             self.space.models[index].start,
         )
 
-    def _move_within(self, index: int, key: Array, state: JumpState) -> JumpState:
+    def _move_within(self, index: int, key: Key, state: JumpState) -> JumpState:
         name, (kernel, density) = self.space.names[index], self._within(index)
         moved = kernel(
             key, kernel.refresh(state.parts[name], self._parameters(index, state.position))
         )
         return state.replace(
             position={**state.position, name: moved.position},
-            logdensity=value_after(kernel, moved, density).astype(state.logdensity.dtype),
+            logdensity=logdensity_after(kernel, moved, density).astype(state.logdensity.dtype),
             parts={**state.parts, name: without_position(moved)},
         )
 
-    def _propose(self, move: int, key: Array, position: Position) -> tuple[Position, Array]:
+    def _propose(self, move: int, key: Key, position: Position) -> tuple[Position, Array]:
         space = self.space
         (source, target), each, chances = (
             space.ends()[move],
@@ -144,17 +148,17 @@ class ReversibleJump(MetropolisKernel):
             key, there, space.models[target].start, self._parameters(source, position)
         )
         correction += jnp.log(chances[move ^ 1] / chances[move])
-        return jax.tree.map(jnp.asarray, space.padded(target, y)), guarded(y, correction).astype(
-            float
-        )
+        return jax.tree.map(jnp.asarray, space.padded(target, y)), nan_unless_finite(
+            y, correction
+        ).astype(float)
 
-    def _jump(self, move: Array, key: Array, state: JumpState) -> JumpState:
+    def _jump(self, move: Array, key: Key, state: JumpState) -> JumpState:
         proposals = [
             partial(self._propose, m, random.fold_in(key, 0)) for m in range(len(self.space.ends()))
         ]
         return self.decide(key, state, *branch(move, proposals, state.position, key))
 
-    def step(self, key: Array, state: JumpState) -> JumpState:
+    def step(self, key: Key, state: JumpState) -> JumpState:
         space, model, own_key = self.space, state.position[INDEX], random.fold_in(key, 0)
         sources = np.array([source for source, _ in space.ends()])
         chances = jnp.where(model == sources, jnp.stack(space.chances()), 0)
@@ -162,7 +166,7 @@ class ReversibleJump(MetropolisKernel):
         jumping = move < len(sources)
         moves = [partial(self._move_within, index, own_key) for index in range(len(space.names))]
         moves.append(partial(self._jump, move, own_key))
-        # Moves within a model do not keep a ladder's terms, so it must evaluate them itself.
+        # A move within a model does not update `terms`; None tells `tempering` to recompute them.
         state = state.replace(terms=None, decision=Decision.none(state.logdensity.dtype))
         moved = branch(jnp.where(jumping, len(moves) - 1, model), moves, state, key)
         return advance_clocks(moved, state).replace(model=moved.position[INDEX], jumping=jumping)
@@ -232,6 +236,15 @@ def reversible_jump(logdensity: Any) -> Kernel:
 
     `result.models()` has the posterior probabilities. To temper it, use
     `jaxmc.tempering(space, jaxmc.reversible_jump)`.
+
+    Args:
+        logdensity: a `jaxmc.jumps.space` or `jaxmc.jumps.nested`, or a rung of a ladder on one.
+
+    Returns:
+        A kernel whose state has the index of its `model`, and whether it was `jumping`.
+
+    Reference:
+        Green (1995).
 
     >>> import jax, jaxmc
     >>> from jax.scipy.stats import norm

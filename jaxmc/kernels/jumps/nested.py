@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxmc.core.checks import check_count, check_weights, describe
 from jaxmc.core.position import as_continuous, as_position
+from jaxmc.core.types import Numbers, Position
 from jaxmc.kernels.jumps.jump import jump
 from jaxmc.kernels.jumps.space import Space, model, space
 from jaxmc.kernels.random_walk import random_walk
@@ -23,13 +24,13 @@ def _death(y: Array) -> tuple[Array, Array]:
 
 def nested(
     logdensity: Callable[[Array], Any],
-    start: Any,
+    start: Position,
     draw: Callable[[Array, Array], Any],
     logproposal: Callable[[Array, Array], Any],
     inner: Callable[[Callable[[Array], Array]], Any] = random_walk,
     *,
     smallest: int = 1,
-    probabilities: Any = None,
+    probabilities: Numbers = None,
 ) -> Space:
     """The `space` of the models `"size_k"`, whose parameters are a vector of length k.
 
@@ -41,6 +42,9 @@ def nested(
         inner: makes the kernel that moves within a model.
         smallest: the size of the smallest model; it may be 0.
         probabilities: the models' prior probabilities, smallest first; by default equal.
+
+    Returns:
+        The target, for `jaxmc.reversible_jump`.
 
     >>> import jaxmc
     >>> from jax.scipy.stats import norm

@@ -16,6 +16,7 @@ from jaxmc.core.function import Function, as_function
 from jaxmc.core.loops import branch
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, as_position, conform
+from jaxmc.core.types import LogDensity, Numbers
 from jaxmc.kernels.composite import as_builder
 from jaxmc.kernels.jumps.jump import Jump, check_dimensions, check_inverse
 from jaxmc.kernels.random_walk import random_walk
@@ -27,11 +28,11 @@ class Model(Node):
     logdensity: Function
     start: Position
     inner: Function
-    probability: Any
+    probability: Numbers
 
 
 def model(
-    logdensity: Callable[[Position], Any],
+    logdensity: LogDensity,
     start: Position,
     inner: Callable[[Callable[[Position], Array]], Any] = random_walk,
     *,
@@ -45,6 +46,9 @@ def model(
         start: a point of its support, which also gives the shapes of its parameters.
         inner: makes the kernel that moves within the model, from its log density.
         probability: its prior probability, up to a factor common to all models.
+
+    Returns:
+        The model, for `space`.
 
     >>> import jaxmc
     >>> from jax.scipy.stats import norm
@@ -144,9 +148,16 @@ def _check_graph(built: Space) -> None:
 def space(models: Mapping[str, Model], jumps: Sequence[Jump]) -> Space:
     """Join models and the jumps between them into the target of `jaxmc.reversible_jump`.
 
-    The result is a log density of the position `{"model": index, name: parameters, ...}`, and its
-    `position(name)` is a start. It is checked here that every model can be reached, that each
-    jump's dimensions match, and that its inverse is the inverse.
+    It is checked here that every model can be reached, that each jump's dimensions match, and that
+    its inverse is the inverse.
+
+    Args:
+        models: two or more of `model`, by name.
+        jumps: the moves between them, each from `jump`.
+
+    Returns:
+        A log density of the position `{"model": index, name: parameters, ...}`. Its
+        `position(name)` is a start.
 
     >>> import jaxmc
     >>> from jax.scipy.stats import norm

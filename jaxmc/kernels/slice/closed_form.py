@@ -11,6 +11,7 @@ from jaxmc.core.checks import describe, returned_pair, returned_scalar
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State
 from jaxmc.core.position import On, Position, as_continuous, check_on, put, take
+from jaxmc.core.types import Key
 
 
 class ClosedFormState(State):
@@ -43,7 +44,7 @@ class ClosedFormSlice(Kernel):
             position=position, logdensity=self._logs(position), accepted=no, violated=no
         )
 
-    def step(self, key: Array, state: ClosedFormState) -> ClosedFormState:
+    def step(self, key: Key, state: ClosedFormState) -> ClosedFormState:
         x = take(state.position, self.on)
         levels = state.logdensity - random.exponential(
             key, state.logdensity.shape, state.logdensity.dtype
@@ -84,10 +85,19 @@ def closed_form_slice(
 ) -> Kernel:
     """Slice-sample a scalar whose density is a product of factors with known slices.
 
-    Each factor is a pair `(logfactor, interval)`: `interval(level, position)` returns the ends of
-    the set where `logfactor(position) >= level`. A step draws a level under each factor, then a
-    uniform point in the intersection. An interval may be too wide, at the cost of rejections, but
-    must not depend on the moving entry.
+    A step draws a level under each factor, then a uniform point in the intersection of the slices.
+
+    Args:
+        *factors: pairs `(logfactor, interval)`, where `interval(level, position)` returns the ends
+            of the set on which `logfactor(position) >= level`. An interval may be too wide, at the
+            cost of rejections, but must not depend on the moving entry.
+        on: the entry of a dict position to move.
+
+    Returns:
+        A kernel whose state has `accepted`, `violated`, and each factor's log in `logdensity`.
+
+    Reference:
+        Damien, Wakefield and Walker (1999).
 
     >>> import jax, jax.numpy as jnp, jaxmc
     >>> def interval(level, x):

@@ -1,8 +1,5 @@
 """Elliptical slice sampling, for a Gaussian prior (Murray, Adams and MacKay 2010)."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,6 +21,7 @@ from jaxmc.core.position import (
     take,
     to_vector,
 )
+from jaxmc.core.types import Key, LogDensity, Numbers, PerCoordinate
 from jaxmc.kernels.metric import Preconditioned, step_settings
 from jaxmc.kernels.slice.line import Effort, SliceState, slice_along, slice_concerns, slice_events
 
@@ -31,7 +29,7 @@ from jaxmc.kernels.slice.line import Effort, SliceState, slice_along, slice_conc
 class EllipticalSlice(Preconditioned, DensityKernel):
     """`logdensity` is the log likelihood; `scale` and `factor` describe the prior."""
 
-    mean: Any
+    mean: Numbers
 
     def prepare(self, position: Position) -> Position:
         return as_continuous(position, self.on)
@@ -41,7 +39,7 @@ class EllipticalSlice(Preconditioned, DensityKernel):
             position=position, logdensity=self.evaluate(position), effort=Effort.none()
         )
 
-    def step(self, key: Array, state: SliceState) -> SliceState:
+    def step(self, key: Key, state: SliceState) -> SliceState:
         part = take(state.position, self.on)
         x, mean = to_vector(part), per_coordinate("mean", self.mean, part)
         factor = jnp.asarray(self.scale, x.dtype) * self.factor_for(part)
@@ -72,20 +70,31 @@ class EllipticalSlice(Preconditioned, DensityKernel):
 
 
 def elliptical_slice(
-    loglikelihood: Callable[[Position], Any],
-    mean: Any = 0.0,
-    scale: Any = 1.0,
+    loglikelihood: LogDensity,
+    mean: PerCoordinate = 0.0,
+    scale: PerCoordinate = 1.0,
     *,
-    covariance: Any = None,
+    covariance: Numbers = None,
     on: On = None,
 ) -> Kernel:
     """Sample likelihood × N(mean, scale²·covariance) along ellipses that keep the prior.
 
-    It has nothing to tune. Unlike other kernels it takes the log density *without* the Gaussian
-    prior of the entries in `on`. `mean` and `scale` are one number or shaped like those entries.
+    It has nothing to tune. The ellipse is cut at a random angle of its own, an option in Murray's
+    code, whereas the paper cuts it at the first proposal. Both are exact; here the first rejection
+    shrinks it too.
 
-    The ellipse is cut at a random angle of its own, an option in Murray's code, whereas the paper
-    cuts it at the first proposal. Both are exact; here the first rejection shrinks it too.
+    Args:
+        loglikelihood: the log density *without* the Gaussian prior of the entries that move.
+        mean: the prior's mean: one number, or shaped like those entries.
+        scale: the prior's standard deviation, likewise.
+        covariance: the prior's covariance, over the moving numbers in `jax.tree.leaves` order.
+        on: the entries of a dict position to move; by default all.
+
+    Returns:
+        A kernel whose state has `logdensity`, `bounded`, and the counts of its search in `effort`.
+
+    Reference:
+        Murray, Adams and MacKay (2010).
 
     >>> import jax, jax.numpy as jnp, jaxmc
     >>> kernel = jaxmc.elliptical_slice(lambda f: -0.5 * jnp.sum((f - 1) ** 2), scale=2.0)

@@ -14,6 +14,7 @@ from jax import Array
 from jaxmc import random
 from jaxmc.core.kernel import Events, State
 from jaxmc.core.loops import loop_while
+from jaxmc.core.types import Key, Numbers
 
 # Each round shrinks the interval by about 0.6, so this covers a width too large by 10²⁰.
 MOST_SHRINKS = 100
@@ -61,13 +62,13 @@ class _Search(NamedTuple):
 
 
 def slice_along(
-    key: Array,
+    key: Key,
     logdensity: Callable[[Array], Array],
     current: Array,
     width: Array,
     max_steps: int,
     ends: tuple[Any, Any] = (-np.inf, np.inf),
-    active: Any = True,
+    active: Numbers = True,
 ) -> tuple[Array, Array, Effort]:
     """Move from offset 0, where the log density is `current`, to a point of the same slice.
 
@@ -81,7 +82,7 @@ def slice_along(
     left_steps = jnp.minimum(max_steps * budget, max_steps - 1).astype(np.int32)
 
     def search(number: Array, now: _Search) -> _Search:
-        # An end that stopped at its bound has steps left, which shrinking must not revive.
+        # Once shrinkage has begun, an end may not step out again, even if it has steps left.
         growing = now.shrinks == 0
         on_left = growing & (now.left_steps > 0) & (now.left > low)
         on_right = growing & ~on_left & (now.right_steps > 0) & (now.right < high)
@@ -121,12 +122,13 @@ def slice_along(
         jnp.logical_not(active),
         *[none] * 3,
     )
-    # The limit counts shrinks alone, which the reverse move shares; expansions it does not.
+    # Only shrinks may end the search early: the reverse move takes as many, so it stays exact.
     rounds = max_steps + 1 + MOST_SHRINKS
     last = loop_while(
         lambda now: ~now.found & (now.shrinks < MOST_SHRINKS), search, first, rounds, key
     )
-    # The budget is split at random, so one side often has little. That alone says nothing.
+    # The steps are split at random between the sides, so one often runs out early. Report that
+    # only if at least half of all the steps were used.
     ran_out = ((last.left_steps == 0) | (last.right_steps == 0)) & (
         2 * last.expansions >= max_steps
     )

@@ -1,6 +1,5 @@
 """The slice sampler, along each axis in turn or along a random direction (Neal 2003)."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc import random
-from jaxmc.backend.pytree import select, static
+from jaxmc.backend.pytree import PyTree, select, static
 from jaxmc.core.accept import DensityKernel
 from jaxmc.core.checks import check_choice, check_count, check_positive
 from jaxmc.core.function import as_function
@@ -30,6 +29,7 @@ from jaxmc.core.position import (
     vector_type,
 )
 from jaxmc.core.tunables import Mean, Move, Scale
+from jaxmc.core.types import KernelState, Key, LogDensity, Numbers, PerCoordinate
 from jaxmc.kernels.choice import with_element
 from jaxmc.kernels.interval import Interval, as_interval
 from jaxmc.kernels.metric import Preconditioned, step_settings
@@ -43,7 +43,7 @@ _LARGEST_DENSE = 32
 
 
 class Slice(DensityKernel):
-    scale: Any
+    scale: Numbers
     bounds: Interval
     max_steps: int = static()
 
@@ -53,7 +53,7 @@ class Slice(DensityKernel):
     def validate(self, positions: Position) -> None:
         self.bounds.validate(take(positions, self.on), self.on)
 
-    def width_dial(self, width: Array) -> Tree:
+    def tunable_width(self, width: Array) -> Tree:
         return {"scale": Scale(value=width, target=jnp.asarray(_EXPANSION_SHARE, width.dtype))}
 
     def signals(self, state: SliceState) -> Tree:
@@ -85,14 +85,14 @@ class AxisSlice(Slice):
         effort = Effort.none(self._widths(take(position, self.on)).shape)
         return SliceState(position=position, logdensity=self.evaluate(position), effort=effort)
 
-    def step(self, key: Array, state: SliceState) -> SliceState:
+    def step(self, key: Key, state: SliceState) -> SliceState:
         part = take(state.position, self.on)
         widths = self._widths(part)
         low, high = (jnp.broadcast_to(end, widths.shape) for end in self.bounds.ends(part))
         # Another kernel may have left the chain outside, to where no step leads back.
         inside = self.bounds.contains(part)
 
-        def update(index: Any, carry: Any) -> Any:
+        def update(index: int | Array, carry: PyTree) -> PyTree:
             x, current, efforts = carry
             own_key = random.fold_in(key, index)
             below, above = low[index] - x[index], high[index] - x[index]
@@ -127,7 +127,7 @@ class AxisSlice(Slice):
         return SliceState(position=position, logdensity=logdensity, effort=effort)
 
     def tunables(self, position: Position) -> Tree:
-        return self.width_dial(self._widths(take(position, self.on)))
+        return self.tunable_width(self._widths(take(position, self.on)))
 
 
 class DirectionSliceState(SliceState):
@@ -144,7 +144,7 @@ class DirectionSlice(Preconditioned, Slice):
             jump=jnp.zeros(dimension(part), vector_type(part)),
         )
 
-    def step(self, key: Array, state: DirectionSliceState) -> DirectionSliceState:
+    def step(self, key: Key, state: DirectionSliceState) -> DirectionSliceState:
         part = take(state.position, self.on)
         x = to_vector(part)
         white = random.normal(key, x.shape, x.dtype)
@@ -176,16 +176,16 @@ class DirectionSlice(Preconditioned, Slice):
     def tunables(self, position: Position) -> Tree:
         part = take(position, self.on)
         metric = self.metric_tunables(part, _LARGEST_DENSE) if dimension(part) > 1 else {}
-        return {**self.width_dial(jnp.asarray(self.scale, vector_type(part))), **metric}
+        return {**self.tunable_width(jnp.asarray(self.scale, vector_type(part))), **metric}
 
-    def signals(self, state: Any) -> Tree:
+    def signals(self, state: KernelState) -> Tree:
         metric = {"factor": Move(state.jump)} if len(state.jump) > 1 else {}
         return {**super().signals(state), **metric}
 
 
 def slice_sampler(
-    logdensity: Callable[[Position], Any],
-    width: Any = 1.0,
+    logdensity: LogDensity,
+    width: PerCoordinate = 1.0,
     *,
     direction: str = "axes",
     bounds: tuple[Any, Any] | None = None,
@@ -207,6 +207,12 @@ def slice_sampler(
         max_steps: the interval grows to at most this many widths. The step is exact even then,
             and `state.bounded` says when it happened.
         on: the entries of a dict position to move; by default all.
+
+    Returns:
+        A kernel whose state has `logdensity`, `bounded`, and the counts of its search in `effort`.
+
+    Reference:
+        Neal (2003), figures 3 and 5.
 
     >>> import jax, jaxmc
     >>> kernel = jaxmc.slice_sampler(lambda x: -x, bounds=(0, None))

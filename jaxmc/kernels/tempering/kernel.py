@@ -21,7 +21,14 @@ from jaxmc.core.loops import branch
 from jaxmc.core.position import Position, conform
 from jaxmc.core.traits import Traits
 from jaxmc.core.tunables import Ladder, Mean
-from jaxmc.kernels.composite import Builder, as_builder, handed_over, restarts_at, samples
+from jaxmc.core.types import KernelState, Key, LogDensity, Numbers
+from jaxmc.kernels.composite import (
+    Builder,
+    as_builder,
+    caches_density,
+    refresh_with_known,
+    restarts_at,
+)
 from jaxmc.kernels.tempering import report
 from jaxmc.kernels.tempering.path import Tempered, Terms, first_betas
 from jaxmc.kernels.tempering.swaps import (
@@ -37,12 +44,12 @@ class Tempering(Builder):
     target: Function
     reference: Function | None
     draw_reference: Function | None
-    betas: Any
-    update_probability: Any  # None for even-odd swaps
+    betas: Numbers
+    update_probability: Numbers  # None for even-odd swaps
     respace: bool = static()
     normalised: bool = static()
 
-    def density(self, beta: Any = 1.0) -> Tempered:
+    def density(self, beta: Numbers = 1.0) -> Tempered:
         return Tempered(beta=beta, _target=self.target, _reference=self.reference)
 
     def wrapped(self) -> Kernel:
@@ -68,7 +75,7 @@ class Tempering(Builder):
         terms = self.density().terms(position)
         rungs, rows = jax.tree.map(lambda x: jax.lax.broadcast(x, (count,)), (position, terms))
 
-        def start_rung(kernel: Kernel, density: Tempered) -> Any:
+        def start_rung(kernel: Kernel, density: Tempered) -> KernelState:
             return without_position(kernel.start(position))
 
         return TemperingState(
@@ -92,17 +99,17 @@ class Tempering(Builder):
             position=position, rungs=rungs, terms=terms, logdensity=terms.target[0]
         )
 
-    def _update_rungs(self, key: Array, state: TemperingState) -> TemperingState:
+    def _update_rungs(self, key: Key, state: TemperingState) -> TemperingState:
         def update(
             kernel: Kernel,
             density: Tempered,
-            key: Array,
+            key: Key,
             position: Position,
             terms: Terms,
-            inner: Any,
-        ) -> Any:
-            inner = handed_over(kernel, inner, position, density, density.combined(terms))
-            carries_terms = isinstance(inner, MetropolisState) and samples(kernel, density)
+            inner: KernelState,
+        ) -> PyTree:
+            inner = refresh_with_known(kernel, inner, position, density, density.combined(terms))
+            carries_terms = isinstance(inner, MetropolisState) and caches_density(kernel, density)
             moved = kernel(key, inner.replace(terms=terms) if carries_terms else inner)
             kept_fresh = (
                 carries_terms and moved.terms is not None and moved.terms.target is not terms.target
@@ -129,7 +136,7 @@ class Tempering(Builder):
         betas = jnp.asarray(self.betas, state.logdensity.dtype)
         return betas[:-1] - betas[1:]
 
-    def step(self, key: Array, state: TemperingState) -> TemperingState:
+    def step(self, key: Key, state: TemperingState) -> TemperingState:
         pairs = np.arange(len(self.betas) - 1, dtype=np.uint32)
         if self.update_probability is None:
             updated, tried = jnp.asarray(True), pairs % 2 == state.clock.time % 2
@@ -162,17 +169,17 @@ class Tempering(Builder):
         return events
 
     def tunables(self, position: Position) -> Tree:
-        dials = {"rungs": self._each_rung(lambda kernel, density: kernel.tunables(position))}
+        tunables = {"rungs": self._each_rung(lambda kernel, density: kernel.tunables(position))}
         if self.respace and len(self.betas) > 2:
-            dials["betas"] = Ladder(value=jnp.asarray(self.betas, float))
-        return dials
+            tunables["betas"] = Ladder(value=jnp.asarray(self.betas, float))
+        return tunables
 
     def signals(self, state: TemperingState) -> Tree:
         rungs = self._each_rung(lambda kernel, density, inner: kernel.signals(inner), state.inner)
         signals = {"rungs": tally.only_if(state.updated, rungs)}
         if self.respace and len(self.betas) > 2:
-            # Every pair's probability is known at every step. No spacing helps a replica that is
-            # outside the target's support, so those do not count.
+            # Every pair's swap probability is known, tried or not. No spacing helps a replica
+            # outside the target's support, so such a pair is left out.
             counts = state.swap.log_ratio > -jnp.inf
             signals["betas"] = Mean(jnp.where(counts, 1 - state.swap.probability, 0), counts)
         return signals
@@ -217,11 +224,11 @@ class Tempering(Builder):
 
 
 def tempering(
-    logdensity: Callable[[Position], Any],
+    logdensity: LogDensity,
     inner: Callable[[Tempered], Any],
     rungs: int | None = None,
     *,
-    betas: Any = None,
+    betas: Numbers = None,
     reference: Callable[[Position], Any] | None = None,
     draw_reference: Callable[[Array], Position] | None = None,
     normalised: bool = True,
@@ -232,15 +239,16 @@ def tempering(
 ) -> Kernel:
     """A ladder of chains on reference^(1−β)·target^β that swap positions with their neighbours.
 
-    Hot rungs cross between modes, and swaps bring that down to the cold rung, β = 1, which is
-    `state.position`. Warmup tunes each rung's kernel and spaces the rungs. See `result.ladder()`
-    and `result.log_evidence()`.
+    Each rung has an inverse temperature β. Hot rungs cross between modes, and swaps bring that
+    down to the cold rung, β = 1, which is `state.position`. Neighbours swap with probability
+    min(1, exp((β − β′)·(ℓ′ − ℓ))), where ℓ is log target − log reference. Warmup tunes each
+    rung's kernel and spaces the rungs. See `result.ladder()` and `result.log_evidence()`.
 
     Args:
         logdensity: the target.
         inner: makes a kernel from one rung's log density, which has a `.beta`.
         rungs: how many; 16 by default. About twice the communication barrier is best.
-        betas: the ladder to start from, instead of a geometric one.
+        betas: the inverse temperatures to start from, instead of a geometric sequence.
         reference: the log density at β = 0, often the prior. Without one the rungs are target^β,
             which must be integrable down to `smallest_beta`.
         draw_reference: `key -> position`, to redraw the rung at 0 in every step.
@@ -251,6 +259,12 @@ def tempering(
             updates all rungs with probability `update_probability` (by default ½), and otherwise
             tries one random pair.
         respace: whether warmup may move the inner rungs.
+
+    Returns:
+        A kernel whose state has every rung's position in `rungs`, the cold one first.
+
+    Reference:
+        Geyer (1991); Syed, Bouchard-Côté, Deligiannidis and Doucet (2022).
 
     >>> import jax, jax.numpy as jnp, jaxmc
     >>> def two_peaks(x):

@@ -10,6 +10,7 @@ from jaxmc.backend.pytree import Node, is_traced
 from jaxmc.core.checks import check_count, check_fraction, check_values, describe, returned_scalar
 from jaxmc.core.function import Function
 from jaxmc.core.position import Position
+from jaxmc.core.types import Numbers
 
 DEFAULT_RUNGS = 16
 
@@ -35,7 +36,7 @@ class Tempered(Node):
     An exact conditional reads `beta`. `target` and `reference` are as the user gave them.
     """
 
-    beta: Any
+    beta: Numbers
     _target: Function
     _reference: Function | None
 
@@ -71,7 +72,7 @@ class Tempered(Node):
         return self.combined(self.terms(position))
 
 
-def _given_betas(betas: Any, has_reference: bool) -> Any:
+def _given_betas(betas: Numbers, has_reference: bool) -> Numbers:
     betas = check_values("betas", betas, "between 0 and 1", lambda b: (b >= 0) & (b <= 1))
     if betas.ndim != 1 or len(betas) < 2:
         raise ValueError(f"betas must be a list of at least two numbers, not {describe(betas)}.")
@@ -92,7 +93,9 @@ def _given_betas(betas: Any, has_reference: bool) -> Any:
     return ordered.copy()
 
 
-def first_betas(rungs: Any, betas: Any, smallest_beta: Any, has_reference: bool) -> Any:
+def first_betas(
+    rungs: object, betas: Numbers, smallest_beta: Numbers, has_reference: bool
+) -> Numbers:
     """The ladder before warmup, from 1 down: the user's, or geometric."""
     if betas is not None:
         betas = _given_betas(betas, has_reference)

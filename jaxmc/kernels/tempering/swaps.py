@@ -1,7 +1,5 @@
 """A ladder's state, and the swaps that carry replicas along it."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +11,7 @@ from jaxmc.core.accept import Decision, accept
 from jaxmc.core.clock import Clock
 from jaxmc.core.kernel import State
 from jaxmc.core.position import Position
+from jaxmc.core.types import KernelState, Key, Numbers
 from jaxmc.kernels.tempering.path import Terms
 
 # A replica's progress on a round trip: not yet begun, left the hot end, then left the cold end.
@@ -28,7 +27,7 @@ class TemperingState(State):
     rungs: Position
     terms: Terms
     logdensity: Array
-    inner: Any
+    inner: KernelState
     updated: Array
     tried: Array
     swap: Decision
@@ -37,7 +36,7 @@ class TemperingState(State):
     clock: Clock
 
 
-def where_rows(condition: Any, chosen: PyTree, other: PyTree) -> PyTree:
+def where_rows(condition: Numbers, chosen: PyTree, other: PyTree) -> PyTree:
     def choose(new: Array, old: Array) -> Array:
         return jnp.where(condition.reshape(-1, *[1] * (old.ndim - 1)), new, old)
 
@@ -66,7 +65,7 @@ def log_stones(gaps: Array, terms: Terms) -> Array:
     return gaps * _slopes(terms)[1:]
 
 
-def after_swaps(key: Array, state: TemperingState, gaps: Array, tried: Array) -> TemperingState:
+def after_swaps(key: Key, state: TemperingState, gaps: Array, tried: Array) -> TemperingState:
     """Swap each `tried` pair with probability min(1, exp((βₖ − βₖ₊₁)·(slopeₖ₊₁ − slopeₖ)))."""
     slopes = _slopes(state.terms)
     swap = accept(key, 0.0, gaps * (slopes[1:] - slopes[:-1]))
