@@ -54,11 +54,10 @@ from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.kernels.tempering import tempering
 from jaxmc.results.result import Result
 from jaxmc.results.summary import Summary
-from jaxmc.sampling.driver import run
+from jaxmc.sampling.initialise import per_chain
 from jaxmc.sampling.recorders.histogram import Histogram
 from jaxmc.sampling.recorders.moments import Moments
-from jaxmc.sampling.sample import sample
-from jaxmc.sampling.warmup import warmup
+from jaxmc.sampling.sample import run, sample, warmup
 
 __all__ = [
     "Clock",
@@ -109,6 +108,7 @@ __all__ = [
     "mixture",
     "montecarlo",
     "nuts",
+    "per_chain",
     "perfect",
     "plot",
     "proposal_mixture",

@@ -10,7 +10,7 @@ import re
 from pathlib import Path
 
 import jaxmc
-from jaxmc.adaptation.warmup import Tuning
+from jaxmc.adaptation.tuner import Tuning
 from jaxmc.backend.pytree import Node
 from jaxmc.kernels.jumps.report import ModelReport
 from jaxmc.kernels.tempering.report import LadderReport

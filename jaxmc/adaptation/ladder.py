@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.adaptation.schedule import Moment
+from jaxmc.adaptation.schedule import Schedule
 from jaxmc.core.tunables import Mean
 
 # A pair that never rejects still gets this much of the barrier, so that rungs stay distinct.
@@ -30,12 +30,12 @@ def respaced(betas: Array, rejection: Array, gain: Array) -> Array:
 
 
 def update(
-    betas: Array, window: Mean, pooled: Mean, chains: int, moment: Moment
+    betas: Array, window: Mean, pooled: Mean, chains: int, schedule: Schedule
 ) -> tuple[Array, Mean]:
     window = Mean(window.total + pooled.total, window.count + pooled.count)
     length = np.int32(max(8, 32 // chains))
-    ends = moment.ends_window(length)
+    ends = schedule.ends_window(length)
     rejection = window.total / jnp.maximum(window.count, 1)
     # Half steps: the chains need time to follow their rungs.
-    new = respaced(betas, rejection, (0.5 * moment.gain(length)).astype(betas.dtype))
+    new = respaced(betas, rejection, (0.5 * schedule.gain(length)).astype(betas.dtype))
     return jnp.where(ends, new, betas), Mean(*(jnp.where(ends, 0, x) for x in window))

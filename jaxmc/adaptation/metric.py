@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 
 from jaxmc.adaptation import corrections, moves
 from jaxmc.adaptation.moves import RecentMoves
-from jaxmc.adaptation.schedule import Moment
-from jaxmc.backend.layout import Layout
+from jaxmc.adaptation.pool import Pool
+from jaxmc.adaptation.schedule import Schedule
 from jaxmc.core.tunables import Metric, Move
 
 
@@ -47,7 +47,7 @@ def start(metric: Metric, move: Move) -> tuple[Window, RecentMoves]:
 
 
 def _timescales(
-    size: int, with_gradient: bool, chains: int, schedule: Moment
+    size: int, with_gradient: bool, chains: int, schedule: Schedule
 ) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
     """In steps: how long a moving sum lasts, how long until it is new, and a window's length."""
     if with_gradient:
@@ -67,7 +67,7 @@ def _whitened(metric: Metric, inverse: Array, sums: tuple[Array, ...]) -> list[A
 
 
 def update(
-    metric: Metric, window: Window, recent: RecentMoves, move: Move, pool: Layout, schedule: Moment
+    metric: Metric, window: Window, recent: RecentMoves, move: Move, pool: Pool, schedule: Schedule
 ) -> tuple[Array, Array, Window, RecentMoves]:
     """Returns the factor, the shift in log step size that goes with it, and the two memories."""
     factor, dtype = metric.value, metric.value.dtype

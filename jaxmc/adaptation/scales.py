@@ -1,17 +1,20 @@
-"""Move the logarithms of all `Scale` dials at once, with the user's optax optimizer."""
+"""Stochastic approximation for step sizes and other scales (Andrieu and Thoms 2008).
 
-from typing import Any, NamedTuple
+The optimizer moves log(scale) with the gradient target − signal, and the last iterates are averaged
+(Polyak and Juditsky 1992).
+"""
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
-import optax
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxmc.adaptation.schedule import Moment
-from jaxmc.backend.layout import Layout
+from jaxmc.adaptation.optimizer import Named
+from jaxmc.adaptation.schedule import Schedule
+from jaxmc.backend.pytree import PyTree
+from jaxmc.core.function import Function
 from jaxmc.core.tunables import Mean, Scale
-
-Named = dict[str, Any]
 
 # e^±40 squared still fits a float32, so a target that always or never accepts breaks nothing.
 _LOG_LIMIT = 40.0
@@ -20,66 +23,43 @@ _LOG_LIMIT = 40.0
 class ScaleMemory(NamedTuple):
     logs: Named
     averages: Named
-    optimizer_state: Any
+    optimizer_state: PyTree
 
 
-def pool(signal: Mean, layout: Layout, like: Array) -> Mean:
-    """Sum a signal over chains, leaving out any chain's that is not finite."""
-    total, count = (jnp.asarray(x, like.dtype) for x in signal)
-    count = jnp.expand_dims(count, range(count.ndim - 1, total.ndim - 1))  # one for a whole vector
-    usable = jnp.isfinite(total) & layout.real()
-    return Mean(*(layout.total(jnp.where(usable, x, 0)) for x in (total, count)))
+def _spread(setting: ArrayLike, scale: Scale) -> Array:
+    """A scale's target or limit may have its value's leading axes alone."""
+    setting = jnp.asarray(setting, scale.value.dtype)
+    return jnp.expand_dims(setting, range(setting.ndim, scale.value.ndim))
 
 
-def _spread(setting: Any, dial: Scale) -> Array:
-    """A dial's target or limit may have its value's leading axes alone."""
-    setting = jnp.asarray(setting, dial.value.dtype)
-    return jnp.expand_dims(setting, range(setting.ndim, dial.value.ndim))
-
-
-def start(dials: dict[str, Scale], optimizer: Any) -> ScaleMemory:
-    logs = {name: jnp.log(dial.value) for name, dial in dials.items()}
-    return ScaleMemory(logs, logs, optimizer.init(logs))
+def start(scales: dict[str, Scale], optimizer: Function) -> ScaleMemory:
+    logs = {name: jnp.log(scale.value) for name, scale in scales.items()}
+    return ScaleMemory(logs, logs, optimizer(logs))
 
 
 def update(
     memory: ScaleMemory,
-    dials: dict[str, Scale],
+    scales: dict[str, Scale],
     pooled: dict[str, Mean],
     shifts: Named,
-    optimizer: Any,
-    moment: Moment,
+    optimizer: Function,
+    schedule: Schedule,
 ) -> tuple[ScaleMemory, Named]:
     """One optimizer step, plus the `shifts` that a new metric asks for. Returns the scales."""
-    seen = {name: signal.count > 0 for name, signal in pooled.items()}
+    seen = {name: pooled[name].count > 0 for name in scales}
     gradients = {}
-    for name, signal in pooled.items():
-        error = _spread(dials[name].target, dials[name]) - signal.total / signal.count
+    for name, scale in scales.items():
+        error = _spread(scale.target, scale) - pooled[name].total / pooled[name].count
         gradients[name] = jnp.where(seen[name], jnp.clip(error, -1, 1), 0)
-
-    def loss(logs: Named) -> Any:
-        # Optimizers that search along a line get the quadratic with this gradient.
-        residuals = [logs[name] - memory.logs[name] + gradients[name] for name in logs]
-        return 0.5 * sum(jnp.sum(residual**2) for residual in residuals)
-
-    updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
-        gradients,
-        memory.optimizer_state,
-        memory.logs,
-        value=loss(memory.logs),
-        grad=gradients,
-        value_fn=loss,
-    )
+    updates, optimizer_state = optimizer(memory.logs, gradients, memory.optimizer_state)
     logs, averages, values = {}, {}, {}
-    for name, old in memory.logs.items():
+    for name, scale in scales.items():
+        old = memory.logs[name]
         change = jnp.where(seen[name] & jnp.isfinite(updates[name]), updates[name], 0)
-        lowest = jnp.maximum(jnp.log(_spread(dials[name].floor, dials[name])), -_LOG_LIMIT)
-        highest = jnp.minimum(jnp.log(_spread(dials[name].ceiling, dials[name])), _LOG_LIMIT)
+        lowest = jnp.maximum(jnp.log(_spread(scale.floor, scale)), -_LOG_LIMIT)
+        highest = jnp.minimum(jnp.log(_spread(scale.ceiling, scale)), _LOG_LIMIT)
         logs[name] = jnp.clip(old + change + shifts.get(name, 0), lowest, highest).astype(old.dtype)
-        weight = moment.averaging_weight().astype(old.dtype)
+        weight = schedule.averaging_weight().astype(old.dtype)
         averages[name] = (1 - weight) * memory.averages[name] + weight * logs[name]
-        values[name] = jnp.exp(jnp.where(moment.is_last(), averages[name], logs[name]))
-    optimizer_state = jax.tree.map(
-        lambda new, old: jnp.asarray(new, old.dtype), optimizer_state, memory.optimizer_state
-    )
+        values[name] = jnp.exp(jnp.where(schedule.is_last(), averages[name], logs[name]))
     return ScaleMemory(logs, averages, optimizer_state), values

@@ -1,43 +1,26 @@
-"""When warmup does what, as fractions of its length, and its default optimizer."""
+"""When warmup does what, as fractions of its length."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import Array
-
-from jaxmc.core.checks import check_optimizer
+from jax.typing import ArrayLike
 
 _GREEDY_UNTIL = 0.45  # metrics and ladders follow each window's evidence in full
 _SHAPED_BY = 0.8  # until here they average over windows; then they are frozen
 _AVERAGE_FROM = 0.85  # the scales that are returned are the average of the iterates from here
 
 
-@functools.cache
-def default_optimizer() -> optax.GradientTransformation:
-    """Adam, bold enough at first to mend a scale wrong by 10⁴ in some 40 steps.
-
-    The large `eps` makes it plain gradient descent near the target, where normalising a small
-    error would only keep the scale oscillating.
-    """
-    return optax.adam(lambda count: 0.5 / jnp.sqrt(1 + count / 20), b1=0.3, b2=0.95, eps=0.15)
-
-
-def chosen_optimizer(optimizer: Any) -> Any:
-    return default_optimizer() if optimizer is None else check_optimizer(optimizer)
-
-
-class Moment(NamedTuple):
+class Schedule(NamedTuple):
     """The step numbered `step`, from 0, of a warmup of `steps` steps."""
 
     step: Array
     steps: Array
 
-    def ends_window(self, length: Any) -> Array:
+    def ends_window(self, length: ArrayLike) -> Array:
         return ((self.step + 1) % length == 0) & (self.step < _SHAPED_BY * self.steps)
 
-    def gain(self, length: Any) -> Array:
+    def gain(self, length: ArrayLike) -> Array:
         """The weight of the window that ends now: 1 at first, then falling like 2/windows."""
         late = jnp.maximum(self.step - _GREEDY_UNTIL * self.steps, 0)
         return 2 * length / (2 * length + late)

@@ -1,5 +1,7 @@
-"""One step of tuning: route each dial's pooled signal to the rule for its kind."""
+"""One step of tuning: route each tunable's pooled signal to the rule for its kind."""
 
+import math
+from types import UnionType
 from typing import Any, NamedTuple
 
 import jax
@@ -7,112 +9,144 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.adaptation import ladder, metric, scales
-from jaxmc.adaptation.schedule import Moment
-from jaxmc.backend.layout import Layout
+from jaxmc.adaptation.pool import Pool
+from jaxmc.adaptation.schedule import Schedule
+from jaxmc.backend.pytree import PyTree
+from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.tunables import Average, Ladder, Mean, Metric, Scale, Tunable, is_tunable
+from jaxmc.core.types import KernelState
 
-Named = dict[str, Any]
+Named = dict[str, PyTree]
 
-# A trace keeps only the mean of a dial with more numbers than this.
+# A trace keeps only the mean of a tunable with more numbers than this.
 _LARGEST_TRACED = 256
+
+
+class Tuning(NamedTuple):
+    """The path of a warmup: by name, one row a step for each scale and ladder.
+
+    `values` are the settings that a step used, and `signals` the averages over chains that drove
+    them: the acceptance probability for a step size, each pair's rejection rate for a ladder.
+    """
+
+    values: dict[str, Array]
+    signals: dict[str, Array]
 
 
 class Memory(NamedTuple):
     """Everything that warmup pools over chains."""
 
-    dials: Tree
+    tunables: Tree
     scales: scales.ScaleMemory
     windows: Named
 
     @property
     def values(self) -> Tree:
-        return jax.tree.map(lambda dial: dial.value, self.dials, is_leaf=is_tunable)
+        return jax.tree.map(lambda tunable: tunable.value, self.tunables, is_leaf=is_tunable)
 
 
-def _by_name(dials: Tree, tree: Tree) -> Named:
-    """The nodes of `tree` that stand where `dials` has a dial, named by their paths."""
+def _by_name(tunables: Tree, tree: Tree) -> Named:
+    """The nodes of `tree` that stand where `tunables` has a tunable, named by their paths."""
     structure: Any
-    paths, structure = jax.tree.flatten_with_path(dials, is_leaf=is_tunable)
+    paths, structure = jax.tree.flatten_with_path(tunables, is_leaf=is_tunable)
     names = [jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in paths]
     return dict(zip(names, structure.flatten_up_to(tree), strict=True))
 
 
-def _of_kind(dials: dict[str, Tunable], kind: type) -> Named:
-    return {name: dial for name, dial in dials.items() if isinstance(dial, kind)}
+def _of_kind(tunables: dict[str, Tunable], kind: type | UnionType) -> Named:
+    return {name: tunable for name, tunable in tunables.items() if isinstance(tunable, kind)}
 
 
-def start(kernel: Kernel, state: Any, optimizer: Any) -> tuple[Memory, Named]:
+def start(kernel: Kernel, state: KernelState, optimizer: Function) -> tuple[Memory, Named]:
     """The pooled memory, and one chain's own, for chains with states like `state`."""
     tree = kernel.tunables(state.position)
-    dials, signals = _by_name(tree, tree), _by_name(tree, kernel.signals(state))
+    tunables, signals = _by_name(tree, tree), _by_name(tree, kernel.signals(state))
     windows: Named = {}
     own = {}
-    for name, dial in _of_kind(dials, Metric).items():
-        windows[name], own[name] = metric.start(dial, signals[name])
-    for name, dial in _of_kind(dials, Ladder).items():
-        windows[name] = Mean(*[jnp.zeros_like(dial.value[..., 1:])] * 2)
-    return Memory(tree, scales.start(_of_kind(dials, Scale), optimizer), windows), own
+    for name, tunable in _of_kind(tunables, Metric).items():
+        windows[name], own[name] = metric.start(tunable, signals[name])
+    for name, tunable in _of_kind(tunables, Ladder).items():
+        windows[name] = Mean(*[jnp.zeros_like(tunable.value[..., 1:])] * 2)
+    return Memory(tree, scales.start(_of_kind(tunables, Scale), optimizer), windows), own
 
 
-def _averaged(dial: Average, pooled: Mean, moment: Moment) -> Array:
+def _pooled(signal: Mean, pool: Pool, like: Array) -> Mean:
+    """Sum a signal over chains, leaving out any chain's that is not finite."""
+    total, count = (jnp.asarray(x, like.dtype) for x in signal)
+    count = jnp.expand_dims(count, range(count.ndim - 1, total.ndim - 1))  # one for a whole vector
+    usable = jnp.isfinite(total) & pool.real()
+    return Mean(*(pool.total(jnp.where(usable, x, 0)) for x in (total, count)))
+
+
+def _averaged(tunable: Average, pooled: Mean, schedule: Schedule) -> Array:
     # Remember about the last eighth of the steps so far, or less if they hold plenty of draws.
-    rate = jnp.maximum(8 / (moment.step + 8), pooled.count / (pooled.count + 256))
-    value = dial.value + rate.astype(dial.value.dtype) * (pooled.total / pooled.count - dial.value)
-    return jnp.where(jnp.isfinite(value), value, dial.value)
+    rate = jnp.maximum(8 / (schedule.step + 8), pooled.count / (pooled.count + 256))
+    value = tunable.value + rate.astype(tunable.value.dtype) * (
+        pooled.total / pooled.count - tunable.value
+    )
+    return jnp.where(jnp.isfinite(value), value, tunable.value)
 
 
 def update(
-    memory: Memory, own: Named, signals: Tree, optimizer: Any, layout: Layout, moment: Moment
-) -> tuple[Memory, Named, tuple[Named, Named]]:
+    memory: Memory, own: Named, signals: Tree, optimizer: Function, pool: Pool, schedule: Schedule
+) -> tuple[Memory, Named, Tuning]:
     """Learn from one step's `signals`, which like `own` have the chain axis last.
 
     Returns both memories, and the step's row of the trace.
     """
-    dials, signals = _by_name(memory.dials, memory.dials), _by_name(memory.dials, signals)
+    tunables, signals = (
+        _by_name(memory.tunables, memory.tunables),
+        _by_name(memory.tunables, signals),
+    )
     windows, own, values, shifts = dict(memory.windows), dict(own), {}, {}
-    for name, dial in _of_kind(dials, Metric).items():
+    for name, tunable in _of_kind(tunables, Metric).items():
         scale_name = name[: name.rfind("/") + 1] + "scale"
         values[name], shifts[scale_name], windows[name], own[name] = metric.update(
-            dial, windows[name], own[name], signals[name], layout, moment
+            tunable, windows[name], own[name], signals[name], pool, schedule
         )
     pooled = {
-        name: scales.pool(signals[name], layout, dial.value)
-        for name, dial in dials.items()
-        if not isinstance(dial, Metric)
+        name: _pooled(signals[name], pool, tunable.value)
+        for name, tunable in tunables.items()
+        if not isinstance(tunable, Metric)
     }
-    for name, dial in _of_kind(dials, Ladder).items():
+    for name, tunable in _of_kind(tunables, Ladder).items():
         values[name], windows[name] = ladder.update(
-            dial.value, windows[name], pooled[name], layout.chains, moment
+            tunable.value, windows[name], pooled[name], pool.chains, schedule
         )
-    for name, dial in _of_kind(dials, Average).items():
-        values[name] = _averaged(dial, pooled[name], moment)
+    for name, tunable in _of_kind(tunables, Average).items():
+        values[name] = _averaged(tunable, pooled[name], schedule)
     scale_memory = memory.scales
-    if scale_dials := _of_kind(dials, Scale):
-        of_scales = {name: pooled[name] for name in scale_dials}
+    if of_scales := _of_kind(tunables, Scale):
         scale_memory, new = scales.update(
-            scale_memory, scale_dials, of_scales, shifts, optimizer, moment
+            scale_memory, of_scales, pooled, shifts, optimizer, schedule
         )
         values.update(new)
     tree = jax.tree.unflatten(
-        jax.tree.structure(memory.dials, is_leaf=is_tunable),
-        [dial.replace(value=values[name]) for name, dial in dials.items()],
+        jax.tree.structure(memory.tunables, is_leaf=is_tunable),
+        [tunable.replace(value=values[name]) for name, tunable in tunables.items()],
     )
-    return Memory(tree, scale_memory, windows), own, trace_row(memory, pooled)
+    return Memory(tree, scale_memory, windows), own, _trace_row(memory, pooled)
 
 
-def trace_row(memory: Memory, pooled: dict[str, Mean] | None) -> tuple[Named, Named]:
-    """The scales and ladders that a step used, and the mean of each one's signal.
+def _traced(memory: Memory) -> dict[str, Tunable]:
+    return _of_kind(_by_name(memory.tunables, memory.tunables), Scale | Ladder)
 
-    Without the `pooled` signals, zeros of the right shapes stand for the means.
-    """
-    dials = _by_name(memory.dials, memory.dials)
-    dials = {**_of_kind(dials, Scale), **_of_kind(dials, Ladder)}
-    values = {name: dial.value for name, dial in dials.items()}
-    if pooled is None:
-        means = {n: x[..., 1:] if isinstance(dials[n], Ladder) else x for n, x in values.items()}
-    else:
-        means = {name: pooled[name].total / pooled[name].count for name in dials}
-    return jax.tree.map(
-        lambda x: x if x.size <= _LARGEST_TRACED else jnp.nanmean(x), (values, means)
-    )
+
+def _trace_row(memory: Memory, pooled: dict[str, Mean]) -> Tuning:
+    """The scales and ladders that a step used, and the mean of each one's signal."""
+    values = {name: tunable.value for name, tunable in _traced(memory).items()}
+    row = Tuning(values, {name: pooled[name].total / pooled[name].count for name in values})
+    return jax.tree.map(lambda x: x if x.size <= _LARGEST_TRACED else jnp.nanmean(x), row)
+
+
+def trace_shapes(memory: Memory) -> Tuning:
+    """The shapes and types of one row of the trace."""
+    row = Tuning({}, {})
+    for name, tunable in _traced(memory).items():
+        shape = tunable.value.shape
+        pairs = (*shape[:-1], shape[-1] - 1) if isinstance(tunable, Ladder) else shape
+        for column, each in zip(row, (shape, pairs), strict=True):
+            kept = each if math.prod(each) <= _LARGEST_TRACED else ()
+            column[name] = jax.ShapeDtypeStruct(kept, tunable.value.dtype)  # type: ignore[assignment]
+    return row

@@ -72,7 +72,8 @@ def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 def reachable(function: object) -> dict[str, Any]:
     """The arrays and data frames' columns in its arguments, closure, globals and attributes."""
     found: dict[str, Any] = {}
-    queue, seen = deque([("", function)]), {}
+    queue: deque[tuple[str, Any]] = deque([("", function)])
+    seen: dict[int, object] = {}
     while queue and len(seen) < _MOST_OBJECTS:
         name, value = queue.popleft()
         if id(value) in seen or isinstance(value, str | int | float | jax.core.Tracer | None):

@@ -11,6 +11,7 @@ derivative. Then the whole program is traced again, and compiled only if it came
 import contextlib
 import functools
 import gc
+import math
 import os
 import threading
 from collections import OrderedDict
@@ -23,10 +24,10 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxmc.backend.fingerprint import Fingerprint, digest, fingerprint
+from jaxmc.backend.fingerprint import Fingerprint, digest, equations, fingerprint
 from jaxmc.backend.function import Function, full_precision, hold, is_foreign
 from jaxmc.backend.lifting import KEPT_PROGRAMS, Lifted, evaluate, lift, read
-from jaxmc.backend.pytree import Node, PyTree, is_traced, static
+from jaxmc.backend.pytree import Node, PyTree, is_traced, size_of, static
 from jaxmc.backend.uncompiled import ONE_CALL_SECONDS, Routine, is_quick, translate
 
 _CPU_OPTIONS = (
@@ -93,7 +94,7 @@ def _without_collections() -> Iterator[None]:
 def _type_of(leaf: Any) -> jax.ShapeDtypeStruct:
     if isinstance(leaf, jax.ShapeDtypeStruct):
         return leaf
-    kind = jax.typeof(leaf)
+    kind = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
@@ -200,16 +201,31 @@ def _supported(options: Options) -> Options:
     return options
 
 
+def _arrays(eqn: Any) -> list[Any]:
+    return [var for var in eqn.outvars if hasattr(var.aval, "shape")]
+
+
+def _work(eqn: Any) -> int:
+    numbers = sum(var.aval.size for var in _arrays(eqn))
+    if eqn.primitive.name != "dot_general":
+        return numbers
+    return numbers * math.prod(
+        eqn.invars[0].aval.shape[i] for i in eqn.params["dimension_numbers"][0][0]
+    )
+
+
 class Executable:
     """A traced program. Its arguments are flat: those that it takes over, then the rest.
 
     `options` is None inside a user's trace: JAX takes them on the outermost program alone.
     """
 
-    def __init__(self, name: str, jaxpr: Any, embedded: dict[Any, Any], options: Options | None):
-        self.jaxpr, self.embedded, self.options = jaxpr, embedded, options
-        self.name, self.compiling = name, cast(threading.Thread | None, None)
+    def __init__(
+        self, name: str, jaxpr: Any, embedded: dict[Any, Any], donated: int, options: Options | None
+    ) -> None:
+        self.name, self.jaxpr, self.embedded, self.options = name, jaxpr, embedded, options
         self.inputs = [*jaxpr.invars, *(var for var in jaxpr.constvars if var not in embedded)]
+        self.donated, self.compiling = donated, cast(threading.Thread | None, None)
 
     def _run(self, donated: list[Any], others: list[Any]) -> list[Any]:
         values = {**self.embedded, **dict(zip(self.inputs, [*donated, *others], strict=True))}
@@ -225,6 +241,26 @@ class Executable:
             return jax.jit(run)
         options = dict(_supported(self.options)) if self.options else None
         return jax.jit(run, donate_argnums=0, keep_unused=True, compiler_options=options)
+
+    def lowered(self) -> Any:
+        types = [_type_of(var.aval) for var in self.inputs]
+        return self.jitted.lower(types[: self.donated], types[self.donated :])
+
+    @functools.cached_property
+    def cost(self) -> int:
+        """About how many numbers it computes, with each open-ended loop run once."""
+        return sum(repeats * _work(eqn) for eqn, repeats in equations(self.jaxpr))
+
+    @functools.cached_property
+    def total_bytes(self) -> int:
+        """The size of all its arrays together, which bounds what it needs at any time."""
+        return size_of([var.aval for eqn, _ in equations(self.jaxpr) for var in _arrays(eqn)])
+
+    @functools.cached_property
+    def working_memory(self) -> int:
+        """The bytes that XLA will allocate in a call."""
+        needs = self.lowered().compile().memory_analysis()
+        return 0 if needs is None else needs.temp_size_in_bytes + needs.output_size_in_bytes
 
     @functools.cached_property
     def routine(self) -> Routine:
@@ -246,7 +282,11 @@ class Program(NamedTuple):
     def _flat(self, args: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
         donated = [] if self.donated is None else jax.tree.leaves(args[self.donated])
         rest = [x for number, x in enumerate(args) if number != self.donated]
-        return donated, [*_inputs(rest), *self.data]
+        # An accept step has no useful pathwise derivative, so draws are constants to autodiff.
+        data = [
+            jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x for x in self.data
+        ]
+        return donated, [*_inputs(rest), *data]
 
     def __call__(self, *args: Any) -> Any:
         if self.executable.compiling is not None:
@@ -260,27 +300,27 @@ class Program(NamedTuple):
         apply = self.executable.routine.apply
         return lambda *args: jax.tree.unflatten(self.structure, apply([*chain(*self._flat(args))]))
 
-    def compile_ahead(self, *args: Any) -> None:
+    def compile_ahead(self) -> None:
         """Fill JAX's cache from another thread, which XLA does without the interpreter's lock."""
         if self.executable.compiling is None:
-            lowered = self.executable.jitted.lower(*self._flat(args))
-            # An error recurs in the call, where the user sees it.
-            work = in_this_context(contextlib.suppress(Exception), lowered.compile)
-            self.executable.compiling = threading.Thread(target=work, name="jaxmc-compile")
-            self.executable.compiling.start()
+            lowered = self.executable.lowered()
 
-    def working_memory(self, *args: Any) -> int:
-        """The bytes that XLA will allocate in a call."""
-        needs = self.executable.jitted.lower(*self._flat(args)).compile().memory_analysis()
-        return 0 if needs is None else needs.temp_size_in_bytes + needs.output_size_in_bytes
+            def work() -> None:
+                with contextlib.suppress(Exception):  # it recurs in the call, for the user to see
+                    lowered.compile()
+
+            compiling = threading.Thread(target=in_this_context(work), name="jaxmc-compile")
+            compiling.start()
+            self.executable.compiling = compiling
 
 
-def in_this_context(other: Any, function: Callable[..., Any]) -> Callable[..., Any]:
+def in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, for another thread: JAX's settings are local to each."""
     wide = jax.dtypes.canonicalize_dtype(float).itemsize > 4
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def call(*args: Any) -> Any:
-        with jax.enable_x64(wide), other:
+        with jax.enable_x64(wide), jax.default_device(device):
             return function(*args)
 
     return call
@@ -386,7 +426,10 @@ def program(
     values = tuple(digest(embedded[var]) if var in embedded else None for var in constants)
     kept = _executables(Fingerprint(fingerprint(traced, rules=False), values, context))
     if not kept:
-        kept.append(Executable(function.__name__.strip("_"), traced.jaxpr, embedded, options))
+        taken = 0 if donated is None else len(jax.tree.leaves(args[donated]))
+        kept.append(
+            Executable(function.__name__.strip("_"), traced.jaxpr, embedded, taken, options)
+        )
     calls = [(i, *call) for i, slot in enumerate(slots) for call in slot.calls.items()]
     data = [x for _, _, lifted in calls for x in lifted.arrays]
     data += [x for var, x in constants.items() if var not in embedded]
@@ -400,6 +443,11 @@ def program(
     return made
 
 
+def is_inlined() -> bool:
+    """Whether a function must be traced in place: inside a program of ours, or a `shard_map`."""
+    return _building.get() or not jax.sharding.get_abstract_mesh().empty
+
+
 def compiled(function: Callable[..., Any], *, once: bool = False) -> Callable[..., Any]:
     """Like `jax.jit` with every argument a pytree; static settings go in `static` fields.
 
@@ -408,7 +456,7 @@ def compiled(function: Callable[..., Any], *, once: bool = False) -> Callable[..
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if _building.get() or not jax.sharding.get_abstract_mesh().empty:
+        if is_inlined():
             return function(*args)
         made = program(function, *args)
         return ((once and made.by_numpy(ONE_CALL_SECONDS)) or made)(*args)
@@ -421,7 +469,7 @@ called_once = functools.partial(compiled, once=True)
 
 def shapes_from(function: Callable[..., Any], *args: Any) -> Any:
     """`jax.eval_shape`, but remembered: tracing takes longer than a short run does."""
-    if _building.get() or not jax.sharding.get_abstract_mesh().empty:
+    if is_inlined():
         return jax.eval_shape(lambda: function(*jax.tree.map(_zeros, args, is_leaf=is_foreign)))
     return program(function, *args).shapes
 

@@ -80,13 +80,14 @@ def has_foreign_rule(eqn: JaxprEqn) -> bool:
     return _JAX_FOLDER not in str(getattr(body, "jaxpr", body).debug_info.func_src_info)
 
 
-def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
-    """Every equation, those in loops, branches and calls included."""
+def equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
+    """Every equation, those in loops, branches and calls too, with the scans' count of repeats."""
     for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        yield eqn
-        for inner in jax.tree.leaves(eqn.params):
-            if isinstance(inner, Jaxpr | ClosedJaxpr):
-                yield from equations(inner)
+        yield eqn, repeats
+        for value in eqn.params.values():
+            for inner in value if isinstance(value, tuple) else (value,):
+                if isinstance(inner, Jaxpr | ClosedJaxpr):
+                    yield from equations(inner, repeats * eqn.params.get("length", 1))
 
 
 def _of_parameter(value: Any, rules: bool) -> Hashable:

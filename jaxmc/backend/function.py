@@ -4,7 +4,7 @@ import contextlib
 import copy
 import functools
 import types
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ from jaxmc.backend import captured
 from jaxmc.backend.fingerprint import Constant, Fingerprint
 from jaxmc.backend.pytree import Node, PyTree, instance_of, static
 
-Order = tuple[Hashable, ...]
+Order = tuple[str, ...]
 
 _TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 

@@ -1,7 +1,14 @@
-"""Where the chains live: on one device, or in equal shares on every device of every host."""
+"""Where the rows of a batch live: in equal groups, each in equal shares on every device.
 
+Groups run one after another to save memory or to stay in the cache, or side by side in threads. A
+placed array has the chains on its last axis, which XLA vectorises on a CPU.
+"""
+
+import functools
 import math
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -11,16 +18,16 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmc.backend.compiling import in_this_context
 from jaxmc.backend.fingerprint import is_key
 from jaxmc.backend.function import is_foreign
-from jaxmc.backend.pytree import Node, PyTree, static
+from jaxmc.backend.pytree import Node, PyTree, is_traced, static
 
 _AXIS = "chains"
 
-# Pooled sums are taken in this many fixed groups of chains, so that their rounding, and with it
-# the tuned kernel, is the same on 1, 2, 4 or 8 devices, as far as XLA's own choices allow.
-_GROUPS = 8
-
+# Pooled sums are taken in this many fixed runs of chains, so that their rounding, and with it the
+# tuned kernel, is the same on 1, 2, 4 or 8 devices, as far as XLA's own choices allow.
+_PARTIAL_SUMS = 8
 
 # XLA sums small and large arrays in different orders, and a device's share of this could be either.
 _LARGEST_IN_ORDER = 2**15
@@ -32,41 +39,53 @@ def _in_order(values: Array, length: int) -> Array:
     return lax.reduce_window(values, values.dtype.type(0), lax.add, window, window, "VALID")
 
 
-def _map_numbers(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
-    """`function` of each leaf, or of its words if it is a typed key, which NumPy cannot hold."""
+def map_numbers(function: Callable[..., Any], tree: PyTree, *others: PyTree) -> PyTree:
+    """`function` of each leaf, or of each word of a typed key, which NumPy cannot hold."""
 
-    def apply(leaf: Any) -> Any:
-        if is_foreign(leaf):  # its data must reach it unchanged
-            return leaf
-        if not is_key(leaf):
-            return function(leaf)
-        words = function(jax.random.key_data(leaf))
-        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+    def apply(*leaves: Any) -> Any:
+        if is_foreign(leaves[0]):  # its data must reach it unchanged
+            return leaves[0]
+        if not is_key(leaves[0]):
+            return function(*leaves)
+        words = zip(*(jnp.unstack(jax.random.key_data(x), axis=-1) for x in leaves), strict=True)
+        data = jnp.stack([function(*word) for word in words], axis=-1)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaves[0]))
 
-    return jax.tree.map(apply, tree, is_leaf=is_foreign)
+    return jax.tree.map(apply, tree, *others, is_leaf=is_foreign)
 
 
 def moved(tree: PyTree, source: int, destination: int) -> PyTree:
     """`moveaxis` on every leaf, with nothing to compile."""
+    if is_traced(tree):
+        return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)
+    return map_numbers(lambda x: np.moveaxis(np.asarray(x), source, destination).copy(), tree)
 
-    def move(leaf: Any) -> Any:
-        if leaf.ndim == 1:
-            return leaf
-        if is_key(leaf):
-            return jnp.moveaxis(leaf, source, destination)
-        return np.ascontiguousarray(np.moveaxis(np.asarray(leaf), source, destination))
 
-    return jax.tree.map(move, tree)
+def fetched(leaf: Any) -> np.ndarray:
+    if not getattr(leaf, "is_fully_addressable", True):
+        leaf = multihost_utils.process_allgather(leaf, tiled=True)
+    return np.asarray(leaf)
+
+
+def _spec(leaf: Any) -> PartitionSpec:
+    return PartitionSpec(*[None] * (leaf.ndim - 1), _AXIS)
+
+
+@functools.cache
+def _workers(threads: int, process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="jaxmc")
 
 
 class Layout(Node):
-    """With several devices, copies of the last chain pad the shares; they count for nothing."""
+    """Copies of the last chain pad the groups and their shares; they count for nothing."""
 
     chains: int = static()
     mesh: Any = static(default=None)
+    groups: int = static(default=1)
+    threads: int = static(default=1)
 
     @staticmethod
-    def over_devices(chains: int, devices: Any = None) -> "Layout":
+    def over_devices(chains: int, devices: Iterable[Any] | None = None) -> "Layout":
         devices = jax.devices() if devices is None else devices
         devices = list(devices) if isinstance(devices, Iterable) else []
         if not devices or not all(isinstance(device, jax.Device) for device in devices):
@@ -83,92 +102,104 @@ class Layout(Node):
 
     @property
     def share(self) -> int:
-        return -(-self.chains // self.devices)
+        """The chains of one group on one device."""
+        return -(-self.chains // (self.groups * self.devices))
 
-    def place(self, tree: PyTree) -> PyTree:
-        """Spread a pytree with a leading chain axis over the devices."""
+    @property
+    def size(self) -> int:
+        """The chains of one group."""
+        return self.share * self.devices
+
+    def put(self, array: np.ndarray, spec: PartitionSpec | None = None) -> Array:
+        """An array of its own on the devices, with the last axis spread over them."""
         if self.mesh is None:
-            return jax.device_put(tree)
-        rows = np.minimum(np.arange(self.share * self.devices), self.chains - 1)
-        sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
+            return jax.device_put(np.ascontiguousarray(array), may_alias=False)
+        sharding = NamedSharding(self.mesh, _spec(array) if spec is None else spec)
+        return jax.make_array_from_callback(array.shape, sharding, lambda at: array[at].copy())
 
-        def spread(leaf: Any) -> Array:
-            array, shape = np.asarray(leaf), (len(rows), *leaf.shape[1:])
+    def place(self, tree: PyTree) -> list[PyTree]:
+        """Each group's part of a pytree with a leading chain axis."""
+        if is_traced(tree):
+            return [moved(tree, 0, -1)]
 
-            def piece(at: Any) -> np.ndarray:
-                return array[rows[at[0]]]
+        def part(first: int, leaf: Any) -> Array:
+            rows = np.asarray(leaf)[first : first + self.size]
+            if len(rows) < self.size:
+                rows = np.concatenate([rows, *[np.asarray(leaf)[-1:]] * (self.size - len(rows))])
+            return self.put(np.moveaxis(rows, 0, -1))
 
-            return jax.make_array_from_callback(shape, sharding, piece)
+        return self.each(lambda first: map_numbers(functools.partial(part, first), tree))
 
-        return _map_numbers(spread, self.to_host(tree))
+    def joined(self, groups: Sequence[PyTree]) -> PyTree:
+        """The real chains of all groups, on this host, with the chain axis still last."""
+        if len(groups) == 1 and self.mesh is None:
+            return groups[0]
+        return map_numbers(
+            lambda *parts: np.concatenate(list(map(fetched, parts)), -1)[..., : self.chains],
+            *groups,
+        )
+
+    def gather(self, groups: Sequence[PyTree]) -> PyTree:
+        """The inverse of `place`."""
+        if is_traced(groups):
+            return moved(groups[0], -1, 0)
+
+        def whole(*parts: Any) -> np.ndarray:
+            rows = [np.moveaxis(fetched(part), -1, 0) for part in parts]
+            room = np.empty((len(parts) * self.size, *rows[0].shape[1:]), rows[0].dtype)
+            return np.concatenate(rows, out=room)[: self.chains]
+
+        return map_numbers(whole, *groups)
 
     def replicate(self, tree: PyTree) -> PyTree:
         """Give every device its copy of what all chains share, once."""
         if self.mesh is None:
-            return _map_numbers(jax.device_put, tree)
-        sharding = NamedSharding(self.mesh, PartitionSpec())
+            return map_numbers(lambda x: x if isinstance(x, Array) else jax.device_put(x), tree)
 
         def copy(leaf: Any) -> Array:
             array = np.asarray(leaf)
-            if array.ndim == 0 and jax.typeof(leaf).weak_type:
-                return jax.device_put(array.item(), sharding)  # still weak, as on one device
-            return jax.make_array_from_callback(array.shape, sharding, lambda at: array[at])
+            if array.ndim == 0 and jax.typeof(leaf).weak_type:  # still weak, as on one device
+                return jax.device_put(array.item(), NamedSharding(self.mesh, PartitionSpec()))
+            return self.put(array, PartitionSpec())
 
-        return _map_numbers(copy, tree)
+        return map_numbers(copy, tree)
 
-    def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        """An array that a program may take over, with its leading axis spread over the devices."""
-        if self.mesh is None:
-            return jax.device_put(np.empty(shape, dtype), may_alias=False)
-        piece = np.empty((shape[0] // self.devices, *shape[1:]), dtype)
-        pieces = [jax.device_put(piece, at, may_alias=False) for at in self.mesh.local_devices]
-        sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
-        return jax.make_array_from_single_device_arrays(shape, sharding, pieces)
-
-    def to_host(self, tree: PyTree) -> PyTree:
-        """Every real chain's share of `tree`, as NumPy arrays on this host."""
-
-        def fetch(leaf: Any) -> np.ndarray:
-            if not getattr(leaf, "is_fully_addressable", True):
-                leaf = multihost_utils.process_allgather(leaf, tiled=True)
-            return np.asarray(leaf)[: self.chains]
-
-        return _map_numbers(fetch, tree)
-
-    def release(self, tree: PyTree) -> PyTree:
-        """The inverse of `place`: ordinary arrays to hand back to the user."""
-        return jax.device_put(tree if self.mesh is None else self.to_host(tree))
+    def each(self, work: Callable[..., Any], *groups: Sequence[Any]) -> list[Any]:
+        """`work(first chain, *parts)` for each group. XLA and NumPy free the interpreter's lock."""
+        firsts = range(0, self.groups * self.size, self.size)
+        if self.threads == 1:
+            return list(map(work, firsts, *groups))
+        finish = in_this_context(lambda *args: jax.block_until_ready(work(*args)))
+        return list(_workers(self.threads, os.getpid()).map(finish, firsts, *groups))
 
     def on_each_device(
-        self,
-        function: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
-        shared: PyTree,
-        own: PyTree,
+        self, function: Callable[..., tuple[PyTree, PyTree]], shared: PyTree, own: PyTree
     ) -> tuple[PyTree, PyTree]:
-        """Apply `function(shared, own) -> (shared, own)`, where `own` has a leading chain axis."""
+        """Apply `function(shared, own) -> (shared, own)`, which keeps the structure of `own`."""
         if self.mesh is None:
             return function(shared, own)
-        specs = (PartitionSpec(), PartitionSpec(_AXIS))
+        specs = (PartitionSpec(), jax.tree.map(_spec, own))
         mapped = jax.shard_map(
             function, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False
         )
         return mapped(shared, own)
 
-    # The methods below are for use inside `on_each_device`, on arrays with the chain axis last.
+    # The methods below are for use inside `on_each_device`.
 
     def indices(self) -> Array:
+        """The numbers of this device's chains within their group."""
         local = lax.iota(np.uint32, self.share)
         if self.mesh is None:
             return local
         return local + lax.axis_index(_AXIS).astype(np.uint32) * np.uint32(self.share)
 
     def real(self) -> Any:
-        """Which of this device's chains are not padding."""
+        """Which of this device's chains are not padding, if there is one group."""
         return True if self.chains % self.devices == 0 else self.indices() < self.chains
 
-    def _grouped(self, values: Array) -> Array:
-        groups = math.gcd(self.share, max(1, _GROUPS // self.devices))
-        return values.reshape(*values.shape[:-1], groups, -1)
+    def _in_runs(self, values: Array) -> Array:
+        runs = math.gcd(self.share, max(1, _PARTIAL_SUMS // self.devices))
+        return values.reshape(*values.shape[:-1], runs, -1)
 
     def _combined(self, partial: Array) -> Array:
         if self.mesh is not None:
@@ -177,14 +208,12 @@ class Layout(Node):
 
     def total(self, values: Array) -> Array:
         """The sum over all chains."""
-        grouped = self._grouped(values)
+        runs = self._in_runs(values)
         if math.prod(values.shape[:-1]) * self.chains <= _LARGEST_IN_ORDER:
-            return self._combined(_in_order(values, grouped.shape[-1]))
-        return self._combined(grouped.sum(axis=-1))
+            return self._combined(_in_order(values, runs.shape[-1]))
+        return self._combined(runs.sum(axis=-1))
 
     def total_outer(self, vectors: Array) -> Array:
         """The sum over all chains of v·vᵀ."""
-        grouped = self._grouped(vectors)
-        return self._combined(
-            jnp.einsum("...igc,...jgc->...ijg", grouped, grouped, precision="highest")
-        )
+        runs = self._in_runs(vectors)
+        return self._combined(jnp.einsum("...igc,...jgc->...ijg", runs, runs, precision="highest"))

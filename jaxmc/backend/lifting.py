@@ -135,7 +135,9 @@ def _data_literals(jaxpr: Any, every: bool) -> list[Any]:
         atom
         for eqn in jaxpr.eqns
         for atom in eqn.invars[: 1 if eqn.primitive.name == "pow" else None]
-        if isinstance(atom, Literal) and not atom.aval.shape and atom.aval.dtype.kind == "f"
+        if isinstance(atom, Literal)
+        and np.ndim(atom.val) == 0
+        and np.asarray(atom.val).dtype.kind == "f"
         if np.isfinite(atom.val) and (every or abs(float(atom.val)) not in (0, 0.5, 1, 2))
     ]
 
@@ -177,7 +179,7 @@ def lift(function: Function, arguments: Function) -> Lifted:
     code = fingerprint(jaxpr, rules=True, ignored=frozenset(map(id, literals)))
     identity = Fingerprint(code, concrete, jax.tree.structure(seen["returned"]))
     if not (kept := _shared(identity)):
-        if any(map(has_foreign_rule, equations(jaxpr))):
+        if any(has_foreign_rule(eqn) for eqn, _ in equations(jaxpr)):
             return Lifted(identity, None, [], **seen)
         kept.append(Code(jaxpr, literals, concrete))
     data = [*constants, *(np.asarray(atom.val, atom.aval.dtype) for atom in literals)]

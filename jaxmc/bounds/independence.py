@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from jaxmc import random
 from jaxmc.backend.compiling import compiled, one_call, under_trace
+from jaxmc.backend.memory import check_room
 from jaxmc.backend.pytree import is_float, size_of
 from jaxmc.bounds.ascent import Summit, find_summit
 from jaxmc.bounds.measure import measure_distance, stationary_acceptance
@@ -31,7 +32,6 @@ from jaxmc.core.position import Position, as_position
 from jaxmc.core.types import Key, LogDensity
 from jaxmc.kernels.independence import Independence, independence
 from jaxmc.random.bits import check_key
-from jaxmc.sampling.storage import check_room
 
 _MOST_STEPS = 100_000
 _MOST_COORDINATES = 1000

@@ -24,7 +24,7 @@ from jaxmc.core.position import Position, show_chain
 from jaxmc.core.types import KernelLike, Key
 from jaxmc.kernels.combinators import Mixture, Repeat
 from jaxmc.random.bits import Stream, check_key, step_key
-from jaxmc.sampling.sample import first_states
+from jaxmc.sampling.initialise import first_states
 
 MAX_STEPS = 10_000
 LONGEST = 10**7

@@ -8,8 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxmc.backend.batching import map_chains
+from jaxmc.backend.captured import reachable
 from jaxmc.backend.compiling import called_once, under_trace
+from jaxmc.backend.function import is_function
 from jaxmc.backend.layout import Layout
+from jaxmc.backend.memory import once_in_batches
 from jaxmc.backend.pytree import Node, PyTree, is_float, is_traced, named_leaves
 from jaxmc.core import traits
 from jaxmc.core.checks import MAX_COUNT, describe
@@ -47,7 +50,6 @@ def phase_of(key: Array, stream: Stream) -> Phase:
     return _phase_words(key_data(key), np.uint32(stream))
 
 
-@called_once
 def _refreshed(kernel: Kernel, states: PyTree) -> PyTree:
     def renew(state: Any) -> Any:
         fresh = kernel.init(state.position)
@@ -74,9 +76,9 @@ def take_over(
             check_positions(kernel, states.position)
     kernel, states = constant((kernel, states))
     if refresh and not isinstance(kernel, Plain):
-        states = _refreshed(kernel, states)
+        states = once_in_batches(_refreshed, kernel, states)
     if not is_traced(states):
-        check_caches(states)
+        check_caches(states, kernel)
     return kernel, states, Layout(chains=chains) if traced else Layout.over_devices(chains, devices)
 
 
@@ -102,7 +104,19 @@ def check_positions(kernel: Kernel, positions: Position) -> None:
         kernel.validate(jax.tree.map(np.asarray, positions))
 
 
-def check_caches(states: PyTree) -> None:
+def _suspect_data(kernel: Kernel | None) -> str:
+    """Name an array of the model's that holds a NaN, if there is one."""
+    for function in filter(is_function, jax.tree.leaves(kernel, is_leaf=is_function)):
+        for name, array in reachable(function).items():
+            if is_float(array) and len(places := np.argwhere(np.isnan(np.asarray(array)))):
+                return (
+                    f" A likely cause is the data: {name} has {len(places):,} NaN, the first at "
+                    f"index {places[0].tolist()}. Drop or fill in the missing values."
+                )
+    return ""
+
+
+def check_caches(states: PyTree, kernel: Kernel | None = None) -> None:
     """Every cached `logdensity`, and every entry of a cached `gradient`, must be finite."""
     for node in jax.tree.leaves(states, is_leaf=lambda node: hasattr(node, "check_start")):
         if hasattr(node, "check_start"):
@@ -117,6 +131,7 @@ def check_caches(states: PyTree) -> None:
             raise ValueError(
                 f"The log density is {values[~np.isfinite(values)][0]} where "
                 f"{_which(chains, states.position)}. Start every chain where it is finite."
+                + _suspect_data(kernel)
             )
         if "gradient" in fields:
             gradients.append((path[fields.index("gradient") + 1 :], leaf))
@@ -130,6 +145,7 @@ def check_caches(states: PyTree) -> None:
                 f"The gradient with respect to {name} is {values[tuple(index)]} where "
                 f"{_which(chains, states.position)}. Start where the log density is "
                 "differentiable; note that jnp.where does not stop a NaN from its other branch."
+                + _suspect_data(kernel)
             )
 
 

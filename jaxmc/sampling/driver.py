@@ -1,289 +1,247 @@
-"""The one driver: it feeds the compiled loop chunk by chunk, and collects what comes back."""
+"""The one driver: it feeds the compiled loops chunk by chunk, and yields the progress after each.
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+Progress bars, stopping rules and checkpoints look at that progress, and never reach inside.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxmc.backend.batching import FEWEST_CHAINS_LAST
-from jaxmc.backend.compiling import compiled, one_call, program, shapes_from, under_trace
-from jaxmc.backend.layout import Layout
-from jaxmc.backend.pytree import PyTree, is_traced, one_chain, size_of
-from jaxmc.core import tally
-from jaxmc.core.checks import MAX_COUNT, check_count
+from jaxmc.adaptation import rescue, tuner
+from jaxmc.backend.compiling import Program, program
+from jaxmc.backend.layout import Layout, fetched, map_numbers
+from jaxmc.backend.pytree import PyTree, one_chain, size_of
+from jaxmc.core import tally, traits
 from jaxmc.core.kernel import Events, Kernel
-from jaxmc.core.starts import constant, phase_of, take_over, unwatched
-from jaxmc.random.bits import Phase, Stream
-from jaxmc.results.result import Result
-from jaxmc.sampling import chunk, packing
-from jaxmc.sampling.progress import Pacer, progress_bar
-from jaxmc.sampling.recording import Recording, as_recording
-from jaxmc.sampling.storage import DrawsInMemory, check_room
+from jaxmc.core.position import dimension
+from jaxmc.random.bits import Stream
+from jaxmc.results.result import Chains
+from jaxmc.sampling import devices, loop
+from jaxmc.sampling.loop import Settings
+from jaxmc.sampling.pacing import Pacer
+from jaxmc.sampling.progress import Progress, draw_shapes, tuned_kernel, tuned_values, zeros
+from jaxmc.sampling.recording import as_recording
+from jaxmc.sampling.storage import Store
 
-# A block of draws is transposed and copied out while it is still in the processor's cache. But
-# every chunk copies the states too, so a block may grow to hold a few steps' worth.
-_BLOCK_BYTES = 2**22
-_LARGEST_BLOCK_BYTES = 2**26
-_FEWEST_STEPS = 8
-_MOST_ROWS = 4096
+# The most warmup steps in a chunk, so that the trace's shape is the same for any warmup.
+_LONGEST_WARMUP_CHUNK = 256
 
-# By the states alone, so that neither a run's length nor what it records changes its rounding.
+# A short warmup borrows the sampling program, and NumPy runs its tuner: a few hundred small
+# operations, which XLA takes seconds to compile. These limits keep what a repeated call loses by
+# it, having nothing to compile, under a second.
+SHORT_WARMUP, _SHORT_WARMUP_BYTES, _SHORT_WARMUP_SECONDS = 500, 2**27, 1.0
+
+# Full optimisation pays for states of this size.
 _HEAVY_BYTES = 2**18
 
-_traced_advance = compiled(chunk.advance)
+
+def _on_devices(layout: Layout, made: Program) -> Program:
+    return made._replace(data=layout.replicate(made.data))
 
 
-class Reached(NamedTuple):
-    """How far a run is: `step` is the number of the next step, and `chains` may be packed."""
+class Sampler:
+    """The sampling program, for chains like these, in groups that suit the machine."""
 
-    step: int
-    chains: chunk.Chains
-    events: Events
-
-
-def draw_shapes(kernel: Kernel, recording: Recording, states: PyTree) -> PyTree:
-    """The shapes and types of one draw of one chain."""
-    return shapes_from(Recording.draw, recording, kernel, one_chain(states))
-
-
-def _no_events(kernel: Kernel, state: PyTree) -> Events:
-    return tally.nothing(kernel.events(state))
-
-
-def _start(kernel: Kernel, recording: Recording, states: PyTree) -> chunk.Chains:
-    memories: tuple[PyTree, ...] = ()
-    if recording.recorders:
-        _check_recorders_fit(kernel, recording, states)
-        memories = chunk.first_memories(kernel, recording, states)
-    return chunk.Chains(states, memories, unwatched(kernel, states))
-
-
-def _check_recorders_fit(kernel: Kernel, recording: Recording, states: PyTree) -> None:
-    chains = len(jax.tree.leaves(states)[0])
-    memory = jax.eval_shape(lambda state: recording.init(kernel, state, chains), one_chain(states))
-    check_room(
-        4 * size_of(memory) * chains,  # for the last chunk, the next, and the one under way
-        f"The recorders of {chains:,} chains",
-        "Give them a function that returns fewer numbers, or use fewer chains.",
-    )
-
-
-def _rows(row_bytes: int, thin: int) -> int:
-    fewest = _FEWEST_STEPS if thin < _FEWEST_STEPS else 1
-    fewest = max(1, min(fewest, _LARGEST_BLOCK_BYTES // row_bytes))
-    return min(max(_BLOCK_BYTES // row_bytes, fewest), _MOST_ROWS)
-
-
-class Run:
-    """A run in progress. `reached` is all that changes, and always agrees with the stored draws."""
-
-    def __init__(
-        self,
-        phase: Phase,
-        kernel: Kernel,
-        states: PyTree,
-        recording: Recording,
-        thin: int,
-        first_step: int,
-        layout: Layout,
-    ) -> None:
-        self.kernel, self.recording, self.layout = kernel, recording, layout
-        self.thin, self.first_step = thin, first_step
-        self.draw = draw_shapes(kernel, recording, states)
-        size = size_of(self.draw) * layout.share
-        self.rows = _rows(size, thin) if size else MAX_COUNT
-        chains = _start(kernel, recording, states)
-        chains_last = jax.default_backend() == "cpu" and layout.share >= FEWEST_CHAINS_LAST
-        setup = _setup(phase, kernel, recording, thin, first_step, layout, self.rows if size else 1)
-        packed = chains_last and chunk.tiles_of(layout, chains) == 1
-        self.setup = layout.replicate(setup.replace(packed=packed))
-        events = shapes_from(_no_events, kernel, one_chain(states))
-        zeros = jax.tree.map(lambda x: np.zeros((layout.chains, *x.shape), x.dtype), events)
-        self.go_on_from(first_step, layout.place(chains), tally.widened(zeros))
-        heavy = size_of(states) > _HEAVY_BYTES
-        self.program = program(
-            chunk.advance, *self._arguments(0, self.blocks(0)), donated=4, heavy=heavy
+    def __init__(self, settings: Settings, stream: Stream, chains: Chains, draws: int = 0) -> None:
+        self._thin, self._draw = settings.thin, draw_shapes(settings, chains.states)
+        self._heavy, self._chain = size_of(chains.states) > _HEAVY_BYTES, one_chain(chains)
+        self.settings = settings.for_loop(stream, optimizer=None)
+        self._made: dict[Any, Program] = {}
+        trips = None if devices.on_cpu() else (1, 1)
+        self.layout, self.is_grouped = devices.arranged(
+            settings.layout, settings.kernel, chains.states, lambda x: self.program(x, trips)
         )
-        self.pacer = Pacer()
+        self.blocks = devices.Blocks(self.layout, self._draw, self._thin, draws)
+        self.settings = self.layout.replicate(self.settings.replace(layout=self.layout))
 
-    def go_on_from(self, step: int, chains: chunk.Chains, events: Events) -> None:
-        """`chains` are already placed on the devices."""
-        held = packing.pack(self.layout, chains) if self.setup.packed else chains
-        self.reached = Reached(step, held, events)
+    def program(self, layout: Layout, trips: tuple[int, int] | None) -> Program:
+        if (name := (layout.groups, trips)) not in self._made:
+            group = jax.tree.map(lambda x: x.update(shape=(*x.shape, layout.size)), self._chain)
+            block = devices.Blocks(layout, self._draw, self._thin, 0).shapes()
+            settings = self.settings.replace(layout=layout, trips=trips)
+            args = settings, np.int32(0), np.int32(0), np.uint32(0), group, block
+            made = program(loop.sampling_chunk, *args, donated=5, heavy=self._heavy)
+            self._made[name] = _on_devices(layout, made)
+        return self._made[name]
 
-    def _unpacked(self, chains: chunk.Chains) -> chunk.Chains:
-        return packing.unpack(self.layout, chains) if self.setup.packed else chains
+    def chunk(self, groups: list[Chains], step: int, stop: int, **changes: Any) -> tuple[int, Any]:
+        """Start a chunk that ends by `stop`: its end, and each group's chains, events and block."""
+        thin, rows, trips = self._thin, self.blocks.rows, None
+        stop = min(stop, (step // thin + rows) * thin)
+        if not devices.on_cpu():
+            trips = devices.sampling_trips(step, stop, thin, rows)
+            stop = step + trips[0] * trips[1]
+        made, settings = self.program(self.layout, trips), self.settings.replace(**changes)
 
-    def chains(self) -> chunk.Chains:
-        """As they stand, with a leading chain axis."""
-        return self._unpacked(self.reached.chains)
+        def of_group(first: int, chains: Chains) -> tuple[Chains, Events, PyTree]:
+            limits = np.int32(step), np.int32(stop), np.uint32(first)
+            chains, events, block = made(settings, *limits, chains, self.blocks.to_fill())
+            return chains, events, self.blocks.filled(block)
 
-    def draws_by(self, step: int) -> int:
-        """How many draws are kept before the step numbered `step`."""
-        return step // self.thin - self.first_step // self.thin
-
-    def blocks(self, draws: int) -> packing.Blocks:
-        """Room for chunks that keep this many draws in all."""
-        if not self.setup.packed:
-            return packing.Blocks(self.layout)
-        return packing.PackedBlocks(self.layout, self.draw, self.setup.rows, draws)
-
-    def _arguments(self, steps: int, blocks: packing.Blocks) -> tuple[Any, ...]:
-        step, chains, _ = self.reached
-        return self.setup, chains, np.int32(step), np.int32(step + steps), blocks.to_fill()
-
-    def compile_ahead(self) -> None:
-        """Start compiling in the background, for this run and any of the same structure."""
-        self.program.compile_ahead(*self._arguments(0, self.blocks(0)))
-
-    def peek(self) -> PyTree:
-        """The chains after one more step, and what would be recorded of them, on the host."""
-        blocks = self.blocks(1)
-        chains, _, block = self.program(*self._arguments(1, blocks))
-        draw = jax.tree.map(lambda rows: rows[:, 0], blocks.on_host(blocks.filled(block)))
-        return {"chains": self.layout.to_host(self._unpacked(chains)), "draw": draw}
-
-    def advance(self, stop: int, store: Any) -> Iterator[int]:
-        """Run up to the step numbered `stop`, yielding each chunk's length once it is stored."""
-        step, chains, _ = self.reached
-        blocks, pending = self.blocks(self.draws_by(stop) - self.draws_by(step)), None
-        while step < stop or pending:
-            started = None
-            if step < stop:
-                end = min(
-                    stop, step + self.pacer.steps, (step // self.thin + self.rows) * self.thin
-                )
-                # The next chunk computes while the host copies the last one.
-                chains, events, block = self.program(
-                    self.setup, chains, np.int32(step), np.int32(end), blocks.to_fill()
-                )
-                step, started = end, (Reached(end, chains, events), blocks.filled(block))
-            if pending:
-                length = pending[0].step - self.reached.step
-                self._collect(*pending, blocks, store)
-                self.pacer.finished(length)
-                yield length
-            pending = started
-
-    def _collect(self, later: Reached, block: PyTree, blocks: packing.Blocks, store: Any) -> None:
-        """Take in a chunk, whose events are its own alone."""
-        start, stop = self.draws_by(self.reached.step), self.draws_by(later.step)
-        if stop > start:
-            store.write(start, jax.tree.map(lambda x: x[:, : stop - start], blocks.on_host(block)))
-        blocks.give_back(block)
-        events = tally.widened(self.layout.to_host(later.events))
-        jax.block_until_ready(later.chains)
-        self.reached = later._replace(events=tally.add(self.reached.events, events, np))
-
-    def result(self, store: Any) -> Result:
-        step, _, events = self.reached
-        draws = self.draws_by(step)
-        return Result._of(
-            self.kernel,
-            self.recording,
-            self.layout.release(self.chains()),
-            events,
-            store.read(draws),
-            step - self.first_step,
-            draws,
-        )
+        return stop, self.layout.each(of_group, groups)
 
 
-def _setup(
-    phase: Phase,
-    kernel: Kernel,
-    recording: Recording,
-    thin: int,
-    first: Any,
-    layout: Layout,
-    rows: int,
-) -> chunk.Setup:
-    return chunk.Setup(
-        phase=phase,
-        kernel=kernel,
-        recording=recording,
-        thin=np.int32(thin),
-        first_step=first.astype(np.int32) if is_traced(first) else np.int32(first),
+def keep_draws(
+    settings: Settings,
+    progress: Progress,
+    stop: int,
+    store: Store,
+    pause: Callable[[int], float] = lambda step: math.inf,
+) -> Iterator[Progress]:
+    """Sample up to the step numbered `stop`. A chunk ends at each step that `pause(step)` names."""
+    settings = settings.replace(kernel=tuned_kernel(settings, progress.warmup))
+    chains, step, thin = progress.chains(), progress.step, settings.thin
+    sampler = Sampler(settings, Stream.RUN, chains, stop // thin - step // thin)
+    layout, blocks, pacer = sampler.layout, sampler.blocks, Pacer()
+    groups, pending = layout.place(chains), None
+    del chains
+
+    def collect(end: int, results: list[tuple[Chains, Events, PyTree]]) -> Progress:
+        assert progress.events is not None
+        groups, events, filled = zip(*results, strict=True)
+        first, last = (x // thin - settings.first_step // thin for x in (progress.step, end))
+        store.write(first, last, layout, list(map(blocks.on_host, filled)))
+        for block in filled:
+            blocks.give_back(block)
+        events = tally.add(progress.events, tally.widened(layout.gather(events)), np)
+        jax.block_until_ready(groups)
+        return progress._replace(step=end, chains=lambda: layout.gather(groups), events=events)
+
+    while step < stop or pending:
+        started = None
+        if step < stop:  # this chunk computes while the host copies the last one
+            end = int(min(stop, step + pacer.steps, pause(step)))
+            step, results = started = sampler.chunk(groups, step, end)
+            groups = [chains for chains, _, _ in results]
+        if layout.threads > 1:  # it is over already
+            pending, started = started, None
+        if pending:
+            before, progress = progress.step, collect(*pending)
+            yield progress
+            pacer.finished(progress.step - before)
+        pending = started
+
+
+def _warmup_loop(settings: Settings, progress: Progress, chains: Chains) -> tuple[Layout, Any]:
+    """The layout of a warmup, and its `(memory, groups, step, stop) -> (memory, groups, trace)`."""
+    assert progress.tuner is not None
+    steps, layout, recording = settings.warmup, settings.layout, settings.recording
+    short = devices.on_cpu() and steps <= SHORT_WARMUP
+    short &= steps * size_of(chains.states) <= _SHORT_WARMUP_BYTES
+    layout = Layout(chains=layout.chains) if short else layout
+    # Tuning changes no shape, so this is the program of the run that is likely to follow.
+    following = settings.replace(
+        kernel=settings.kernel.tuned(tuned_values(progress)),
         layout=layout,
-        rows=rows,
+        recording=as_recording(None) if recording is None or recording.recorders else recording,
     )
+    sampler = Sampler(following, Stream.WARMUP, chains._replace(memories=()))
+    by_steps = short or sampler.is_grouped
+    if devices.on_cpu() and layout.mesh is None and (by_steps or following.recording is recording):
+        sampler.program(sampler.layout, None).compile_ahead()
+    settings = settings.for_loop(Stream.WARMUP, layout=layout, recording=None)
+
+    if by_steps:
+        last = jax.tree.map(lambda x: x.update(shape=(*x.shape, layout.chains)), one_chain(chains))
+        alone = settings.replace(layout=Layout(chains=layout.chains))
+        learn = program(loop.learn, alone, progress.tuner, last, np.int32(0))
+        seconds = _SHORT_WARMUP_SECONDS / steps * (20 if sampler.is_grouped else 1)
+        if (by_numpy := learn.by_numpy(seconds)) or sampler.is_grouped:
+            return sampler.layout, functools.partial(
+                _by_steps, sampler, by_numpy or learn.__call__, alone
+            )
+
+    settings = layout.replicate(settings)
+
+    def in_one_program(memory: tuner.Memory, groups: list[Chains], step: int, stop: int) -> Any:
+        trips = None if devices.on_cpu() else devices.warmup_trips(step, stop)
+        stop = step + trips[1] if trips else min(stop, step + _LONGEST_WARMUP_CHUNK)
+        trace = zeros(tuner.trace_shapes(memory), _LONGEST_WARMUP_CHUNK)
+        limits = np.int32(step), np.int32(stop)
+        args = settings.replace(trips=trips), *limits, layout.replicate(memory), groups[0], trace
+        (memory, trace), chains = _on_devices(layout, program(loop.warmup_chunk, *args))(*args)
+        return memory, [chains], jax.tree.map(lambda x: np.asarray(x)[: stop - step], trace), stop
+
+    return layout, in_one_program
 
 
-def _traced_run(
-    phase: Phase,
-    kernel: Kernel,
-    states: PyTree,
-    recording: Recording,
-    steps: int,
-    thin: int,
-    first: Any,
-    layout: Layout,
-) -> Result:
-    """The whole run as one chunk of the user's own program."""
-    draws = (steps + (0 if is_traced(first) else first % thin)) // thin
-    rows = draws + (thin > 1 or draws == 0)
-    setup = _setup(phase, kernel, constant(recording), thin, first, layout, rows)
-    chains = _start(kernel, setup.recording, states)
-    limits = setup.first_step, setup.first_step + steps
-    chains, events, block = _traced_advance(setup, chains, *limits, None)
-    block = jax.tree.map(lambda rows: rows[:, :draws], block)
-    return Result._of(kernel, recording, chains, events, block, steps, draws)
+def _by_steps(
+    sampler: Sampler,
+    learn: Callable[..., Any],
+    settings: Settings,
+    memory: tuner.Memory,
+    groups: list[Chains],
+    step: int,
+    stop: int,
+) -> Any:
+    """A chunk of warmup in which the sampling program takes each step, and the host then learns."""
+    layout, rows = sampler.layout, []
+    own = layout.joined([chains.memories for chains in groups])
+    groups = [chains._replace(memories=()) for chains in groups]
+    for number in range(step, stop):
+        kernel = settings.kernel.tuned(memory.values)
+        _, results = sampler.chunk(groups, number, number + 1, kernel=kernel)
+        groups = [chains for chains, _, _ in results]
+        for _, _, block in results:
+            sampler.blocks.give_back(block)
+        chains = layout.joined(groups)._replace(memories=own)
+        memory, own, row = learn(settings, memory, chains, np.int32(number))
+        rows.append(row)
+    own = layout.place(jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), own))
+    groups = [chains._replace(memories=x) for chains, x in zip(groups, own, strict=True)]
+    return memory, groups, jax.tree.map(lambda *each: np.stack(each), *rows), stop
 
 
-@one_call()
-def run(
-    key: Array,
-    kernel: Any,
-    states: PyTree,
-    steps: int = 1000,
-    thin: int = 1,
-    record: Any = None,
-    *,
-    first_step: Any = 0,
-    progress: bool | None = None,
-    devices: Any = None,
-) -> Result:
-    """Take `steps` steps of every chain, and keep the state after each `thin`-th.
+def _restart_stranded(kernel: Kernel, chains: Chains, restarted: np.ndarray) -> Any:
+    found: PyTree = traits.for_restarts(kernel, chains.states)
+    donors = rescue.donors(found[0], found[1], dimension(one_chain(chains.states.position)))
+    copied = map_numbers(lambda leaf: leaf[donors], chains)
+    return copied._replace(failed=chains.failed), restarted | (donors != np.arange(len(donors)))
 
-    It can be traced, inside `jax.jit` or `jax.vmap`. Its results are constants to `jax.grad`.
 
-    Args:
-        key: a JAX key. A chain's randomness depends on it, the chain's index and the step's alone.
-        kernel: a jaxmc kernel, or a function `(key, position) -> position`.
-        states: with a leading chain axis, as from `jax.vmap(kernel.init)(positions)`.
-        steps: how many steps each chain takes.
-        thin: keep the states after steps `thin`, `2·thin`, …, counted from step 0.
-        record: a function `state -> pytree` of what to keep (by default the position), a streaming
-            recorder, or a tuple or dict of recorders and at most one function.
-        first_step: the steps already taken with this key, to continue from `result.state` exactly.
-            When it is 0, cached densities are computed afresh, so the kernel's data may be new.
-        progress: whether to show a bar; by default on a terminal or in a notebook.
-        devices: the devices to spread the chains over; by default all.
+def warm_up(settings: Settings, progress: Progress) -> Iterator[Progress]:
+    """Tune the kernel, up to the last step of the warmup."""
+    steps, history, memory = settings.warmup, dict(progress.warmup or {}), progress.tuner
+    restarts = [] if history["restarted"] is None else rescue.steps_of(steps)
+    layout, advance = _warmup_loop(settings, progress, chains := progress.chains())
+    groups, pacer = layout.place(chains), Pacer()
+    while (step := progress.step) < steps:
+        if step == steps // 2:
+            history["halfway"] = progress.chains().states.position
+        stop = min(x for x in (*restarts, steps // 2, steps, step + pacer.steps) if x > step)
+        memory, groups, trace, stop = advance(memory, groups, step, stop)
+        history["trace"] = jax.tree.map(lambda *x: np.concatenate(x), history["trace"], trace)
+        if stop in restarts:
+            chains, history["restarted"] = _restart_stranded(
+                settings.kernel.tuned(memory.values), layout.gather(groups), history["restarted"]
+            )
+            groups = layout.place(chains)
+        fetch = functools.partial(layout.gather, jax.block_until_ready(groups))
+        yield (progress := Progress("warmup", stop, fetch, tuner=memory, warmup=dict(history)))
+        pacer.finished(stop - step)
 
-    >>> import jax, jax.numpy as jnp, jaxmc
-    >>> kernel = jaxmc.random_walk(lambda x: -0.5 * jnp.sum(x**2))
-    >>> states = jax.vmap(kernel.init)(jnp.zeros((64, 3)))
-    >>> jaxmc.run(jax.random.key(0), kernel, states, steps=100, thin=4).draws.shape
-    (64, 25, 3)
-    """
-    steps, thin = check_count("steps", steps, 0), check_count("thin", thin)
-    if not is_traced(first_step):
-        first_step = check_count("first_step", first_step, 0)
-        check_count("first_step + steps", first_step + steps, 0)
-    elif thin > 1:
-        raise TypeError("With thin above 1, first_step sets a shape and must be a Python integer.")
-    recording = as_recording(record)
-    fresh = is_traced(first_step) or first_step == 0
-    kernel, states, layout = take_over(key, kernel, states, devices, refresh=fresh)
-    phase = phase_of(key, Stream.RUN)
-    if under_trace(key, kernel, states, recording, first_step):
-        layout = Layout(chains=layout.chains)
-        return _traced_run(phase, kernel, states, recording, steps, thin, first_step, layout)
-    running = Run(phase, kernel, states, recording, thin, first_step, layout)
-    store = DrawsInMemory(running.draw, layout.chains, running.draws_by(first_step + steps))
-    with progress_bar(progress, "sampling", steps) as bar:
-        for length in running.advance(first_step + steps, store):
-            bar.update(length)
-    return running.result(store)
+
+def peek(settings: Settings, progress: Progress) -> PyTree:
+    """The chains after one more step and, while sampling, what would be recorded of them."""
+    chains, step = progress.chains(), progress.step
+    if progress.phase == "warmup":
+        layout, advance = _warmup_loop(settings, progress, chains)
+        return {
+            "chains": layout.gather(
+                advance(progress.tuner, layout.place(chains), step, step + 1)[1]
+            )
+        }
+    sampler = Sampler(
+        settings.replace(kernel=tuned_kernel(settings, progress.warmup)), Stream.RUN, chains
+    )
+    _, results = sampler.chunk(sampler.layout.place(chains), step, step + 1)
+    return sampler.layout.gather(
+        [
+            {"chains": x, "draw": jax.tree.map(lambda y: fetched(y)[0], block)}
+            for x, _, block in results
+        ]
+    )

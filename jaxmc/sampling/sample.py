@@ -1,109 +1,87 @@
-"""`sample`: initialise, warm up and run."""
+"""The three verbs. `sample` is initialise, `warm_up` and `keep_draws`; `warmup` and `run` are
+one of those phases each."""
 
 import contextlib
+import os
 import warnings
-from collections.abc import Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import jax
-import numpy as np
+import optax
 from jax import Array
 
-from jaxmc.adaptation.schedule import chosen_optimizer
-from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import called_once, one_call, returned_orders, shapes_from, under_trace
-from jaxmc.backend.function import dict_orders, with_orders
+from jaxmc.adaptation import rescue
+from jaxmc.adaptation.optimizer import as_optimizer
+from jaxmc.adaptation.tuner import Tuning
+from jaxmc.backend.compiling import one_call, under_trace
+from jaxmc.backend.function import with_orders
 from jaxmc.backend.layout import Layout
-from jaxmc.backend.pytree import PyTree, named_leaves, one_chain, scalar_names, size_of
+from jaxmc.backend.pytree import PyTree, is_traced
 from jaxmc.core import traits
 from jaxmc.core.checks import SamplingWarning, check_count
-from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.plain import as_kernel
-from jaxmc.core.position import Position, as_position
-from jaxmc.core.starts import check_caches, check_positions
-from jaxmc.random.bits import Stream, check_key, step_key
+from jaxmc.core.plain import as_kernel, outer_kernel, outer_state
+from jaxmc.core.starts import constant, take_over
+from jaxmc.core.types import KernelLike, KernelState, Key, Position
+from jaxmc.random.bits import check_key
 from jaxmc.results.result import Result
+from jaxmc.sampling import traced
 from jaxmc.sampling.checkpoint import Checkpoint
-from jaxmc.sampling.course import Course
-from jaxmc.sampling.driver import draw_shapes
-from jaxmc.sampling.phases import Plan
+from jaxmc.sampling.driver import keep_draws, warm_up
+from jaxmc.sampling.initialise import PerChain, first_states, key_orders
+from jaxmc.sampling.loop import Settings
+from jaxmc.sampling.pacing import shown
+from jaxmc.sampling.progress import (
+    Progress,
+    draw_shapes,
+    end_warmup,
+    result_of,
+    start_sampling,
+    start_warmup,
+    tuned_values,
+)
 from jaxmc.sampling.recording import as_recording
-from jaxmc.sampling.stopping import Stopping
-from jaxmc.sampling.storage import check_room
+from jaxmc.sampling.stopping import Stopping, Target
+from jaxmc.sampling.storage import DrawsInMemory, Store
 
-_KEY = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-
-
-def _position(key: Array, init: Any, index: Any) -> Position:
-    if not isinstance(init, Function):
-        return init
-    return as_position(init(step_key(key, np.uint32(Stream.START), index, 0)))
+_DEFAULT_CHAINS = 4096
 
 
-@called_once
-def _initialise(key: Array, kernel: Kernel, init: Any, layout: Layout) -> tuple[Position, PyTree]:
-    def one_chain(index: Array) -> tuple[Position, PyTree]:
-        position = kernel.prepare(_position(key, init, index))
-        return position, kernel.init(position)
-
-    return map_chains(one_chain, layout.indices())
+def warn(messages: Iterable[str]) -> None:
+    """From the user's line that called a public function."""
+    for message in messages:
+        warnings.warn(message, SamplingWarning, stacklevel=4)
 
 
-def _is_function(init: Any) -> bool:
-    """A callable that holds arrays, such as an Equinox module, is a position."""
-    if isinstance(init, jax.tree_util.Partial):
-        return True
-    return callable(init) and jax.tree_util.treedef_is_leaf(jax.tree.structure(init))
-
-
-def first_states(key: Array, kernel: Kernel, init: Any, chains: int) -> PyTree:
-    init = hold(init) if _is_function(init) else as_position(init)
-    # A step holds a few arrays the size of the position, and some scalars.
-    size = 4 * size_of(shapes_from(_position, key, init, 0)) + 64
-    check_room(size * chains, f"The states of {chains:,} chains", "Ask for fewer with chains=.")
-    positions, states = _initialise(key, kernel, init, Layout(chains=chains))
-    check_positions(kernel, positions)
-    check_caches(states)
-    return states
-
-
-def _warn_of_idle_entries(kernel: Kernel, position: Position) -> None:
+def _idle_entries(kernel: Kernel, position: Position) -> list[str]:
     updated = traits.updated_entries(kernel)
-    if updated is not None and isinstance(position, Mapping):
-        for name in (name for name in position if name not in updated):
-            message = f"No kernel updates the entry {name!r}, so it keeps its starting value."
-            warnings.warn(message, SamplingWarning, stacklevel=3)
-
-
-def _recorded_names(plan: Plan) -> set[str]:
-    """The names of the scalars that a summary will have."""
-    shapes = [draw_shapes(plan.kernel, plan.recording, plan.states)]
-    shapes += jax.eval_shape(partial(plan.recording.averaged, plan.kernel), one_chain(plan.states))
-    entries = (entry for tree in shapes for entry in named_leaves(tree).items())
-    return {label for name, leaf in entries for label in scalar_names(name, leaf.shape)}
+    if updated is None or not isinstance(position, Mapping):
+        return []
+    idle = (name for name in position if name not in updated)
+    return [
+        f"No kernel updates the entry {name!r}, so it keeps its starting value." for name in idle
+    ]
 
 
 @one_call()
 def sample(
-    key: Array,
-    kernel: Any,
-    init: Any,
+    key: Key,
+    kernel: KernelLike,
+    init: Position,
     chains: int = 4096,
     warmup: int = 1000,
     draws: int = 1000,
     thin: int = 1,
-    record: Any = None,
+    record: PyTree = None,
     *,
-    optimizer: Any = None,
-    target_ess: Any = None,
-    target_mcse: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
+    target_ess: Target = None,
+    target_mcse: Target = None,
     max_seconds: float | None = None,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60,
     progress: bool | None = None,
-    devices: Any = None,
+    devices: Iterable[jax.Device] | None = None,
 ) -> Result:
     """Start `chains` chains, tune the kernel on them, and keep `draws` draws of each.
 
@@ -114,7 +92,8 @@ def sample(
     Args:
         key: a JAX key, such as `jax.random.key(0)`.
         kernel: a jaxmc kernel, or a function `(key, position) -> position`.
-        init: one position for all chains, or a function `key -> position` for dispersed starts.
+        init: one position for all chains, a function `key -> position` for dispersed starts, or
+            `jaxmc.per_chain(starts)`.
         chains: how many chains run side by side.
         warmup: the steps of tuning, none of which is kept.
         draws: the draws kept from each chain, which takes `draws * thin` steps.
@@ -130,6 +109,9 @@ def sample(
         progress: whether to show a bar; by default on a terminal or in a notebook.
         devices: the devices to spread the chains over; by default all.
 
+    Returns:
+        A `Result`, with the draws, the tuned kernel and a `summary()`.
+
     >>> import jax, jaxmc
     >>> kernel = jaxmc.random_walk(lambda x: -0.5 * (x - 3) ** 2)
     >>> result = jaxmc.sample(jax.random.key(0), kernel, 0.0, chains=256)
@@ -140,26 +122,210 @@ def sample(
     chains, thin = check_count("chains", chains), check_count("thin", thin)
     warmup, draws = check_count("warmup", warmup, 0), check_count("draws", draws, 0)
     check_count("draws * thin", draws * thin, 0)
-    kernel, recording = as_kernel(kernel), as_recording(record)
-    optimizer = chosen_optimizer(optimizer)
+    kernel, recording, held = as_kernel(kernel), as_recording(record), as_optimizer(optimizer)
     stopping = Stopping(target_ess, target_mcse, max_seconds)
-    keeper = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_seconds)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_seconds)
     if under_trace(key, kernel, init):
         raise TypeError(
             "sample checks values and reports progress, so it cannot be traced. "
             "Inside jax.jit or jax.vmap, call jaxmc.warmup and jaxmc.run."
         )
-    orders = returned_orders(hold(init), _KEY) if _is_function(init) else dict_orders(init)
-    kernel, recording = with_orders((kernel, recording), orders)
-    layout = Layout.over_devices(chains, devices)
+    if isinstance(init, PerChain):
+        chains = init.count_with(None if chains == _DEFAULT_CHAINS else chains)
+    kernel, recording = with_orders((kernel, recording), key_orders(init))
+    settings = Settings(
+        key=key,
+        kernel=kernel,
+        layout=Layout.over_devices(chains, devices),
+        recording=recording,
+        optimizer=held,
+        warmup=warmup,
+        thin=thin,
+    )
     states = first_states(key, kernel, init, chains)
-    plan = Plan(key, kernel, states, recording, optimizer, warmup, thin, layout)
-    if stopping.targets:
-        stopping.check_names(_recorded_names(plan))
-    _warn_of_idle_entries(kernel, states.position)
-    with keeper or contextlib.nullcontext():
-        result = Course(plan, draws, stopping, keeper, progress).follow()
-    shortfall = stopping.shortfall(result.stopped_by, result.steps // thin, draws)
-    for message in (*result._concerns(), *shortfall):
-        warnings.warn(message, SamplingWarning, stacklevel=2)
+    stopping.check_names(settings, states)
+    warn(_idle_entries(kernel, states.position))
+    result = sample_from(settings, states, draws, stopping, saved, progress)
+    warn([*result._concerns(), *stopping.shortfall(result.stopped_by, result._count, draws)])
     return result
+
+
+def sample_from(
+    settings: Settings,
+    states: KernelState,
+    draws: int,
+    stopping: Stopping,
+    checkpoint: Checkpoint | None,
+    bar: bool | None,
+) -> Result:
+    """Warm up and keep draws. Between chunks: show progress, save, and ask whether to stop."""
+    steps, stopped_by = draws * settings.thin, None
+    now = (start_warmup if settings.warmup else start_sampling)(settings, states)
+    store: Store
+
+    def result() -> Result:
+        return result_of(settings, now, store.read)
+
+    def save(if_due: bool = False) -> None:
+        if checkpoint is not None and (checkpoint.due() or not if_due):
+            checkpoint.save(settings, now)
+
+    with checkpoint or contextlib.nullcontext():
+        if checkpoint is None:
+            store = DrawsInMemory(draw_shapes(settings, states), settings.layout.chains, draws)
+        else:
+            now, store = checkpoint.resume(settings, now, draws, not stopping.may_stop_early)
+        try:
+            if now.phase == "warmup":
+                for now in shown(warm_up(settings, now), bar, now, settings.warmup):  # noqa: B020
+                    save(if_due=True)
+                    if now.step < settings.warmup and stopping.out_of_time():
+                        save()
+                        now = end_warmup(settings, now)
+                        return result().replace(stopped_by="seconds")
+                now = end_warmup(settings, now)
+            if not (stopped_by := stopping.target_met(now.step, settings.thin, steps, result)):
+                chunks = keep_draws(settings, now, steps, store, stopping.pauses(settings.thin))
+                for now in shown(chunks, bar, now, steps):  # noqa: B020
+                    save(if_due=True)
+                    stopped_by = stopping.target_met(now.step, settings.thin, steps, result)
+                    if stopped_by or (now.step < steps and stopping.out_of_time()):
+                        break
+            save()
+        except KeyboardInterrupt as interrupt:
+            if jax.process_count() > 1:
+                raise  # the other processes may be anywhere, and would not join in a save
+            if checkpoint is not None:
+                save()
+                interrupt.add_note(f"Saved to {checkpoint.path}. The same call resumes.")
+            if checkpoint is not None or now.phase == "warmup" or now.step < settings.thin:
+                raise
+            stopped_by = "interrupt"
+        return result().replace(
+            stopped_by=stopped_by or ("steps" if now.step == steps else "seconds")
+        )
+
+
+def _last(first: Progress, chunks: Iterable[Progress]) -> Progress:
+    for first in chunks:  # noqa: B007
+        pass
+    return first
+
+
+@one_call()
+def warmup(
+    key: Key,
+    kernel: KernelLike,
+    states: KernelState,
+    steps: int = 1000,
+    optimizer: optax.GradientTransformation | None = None,
+    *,
+    trace: bool = False,
+    devices: Iterable[jax.Device] | None = None,
+) -> tuple[PyTree, ...]:
+    """Tune a kernel on all chains at once, and return it frozen with the chains' new states.
+
+    The optimizer moves the logarithm of each scale, with the target minus the observed acceptance
+    as its gradient, and the last iterates are averaged. Covariances and ladders are estimated
+    alongside. The steps do not leave the target invariant, so none is kept.
+
+    Args:
+        key: a JAX key. `run` may be given the same one; it draws from another stream.
+        kernel: any kernel. One with nothing to tune is simply run.
+        states: with a leading chain axis, as from `jax.vmap(kernel.init)(positions)`.
+        steps: how many steps each chain takes.
+        optimizer: any optax optimizer; by default Adam with a decaying rate.
+        trace: whether to return, as a third value, the `values` and `signals` of every step.
+        devices: the devices to spread the chains over; by default all.
+
+    Returns:
+        The frozen kernel and the states, and with `trace` the path of the tuning.
+
+    >>> import jax, jax.numpy as jnp, jaxmc, optax
+    >>> kernel = jaxmc.random_walk(lambda x: -0.5 * x**2, scale=1e-3)
+    >>> states = jax.vmap(kernel.init)(jnp.zeros(256))
+    >>> kernel, states = jaxmc.warmup(jax.random.key(0), kernel, states, 1000, optax.adam(0.05))
+    >>> round(float(kernel.scale), 1)
+    2.4
+    """
+    steps, held = check_count("steps", steps, 0), as_optimizer(optimizer)
+    inner, states, layout = take_over(key, kernel, states, devices, refresh=True)
+    tuning = Tuning({}, {})
+    if steps:
+        settings = Settings(key=key, kernel=inner, layout=layout, optimizer=held, warmup=steps)
+        start = start_warmup(settings, states)
+        is_traced_run = under_trace(key, inner, states)
+        end = (
+            traced.warm_up(settings, start)
+            if is_traced_run
+            else _last(start, warm_up(settings, start))
+        )
+        assert end.warmup is not None
+        inner, states, tuning = (
+            inner.tuned(tuned_values(end)),
+            end.chains().states,
+            end.warmup["trace"],
+        )
+        warn(rescue.in_words(end.warmup["restarted"]))
+    returned = outer_kernel(inner), outer_state(inner, jax.device_put(states))
+    return (*returned, tuning) if trace else returned
+
+
+@one_call()
+def run(
+    key: Key,
+    kernel: KernelLike,
+    states: KernelState,
+    steps: int = 1000,
+    thin: int = 1,
+    record: PyTree = None,
+    *,
+    first_step: int | Array = 0,
+    progress: bool | None = None,
+    devices: Iterable[jax.Device] | None = None,
+) -> Result:
+    """Take `steps` steps of every chain, and keep the state after each `thin`-th.
+
+    It can be traced, inside `jax.jit` or `jax.vmap`. Its results are constants to `jax.grad`.
+
+    Args:
+        key: a JAX key. A chain's randomness depends on it, the chain's index and the step's alone.
+        kernel: a jaxmc kernel, or a function `(key, position) -> position`.
+        states: with a leading chain axis, as from `jax.vmap(kernel.init)(positions)`.
+        steps: how many steps each chain takes.
+        thin: keep the states after steps `thin`, `2·thin`, …, counted from step 0.
+        record: a function `state -> pytree` of what to keep (by default the position), a streaming
+            recorder, or a tuple or dict of recorders and at most one function.
+        first_step: the steps already taken with this key, to continue from `result.state` exactly.
+            When it is 0, cached densities are computed afresh, so the kernel's data may be new.
+        progress: whether to show a bar; by default on a terminal or in a notebook.
+        devices: the devices to spread the chains over; by default all.
+
+    Returns:
+        A `Result`, with the draws, the final states and the counts of what happened.
+
+    >>> import jax, jax.numpy as jnp, jaxmc
+    >>> kernel = jaxmc.random_walk(lambda x: -0.5 * jnp.sum(x**2))
+    >>> states = jax.vmap(kernel.init)(jnp.zeros((64, 3)))
+    >>> jaxmc.run(jax.random.key(0), kernel, states, steps=100, thin=4).draws.shape
+    (64, 25, 3)
+    """
+    steps, thin = check_count("steps", steps, 0), check_count("thin", thin)
+    if not is_traced(first_step):
+        first_step = check_count("first_step", first_step, 0)
+        check_count("first_step + steps", first_step + steps, 0)
+    elif thin > 1:
+        raise TypeError("With thin above 1, first_step sets a shape and must be a Python integer.")
+    recording, fresh = constant(as_recording(record)), is_traced(first_step) or first_step == 0
+    inner, states, layout = take_over(key, kernel, states, devices, refresh=bool(fresh))
+    settings = Settings(
+        key=key, kernel=inner, layout=layout, recording=recording, thin=thin, first_step=first_step
+    )
+    start = start_sampling(settings, states)
+    if under_trace(settings, states):
+        return traced.run(settings.replace(layout=Layout(chains=layout.chains)), start, steps)
+    stop = start.step + steps
+    draws = stop // thin - start.step // thin
+    store = DrawsInMemory(draw_shapes(settings, states), layout.chains, draws)
+    chunks = shown(keep_draws(settings, start, stop, store), progress, start, steps, start.step)
+    return result_of(settings, _last(start, chunks), store.read)

@@ -1,15 +1,23 @@
 """When a run may end early: at a target for its precision, or at a limit of time."""
 
 import time
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from jaxmc.backend.compiling import shapes_from
+from jaxmc.backend.pytree import named_leaves, one_chain, scalar_names
 from jaxmc.core.checks import check_positive, check_scalar
+from jaxmc.core.types import KernelState
+from jaxmc.results.result import Result
 from jaxmc.results.summary import Summary
 from jaxmc.results.summary.convergence import FEWEST_EFFECTIVE_DRAWS
 from jaxmc.sampling.hosts import agreed
+from jaxmc.sampling.loop import Settings
+from jaxmc.sampling.progress import draw_shapes
+from jaxmc.sampling.recording import Recording
+
+Target = float | Mapping[str, float] | None
 
 _FIRST_LOOK = 64
 
@@ -17,14 +25,14 @@ _FIRST_LOOK = 64
 _COLUMNS = {"ess": "ess_bulk", "mcse": "mcse"}
 
 
-def _positive(name: str, value: Any) -> float:
+def _positive(name: str, value: float) -> float:
     return float(check_scalar(name, check_positive(name, value)))
 
 
 class Stopping:
     """A target is one number for every scalar, or a dict of them by the summary's names."""
 
-    def __init__(self, ess: Any, mcse: Any, seconds: Any) -> None:
+    def __init__(self, ess: Target, mcse: Target, seconds: float | None) -> None:
         self.targets: dict[str, dict[str | None, float]] = {}
         for kind, target in (("ess", ess), ("mcse", mcse)):
             if target is not None:
@@ -41,9 +49,20 @@ class Stopping:
     def may_stop_early(self) -> bool:
         return bool(self.targets) or self._deadline < np.inf
 
-    def check_names(self, known: set[str]) -> None:
-        """Refuse a target that the summary could never answer; `known` are its scalars' names."""
-        if self.targets and not known:
+    def check_names(self, settings: Settings, states: KernelState) -> None:
+        """Refuse a target that the summary could never answer."""
+        if not self.targets:
+            return
+        averaged = shapes_from(
+            Recording.averaged, settings.recording, settings.kernel, one_chain(states)
+        )
+        leaves = (
+            x
+            for tree in (draw_shapes(settings, states), *averaged)
+            for x in named_leaves(tree).items()
+        )
+        known = {label for name, leaf in leaves for label in scalar_names(name, leaf.shape)}
+        if not known:
             raise ValueError(
                 "A target needs something to measure: keep draws, or record jaxmc.Moments()."
             )
@@ -67,6 +86,17 @@ class Stopping:
             return np.inf
         power = 1 << (max(draws, _FIRST_LOOK) - 1).bit_length()
         return 3 * power // 4 if power > _FIRST_LOOK and 3 * power // 4 >= draws else power
+
+    def pauses(self, thin: int) -> Callable[[int], float]:
+        """From a step to the next at which the targets are tested."""
+        return lambda step: self.next_look(step // thin + 1) * thin
+
+    def target_met(
+        self, step: int, thin: int, last: int, result: Callable[[], Result]
+    ) -> str | None:
+        """The name of a target, if they are tested at this step and all are met."""
+        looks = step and self.targets and step in (last, self.next_look(-(-step // thin)) * thin)
+        return self.met(result().summary()) if looks else None
 
     def met(self, summary: Summary) -> str | None:
         """The name of a target, if all are met. Constants, which have no ESS, are left out."""

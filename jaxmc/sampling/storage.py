@@ -1,45 +1,27 @@
 """Room for kept draws in the host's memory."""
 
 import math
-import os
-from pathlib import Path
+from collections.abc import Sequence
+from typing import Protocol
 
 import jax
 import numpy as np
 
+from jaxmc.backend.layout import Layout
+from jaxmc.backend.memory import check_room
 from jaxmc.backend.pytree import PyTree, size_of
 
 _ALIGNMENT = 64  # JAX adopts an aligned NumPy array without copying it
 
 
-def memory_limit() -> float:
-    """The bytes that this process can hope for: the machine's, or its container's."""
-    limits = [math.inf]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
+class Store(Protocol):
+    """Where the driver puts the draws."""
 
+    def write(self, start: int, stop: int, layout: Layout, blocks: Sequence[PyTree]) -> None:
+        """Take the draws numbered `start` to `stop − 1`, from a block for each group."""
 
-def check_room(size: int, what: str, advice: str) -> None:
-    if size > 0.8 * (limit := memory_limit()):
-        raise ValueError(
-            f"{what} would take {size / 1e9:,.1f} GB, and this machine has {limit / 1e9:,.1f} GB "
-            f"of memory. {advice}"
-        )
-
-
-def check_room_for_draws(draw: PyTree, chains: int, draws: int) -> None:
-    check_room(
-        size_of(draw) * chains * draws,
-        f"{draws:,} draws of {chains:,} chains",
-        "Keep fewer with thin=, keep less with record=, use a streaming recorder such as "
-        "record=jaxmc.Moments(), or stream them to disk with checkpoint=.",
-    )
+    def read(self, draws: int) -> PyTree:
+        """The first `draws` draws of every chain."""
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -53,12 +35,22 @@ class DrawsInMemory:
     """Arrays `(chains, draws, ...)`, filled block by block."""
 
     def __init__(self, draw: PyTree, chains: int, draws: int) -> None:
-        check_room_for_draws(draw, chains, draws)
+        check_room(
+            size_of(draw) * chains * draws,
+            f"{draws:,} draws of {chains:,} chains",
+            "Keep fewer with thin=, keep less with record=, use a streaming recorder such as "
+            "record=jaxmc.Moments(), or stream them to disk with checkpoint=.",
+        )
         self.arrays = jax.tree.map(lambda x: _aligned((chains, draws, *x.shape), x.dtype), draw)
 
-    def write(self, start: int, block: PyTree) -> None:
-        for array, rows in zip(jax.tree.leaves(self.arrays), jax.tree.leaves(block), strict=True):
-            array[:, start : start + rows.shape[1]] = rows
+    def write(self, start: int, stop: int, layout: Layout, blocks: Sequence[PyTree]) -> None:
+        def copy(first: int, block: PyTree) -> None:
+            for array, rows in zip(*map(jax.tree.leaves, (self.arrays, block)), strict=True):
+                room = array[first : first + layout.size, start:stop]
+                room[...] = rows[: len(room), : stop - start]
+
+        if stop > start and jax.tree.leaves(self.arrays):
+            layout.each(copy, blocks)
 
     def read(self, draws: int) -> PyTree:
         """The first `draws` draws as JAX arrays, which stay off an accelerator until used."""

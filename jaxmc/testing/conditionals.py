@@ -12,6 +12,7 @@ from jaxmc import random
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import compiled, one_call
 from jaxmc.backend.layout import Layout
+from jaxmc.backend.memory import check_room
 from jaxmc.backend.pytree import PyTree, all_finite, is_float, select, size_of
 from jaxmc.core import traits
 from jaxmc.core.checks import check_count, check_fraction, returned_scalar
@@ -24,8 +25,7 @@ from jaxmc.core.types import KernelLike, Key, LogDensity
 from jaxmc.kernels.combinators import Repeat
 from jaxmc.kernels.gibbs import Conditional
 from jaxmc.random.bits import check_key
-from jaxmc.sampling.sample import first_states
-from jaxmc.sampling.storage import check_room
+from jaxmc.sampling.initialise import first_states
 from jaxmc.testing.invariance import InvarianceReport, compare, share_moved
 from jaxmc.testing.reference import Reference, reference_for, widened
 

@@ -20,11 +20,13 @@ from jaxmc.core.kernel import Kernel
 from jaxmc.core.loops import loop_for
 from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position
-from jaxmc.core.starts import check_caches, check_positions, phase_of
+from jaxmc.core.starts import check_caches, check_positions
 from jaxmc.core.tunables import check_signals
 from jaxmc.core.types import KernelLike, Key
-from jaxmc.random.bits import Stream, check_key
-from jaxmc.sampling.driver import Run
+from jaxmc.random.bits import check_key
+from jaxmc.sampling.driver import keep_draws
+from jaxmc.sampling.loop import Settings
+from jaxmc.sampling.progress import start_sampling
 from jaxmc.sampling.recording import as_recording
 from jaxmc.sampling.storage import DrawsInMemory
 from jaxmc.testing.features import Features, as_matrix, features_for
@@ -180,9 +182,9 @@ def check_invariance(
     positions = jax.tree.map(np.asarray, states.position)
 
     layout = Layout.over_devices(examples + chains)
-    running = Run(phase_of(key, Stream.RUN), kernel, states, as_recording(None), 1, 0, layout)
-    store = DrawsInMemory(running.draw, layout.chains, steps)
-    for _ in running.advance(steps, store):
+    settings = Settings(key=key, kernel=kernel, layout=layout, recording=as_recording(None))
+    store = DrawsInMemory(one_chain(positions), layout.chains, steps)
+    for _ in keep_draws(settings, start_sampling(settings, states), steps, store):
         pass
     afters = {
         f"after step {step}": jax.tree.map(

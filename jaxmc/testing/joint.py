@@ -11,6 +11,7 @@ from jaxmc import random
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import compiled, one_call
 from jaxmc.backend.layout import Layout
+from jaxmc.backend.memory import check_room
 from jaxmc.backend.pytree import Node, PyTree, one_chain, size_of
 from jaxmc.core import traits
 from jaxmc.core.checks import check_count, check_fraction
@@ -21,7 +22,6 @@ from jaxmc.core.plain import as_kernel
 from jaxmc.core.position import Position, as_position, coordinate_names, show_chain
 from jaxmc.core.types import Key
 from jaxmc.random.bits import Stream, check_key, step_key
-from jaxmc.sampling.storage import check_room
 from jaxmc.testing.features import as_matrix, features_for, residuals_for
 from jaxmc.testing.invariance import InvarianceReport, compare, share_moved
 

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import jaxmc
 from jaxmc import plot
-from jaxmc.adaptation.warmup import Tuning
+from jaxmc.adaptation.tuner import Tuning
 from jaxmc.sampling.recorders.histogram import RecordedHistogram
 
 pytest.importorskip("matplotlib").use("agg")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
-from jaxmc.sampling.progress import Pacer
+from jaxmc.sampling.pacing import Pacer
 
 KEY = jax.random.key(0)
 

@@ -12,6 +12,12 @@ import jax
 import numpy as np
 
 import jaxmc
+from jaxmc.backend.layout import Layout
+from jaxmc.random.bits import Stream
+from jaxmc.sampling.driver import Sampler
+from jaxmc.sampling.loop import Settings
+from jaxmc.sampling.progress import start_sampling
+from jaxmc.sampling.recording import as_recording
 
 
 def logdensity(x):
@@ -37,30 +43,22 @@ def uneven(on_host):
     """Five chains, with tuning and a recorder."""
     kernel = jaxmc.random_walk(lambda x: -0.5 * x**2)
     record = (lambda state: state.position, jaxmc.Moments())
-    with mock.patch("jaxmc.adaptation.on_host.suits", return_value=on_host):
+    with mock.patch("jaxmc.sampling.driver.SHORT_WARMUP", 500 * on_host):
         result = jaxmc.sample(jax.random.key(0), kernel, 0.0, 5, 3, 8, record=record)
     return {f"five_{on_host}": result.draws, f"mean_{on_host}": result.recorded[1].mean.value}
 
 
 def collectives():
     """The operations between devices in the sampling program."""
-    from jaxmc.backend.layout import Layout
-    from jaxmc.sampling.driver import Run
-    from jaxmc.sampling.recording import as_recording
-
     states = jax.jit(jax.vmap(KERNEL.init))(np.zeros((32, 2), np.float32))
-    run = Run(
-        (np.uint32(0), np.uint32(0)),
-        KERNEL,
-        states,
-        as_recording(None),
-        1,
-        0,
-        Layout.over_devices(32),
-    )
-    text = run.program.jitted.lower(*run._arguments(1, run.blocks(1))).as_text()
+    layout, recording = Layout.over_devices(32), as_recording(None)
+    settings = Settings(key=jax.random.key(0), kernel=KERNEL, layout=layout, recording=recording)
+    chains = start_sampling(settings, states).chains()
+    sampler = Sampler(settings, Stream.RUN, chains)
+    moved = sampler.chunk(layout.place(chains), 0, 1)[1][0][0]
+    text = sampler.program(layout, None).executable.lowered().as_text()
     return {
-        "devices": len(run.reached.chains.states.position.sharding.device_set),
+        "devices": len(moved.states.position.sharding.device_set),
         "collectives": len(re.findall("all_gather|all_reduce|all_to_all|collective_", text)),
     }
 

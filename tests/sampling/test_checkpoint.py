@@ -3,6 +3,7 @@ import json
 import os
 import shutil
 import sys
+import tarfile
 from pathlib import Path
 
 import jax
@@ -18,6 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxmc
 from jaxmc.sampling.checkpoint import draws as on_disk
 from jaxmc.sampling.checkpoint import files, identity
+from tests.sampling import released
 from tests.sampling.chains import (
     KEY,
     WALK,
@@ -76,7 +78,7 @@ def path(original, tmp_path):
 def test_more_draws_extend_a_run_and_the_same_call_only_reads_it(path, unbroken):
     with compilations() as compiled:
         assert_same(sample(path), unbroken)
-    assert not any("advance" in name for name in compiled)
+    assert not any("chunk" in name for name in compiled)
     before = contents(path)
     assert_same(sample(path), unbroken)
     assert contents(path) == before
@@ -231,6 +233,7 @@ ALMOST_ZERO = np.array([0, 0, 1e-7], np.float32)
         ({"kernel": jaxmc.random_walk(gaussian, 1.4, proposal="uniform")}, r"kernel\.proposal"),
         ({"kernel": jaxmc.random_walk(Partial(shifted, ALMOST_ZERO), 1.4)}, "data of kernel"),
         ({"kernel": jaxmc.random_walk(lambda x: shifted(ALMOST_ZERO, x), 1.4)}, "close over"),
+        ({"kernel": jaxmc.random_walk(lambda x: jnp.abs(gaussian(x)), 1.4)}, "the code of"),
         ({"draws": 30}, "already past 30 draws. Ask for at least 45"),
     ],
 )
@@ -239,6 +242,16 @@ def test_another_run_is_refused_by_name(path, changes, message):
     with pytest.raises(ValueError, match=message):
         sample(path, **changes)
     assert contents(path) == before
+
+
+def test_under_another_release_one_changed_observation_is_seen(tmp_path, monkeypatch):
+    y = np.zeros(3)
+    kernel = jaxmc.random_walk(lambda x: shifted(y, x))
+    sample(tmp_path, kernel=kernel, warmup=0, draws=2)
+    monkeypatch.setattr(identity, "releases", lambda: "later")
+    y[0] = 1e-6
+    with pytest.raises(ValueError, match="the array y changed"):
+        sample(tmp_path, kernel=kernel, warmup=0, draws=4)
 
 
 def test_under_another_release_the_probe_still_sees_other_data(path, unbroken, monkeypatch):
@@ -269,8 +282,8 @@ def test_a_directory_of_other_files_is_refused_untouched(tmp_path, theirs):
 
 
 def test_a_later_format_is_refused(path):
-    files.write_group(path, {"format": 2})
-    with pytest.raises(ValueError, match="has format 2"):
+    files.write_group(path, {"format": 3})
+    with pytest.raises(ValueError, match="has format 3"):
         sample(path)
 
 
@@ -319,7 +332,7 @@ def test_array_names_are_safe_and_distinct(entries):
 
 
 def test_draws_beyond_memory_stay_on_disk(path, unbroken, monkeypatch):
-    monkeypatch.setattr(on_disk, "memory_limit", lambda: 1000)
+    monkeypatch.setattr(on_disk, "_LOADED_SHARE", 0)
     result, draws = sample(path), np.asarray(unbroken.draws)
     sample(path, draws=70)
     assert isinstance(result.draws, on_disk.StoredDraws)
@@ -327,7 +340,7 @@ def test_draws_beyond_memory_stay_on_disk(path, unbroken, monkeypatch):
         assert_array_equal(result.draws[index], draws[index], strict=True)
     assert_array_equal(np.asarray(result.draws), draws)
     assert_allclose(result.summary()["x"].mean, draws.mean(axis=(0, 1), dtype=float))
-    monkeypatch.setattr("jaxmc.sampling.storage.memory_limit", lambda: 1000)
+    monkeypatch.setattr("jaxmc.backend.memory.memory_limit", lambda: 1000)
     with pytest.raises(ValueError, match="smaller slice"):
         np.asarray(result.draws)
 
@@ -361,3 +374,30 @@ def test_the_stored_run_of_format_1_still_resumes(tmp_path, monkeypatch):
     resumed, fresh = sample(path, warmup=0, draws=9), sample(warmup=0, draws=9)
     assert_allclose(resumed.draws, fresh.draws, atol=1e-5)
     assert [files.read_group(save)["step"] for save in saves(path)] == [5, 9]
+
+
+@pytest.fixture(scope="module")
+def format_1(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("format_1")
+    with tarfile.open(Path(__file__).with_name("format_1.tar.xz")) as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
+@pytest.mark.parametrize(
+    "name", [x if x == "hmc" else pytest.param(x, marks=pytest.mark.slow) for x in released.CALLS]
+)
+def test_the_first_release_s_runs_open_and_end_as_they_did(format_1, name):
+    before = contents(format_1 / name / "finished")
+    finished = released.sample(name, format_1 / name / "finished")
+    assert contents(format_1 / name / "finished") == before
+    for phase in ("sampling", "warmup"):
+        resumed = released.sample(name, format_1 / name / phase)
+        assert files.read_group(format_1 / name / phase)["format"] == 2
+        assert_same(released.sample(name, format_1 / name / phase).draws, resumed.draws)
+        # Rounding differs between releases and processors, and a trajectory amplifies it.
+        for found, expected in zip(
+            *map(jax.tree.leaves, (resumed.draws, finished.draws)), strict=True
+        ):
+            assert np.median(np.abs(found - expected)[:, -10:]) < 1e-2

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxmc
 from jaxmc.backend import compiling
 from jaxmc.random.bits import Stream, step_key
-from jaxmc.sampling import driver, packing
+from jaxmc.sampling import devices
 from tests.sampling.chains import (
     KEY,
     WALK,
@@ -67,7 +67,7 @@ def test_blocks_bar_thinning_and_continuing_do_not_change_a_draw(
     rest = jaxmc.run(KEY, WALK, first.state, 35, first_step=25)
     assert_array_equal(np.hstack([first.draws, rest.draws]), whole.draws)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(driver, "_MOST_ROWS", 3)
+    monkeypatch.setattr(devices, "_MOST_ROWS", 3)
     assert_same(jaxmc.run(KEY, WALK, states, 60), whole)
 
 
@@ -83,7 +83,7 @@ def test_very_many_chains_keep_their_streams_and_their_order(chains):
 
 
 def test_numpy_and_xla_transpose_the_same_draws(states, whole, monkeypatch):
-    monkeypatch.setattr(packing, "_MOST_FOR_NUMPY", 0)
+    monkeypatch.setattr(devices, "_MOST_FOR_NUMPY", 0)
     chunks_of(7, monkeypatch)
     assert_same(jaxmc.run(KEY, WALK, states, whole.steps), whole)
 
@@ -194,7 +194,7 @@ def test_programs_for_throwaway_closures_are_freed(monkeypatch):
     ],
 )
 def test_bad_arguments_are_named(states, arguments, message, monkeypatch):
-    monkeypatch.setattr("jaxmc.sampling.storage.memory_limit", lambda: 16e9)
+    monkeypatch.setattr("jaxmc.backend.memory.memory_limit", lambda: 16e9)
     with pytest.raises((TypeError, ValueError), match=message):
         jaxmc.run(**{"key": KEY, "kernel": WALK, "states": states, "steps": 10, **arguments})
 

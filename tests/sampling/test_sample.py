@@ -4,6 +4,7 @@ import tracemalloc
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -31,10 +32,10 @@ def sample(init=(0.0, 0.0, 0.0), **options):
 
 @pytest.mark.parametrize(("warmup", "loops"), [(20, 1), (501, 2)])
 def test_each_loop_compiles_once_and_a_short_warmup_needs_none_of_its_own(warmup, loops):
-    kernel = jaxmc.random_walk(lambda x: gaussian(x))
+    kernel = jaxmc.random_walk(lambda x: gaussian(x) + warmup)
     with compilations() as compiled, jax.enable_x64(True):
         result = jaxmc.sample(KEY, kernel, np.float32(0), 2, warmup, 5)
-    assert compiled.count("jit(advance)") == loops
+    assert sum("chunk" in name for name in compiled) == loops
     assert result.draws.dtype == result.state.position.dtype == np.float32
 
 
@@ -88,7 +89,7 @@ def test_a_nan_gradient_at_the_start_names_the_parameter():
     ],
 )
 def test_bad_arguments_are_refused_before_any_step(arguments, message, monkeypatch):
-    monkeypatch.setattr("jaxmc.sampling.storage.memory_limit", lambda: 5e8)
+    monkeypatch.setattr("jaxmc.backend.memory.memory_limit", lambda: 5e8)
     given = {"key": KEY, "kernel": WALK, "init": [0.0] * 3, "chains": 16, **arguments}
     with compilations() as compiled, pytest.raises((TypeError, ValueError), match=message):
         jaxmc.sample(**given)
@@ -200,3 +201,31 @@ def test_ctrl_c_hands_back_what_was_drawn(monkeypatch):
     assert result.stopped_by == "interrupt"
     assert_array_equal(result.draws, np.asarray(whole.draws)[:, :18])
     assert_array_equal(result.state.position, np.asarray(whole.draws)[:, 17])
+
+
+def test_each_chain_can_have_a_start_of_its_own():
+    starts = np.random.default_rng(0).normal(size=(16, 3)).astype(np.float32)
+    result = jaxmc.sample(KEY, count_up, jaxmc.per_chain(starts), warmup=0, draws=1)
+    np.testing.assert_array_equal(result.draws[:, 0], starts + 1)
+    with pytest.raises(ValueError, match="chains is 8, but init has starts for 16"):
+        sample(jaxmc.per_chain(starts), chains=8)
+    with pytest.raises(ValueError, match="one leading axis"):
+        jaxmc.per_chain({"a": starts, "b": 0.0})
+    for logdensity in (lambda x: -(x[0] ** 2) - x[1] ** 2, lambda x: -x @ x):
+        with pytest.raises(TypeError, match=r"shape \(16, 3\).*jaxmc\.per_chain"):
+            jaxmc.sample(KEY, jaxmc.random_walk(logdensity), starts)
+    with pytest.warns(jaxmc.SamplingWarning, match="per_chain") as caught:
+        sample(starts, warmup=0, draws=1)
+    assert caught[0].filename == __file__
+
+
+def test_a_nan_among_the_observations_is_named():
+    heights = np.array([1.7, np.nan, 1.8])
+    kernel = jaxmc.random_walk(lambda mean: -jnp.sum((heights - mean) ** 2))
+    with pytest.raises(ValueError, match=r"the data: heights has 1 NaN, the first at index \[1\]"):
+        jaxmc.sample(KEY, kernel, 0.0, 16)
+
+
+def test_an_optimizer_that_needs_more_than_gradients_is_named():
+    with pytest.raises(TypeError, match="The optimizer lookahead needs more than"):
+        sample(optimizer=optax.lookahead(optax.adam(0.05), 5, 0.5))

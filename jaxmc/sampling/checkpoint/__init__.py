@@ -1,5 +1,5 @@
 """Checkpoints of `sample`: a Zarr directory of draws and saved states (see docs/long-runs.md)."""
 
-from jaxmc.sampling.checkpoint.keeper import Checkpoint
+from jaxmc.sampling.checkpoint.directory import Checkpoint
 
 __all__ = ["Checkpoint"]

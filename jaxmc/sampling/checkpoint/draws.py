@@ -3,16 +3,21 @@
 import math
 import re
 import unicodedata
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxmc.backend import memory
+from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import PyTree, named_leaves, size_of
 from jaxmc.sampling.checkpoint import files
 from jaxmc.sampling.hosts import together
-from jaxmc.sampling.storage import DrawsInMemory, check_room, memory_limit
+from jaxmc.sampling.storage import DrawsInMemory
 
 _CHUNK_BYTES = 2**24
 _LARGEST_CHUNK_BYTES = 2**27
@@ -61,7 +66,9 @@ class StoredDraws:
         if not all(x is Ellipsis or isinstance(x, int | np.integer | slice) for x in index):
             raise TypeError("Draws on disk are indexed by integers and slices. Slice them first.")
         shape = np.broadcast_to(0, self.shape)[index].shape
-        check_room(math.prod(shape) * self.dtype.itemsize, "These draws", "Read a smaller slice.")
+        memory.check_room(
+            math.prod(shape) * self.dtype.itemsize, "These draws", "Read a smaller slice."
+        )
         if not math.prod(shape):
             return np.empty(shape, self.dtype)
         gap = index.index(Ellipsis) if Ellipsis in index else len(index)
@@ -83,14 +90,22 @@ class StoredDraws:
 
 
 class DrawsOnDisk:
-    """Draws gather in a buffer of one chunk, which is written when it is full and at each save."""
+    """Draws gather in memory: all of them if they fit with ease, and otherwise one chunk's.
 
-    def __init__(self, folder: Path, draw: PyTree, chains: int, rows: int) -> None:
+    A chunk is written when it is full, by another thread, and at each save.
+    """
+
+    def __init__(self, folder: Path, draw: PyTree, chains: int, rows: int, draws: int) -> None:
         self.folder, self.draw, self.chains, self.rows = folder, draw, chains, rows
         self._entries = named_leaves(draw)
         self._folders = [folder / name for name in array_names(list(self._entries))]
-        self._buffer = DrawsInMemory(draw, chains, rows)
+        self._holds_all = self._fits(draws)
+        self._buffer = DrawsInMemory(draw, chains, draws if self._holds_all else rows)
         self._first = self._held = self._written = 0  # counts of draws; the buffer starts at _first
+        self._writer, self._writes = ThreadPoolExecutor(1), deque[Future[None]]()
+
+    def close(self) -> None:
+        self._writer.shutdown(cancel_futures=True)
 
     def create(self) -> None:
         files.write_group(self.folder)
@@ -125,48 +140,58 @@ class DrawsOnDisk:
                     name = ".".join(map(str, ("c", *place)))
                     if (folder / name).stat().st_size != size:
                         raise ValueError(f"its file {name} has the wrong length")
-        if self._fits(draws):
-            self._load(draws, lambda start, block: None)  # checks their CRCs
-        self._first, self._held, self._written = draws - draws % self.rows, draws, draws
-        self._buffer.write(0, jax.tree.map(lambda x: x[:, self._first :], self._stored(draws)))
-
-    def write(self, start: int, block: PyTree) -> None:
-        stop = start + max((rows.shape[1] for rows in jax.tree.leaves(block)), default=0)
-        while self._held < stop:
-            end = min(stop, self._first + self.rows)
-            wanted = slice(self._held - start, end - start)
-            rows = jax.tree.map(lambda x, wanted=wanted: x[:, wanted], block)
-            self._buffer.write(self._held - self._first, rows)
-            self._held = end
-            if end == self._first + self.rows:
-                self.flush()
-
-    def flush(self) -> None:
-        """Write the buffer, in place of an earlier and shorter copy of it."""
-        if self._written == self._held:
+        self._held = self._written = draws
+        if self._holds_all:
+            self._load(0, draws, self._buffer)
             return
+        self._first = draws - draws % self.rows
+        self._load(self._first, draws, self._buffer)
+
+    def write(self, start: int, stop: int, layout: Layout, blocks: Sequence[PyTree]) -> None:
+        while self._held < stop:
+            end = min(stop, (self._held // self.rows + 1) * self.rows)
+            rest = jax.tree.map(lambda x: x[:, self._held - start :], list(blocks))
+            self._buffer.write(self._held - self._first, end - self._first, layout, rest)
+            self._held = end
+            if end % self.rows == 0:
+                self.flush(wait=not self._holds_all)
+
+    def _write_chunk(self, start: int, stop: int, first: int) -> None:
+        for folder, buffer in zip(self._folders, jax.tree.leaves(self._buffer.arrays), strict=True):
+            stored = files.writable(folder)
+            stored.resize((self.chains, stop, *stored.shape[2:]))
+            if buffer.size:
+                stored[:, start:] = buffer[:, start - first : stop - first]
+
+    def flush(self, wait: bool = True) -> None:
+        """Write the last chunk, in place of an earlier and shorter copy of it."""
+        if self._written < self._held and jax.process_index() == 0:
+            limits = self._written - self._written % self.rows, self._held, self._first
+            self._writes.append(self._writer.submit(self._write_chunk, *limits))
+        self._written = self._held
         with together():
-            buffers = jax.tree.leaves(self._buffer.arrays) if jax.process_index() == 0 else []
-            for folder, buffer in zip(self._folders, buffers, strict=False):
-                stored = files.writable(folder)
-                stored.resize((self.chains, self._held, *stored.shape[2:]))
-                if buffer.size:
-                    stored[:, self._first :] = buffer[:, : self._held - self._first]
-        self._written, self._first = self._held, self._held - self._held % self.rows
+            while self._writes and (wait or self._writes[0].done()):
+                self._writes[0].result()  # a failed write stays, so that no save can follow it
+                self._writes.popleft()
+        if not self._holds_all:
+            self._first = self._held - self._held % self.rows
 
     def _fits(self, draws: int) -> bool:
-        return size_of(self.draw) * self.chains * draws <= _LOADED_SHARE * memory_limit()
+        return size_of(self.draw) * self.chains * draws <= _LOADED_SHARE * memory.memory_limit()
 
-    def _load(self, draws: int, write: Any) -> None:
-        for start in range(0, draws, self.rows):
-            wanted = slice(start, start + self.rows)
-            write(start, jax.tree.map(lambda x, wanted=wanted: x[:, wanted], self._stored(draws)))
+    def _load(self, first: int, draws: int, into: DrawsInMemory) -> None:
+        for start in range(first, draws, self.rows):
+            wanted, stop = slice(start, start + self.rows), min(start + self.rows, draws)
+            block = jax.tree.map(lambda x, wanted=wanted: x[:, wanted], self._stored(draws))
+            into.write(start - first, stop - first, Layout(chains=self.chains), [block])
 
     def read(self, draws: int) -> PyTree:
         """JAX arrays if they fit in memory with ease, and otherwise `StoredDraws`."""
+        if self._holds_all:
+            return self._buffer.read(draws)
         self.flush()
         if not self._fits(draws):
             return self._stored(draws)
         loaded = DrawsInMemory(self.draw, self.chains, draws)
-        self._load(draws, loaded.write)
+        self._load(0, draws, loaded)
         return loaded.read(draws)

@@ -1,29 +1,36 @@
 """Is this the run that made the checkpoint? Three tests, from the plainest to the most general.
 
 1. The arguments, the shapes, and the kernel's settings and data, compared by name.
-2. A digest of the constants in the traced step, which holds whatever the user's functions close
-   over. Tracing differs between releases, so this applies only under the same JAX and jaxmc.
+2. A digest of the operations and constants in the traced step, which holds whatever the user's
+   functions read. Tracing differs between releases, so this applies only under the same JAX and
+   jaxmc. The arrays that they read are also compared by name, under any.
 3. A probe: the step after the saved one, recomputed, and compared to within rounding.
 """
 
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import optax
+from jax import Array
 from jax.extend.core import Literal
 
+from jaxmc.backend.captured import reachable
+from jaxmc.backend.fingerprint import equations
+from jaxmc.backend.function import is_function
 from jaxmc.backend.pytree import PyTree, named_leaves, one_chain
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.types import KernelState
 from jaxmc.sampling.checkpoint.saves import as_numpy, by_path
-from jaxmc.sampling.driver import draw_shapes
-from jaxmc.sampling.phases import Plan
+from jaxmc.sampling.devices import KEY_TYPE
+from jaxmc.sampling.loop import Settings
+from jaxmc.sampling.progress import draw_shapes
 
 Facts = dict[str, Any]
 
@@ -62,22 +69,18 @@ def _settings(kernel: Kernel, prefix: str) -> Iterator[tuple[str, str]]:
             yield label, ", ".join(map(_shown, inner))
 
 
-def _constants(program: Any, seen: set[int]) -> Iterator[Any]:
-    jaxpr = getattr(program, "jaxpr", program)
-    if id(program) in seen or not hasattr(jaxpr, "eqns"):
-        return
-    seen.add(id(program))
-    yield from getattr(program, "consts", ())
-    for atoms in (jaxpr.outvars, *(eqn.invars for eqn in jaxpr.eqns)):
-        yield from (atom.val for atom in atoms if isinstance(atom, Literal))
-    for eqn in jaxpr.eqns:
-        for inner in jax.tree.leaves(eqn.params):
-            yield from _constants(inner, seen)
-
-
-def _constants_digest(function: Any, *args: Any) -> str:
-    digests = set(map(_digest, _constants(jax.make_jaxpr(function)(*args), set())))
-    return hashlib.sha256("".join(sorted(digests)).encode()).hexdigest()[:16]
+def _traced(function: Callable[..., PyTree], *args: PyTree) -> tuple[str, list[Any]]:
+    """A digest of what `function` computes, in whatever order, and the constants in that."""
+    program = jax.make_jaxpr(function)(*args)
+    eqns = [eqn for eqn, _ in equations(program)]
+    bodies = [program, *(x for eqn in eqns for x in jax.tree.leaves(eqn.params))]
+    constants = [x for body in bodies for x in getattr(body, "consts", ())]
+    atoms = [*program.jaxpr.outvars, *(atom for eqn in eqns for atom in eqn.invars)]
+    lines = [*{_digest(x) for x in (*constants, *(x.val for x in atoms if isinstance(x, Literal)))}]
+    for eqn in eqns:
+        numbers = [x for x in jax.tree.leaves(eqn.params) if isinstance(x, int)]
+        lines.append(f"{eqn.primitive.name}{numbers}")
+    return hashlib.sha256("".join(sorted(lines)).encode()).hexdigest()[:16], constants
 
 
 @functools.cache
@@ -89,28 +92,27 @@ def releases() -> str:
     return f"jax {jax.__version__}, optax {optax.__version__}, jaxmc #{source.hexdigest()[:16]}"
 
 
-def _traced(plan: Plan) -> Facts:
-    key, kernel, states, recording, optimizer, warmup, _, layout = plan
+def _computations(settings: Settings, states: KernelState) -> tuple[Facts, Facts]:
+    """The digests of the step, the record and the optimizer; and those of the step's arrays."""
+    kernel, recording, optimizer = settings.kernel, settings.recording, settings.optimizer
+    assert recording is not None
+    assert optimizer is not None
 
-    def step(key: Any, kernel: Kernel, state: Any) -> Any:
-        return kernel(key, state)
-
-    def record(state: Any, count: Any) -> Any:
-        memories = recording.init(kernel, state, layout.chains)
+    def record(state: KernelState, count: Array) -> PyTree:
+        memories = recording.init(kernel, state, settings.layout.chains)
         return recording.draw(kernel, state), recording.update(kernel, memories, state, count)
 
-    def tune(x: Any) -> Any:
-        update = optax.with_extra_args_support(optimizer).update
-        return update(x, optimizer.init(x), x, value=x, grad=x, value_fn=lambda x: x**2)
-
-    state, key = one_chain(states), jax.eval_shape(jax.random.key, 0)
-    return {
-        "the data or constants that the kernel's functions close over": _constants_digest(
-            step, key, kernel, state
-        ),
-        "the constants of record": _constants_digest(record, state, np.int32(0)),
-        "the optimizer": _constants_digest(tune, np.float32(0)) if warmup else "",
+    step, constants = _traced(lambda key, state: kernel(key, state), KEY_TYPE, one_chain(states))
+    tuning = _traced(lambda x: optimizer(x, x, optimizer(x)), {"scale": np.float32(0)})[0]
+    traced = {
+        "the code of the kernel's functions, or what they close over,": step,
+        "the constants of record": _traced(record, one_chain(states), np.int32(0))[0],
+        "the optimizer": tuning if settings.warmup else "",
     }
+    functions = [x for x in jax.tree.leaves(kernel, is_leaf=is_function) if is_function(x)]
+    shapes = {np.shape(x) for x in constants}
+    arrays = (item for function in functions for item in reachable(function).items())
+    return traced, {name: _digest(x) for name, x in arrays if x.shape in shapes}
 
 
 def _some_of(leaf: Any) -> list[float]:
@@ -120,23 +122,25 @@ def _some_of(leaf: Any) -> list[float]:
     return np.concatenate([values[:16], values[places]]).astype(float).tolist()
 
 
-def describe(plan: Plan) -> Facts:
-    key = jax.random.key_data(plan.key) if plan.key.ndim == 0 else plan.key
-    starts = {name: _some_of(leaf) for name, leaf in named_leaves(plan.states.position).items()}
+def describe(settings: Settings, states: KernelState) -> Facts:
+    assert settings.recording is not None
+    starts = {name: _some_of(leaf) for name, leaf in named_leaves(states.position).items()}
+    traced, arrays = _computations(settings, states)
     return {
         "arguments": {
-            "the key": str(np.asarray(key).tolist()),
-            "chains": plan.layout.chains,
-            "warmup": plan.warmup,
-            "thin": plan.thin,
-            "the position": _shapes(one_chain(plan.states.position)),
-            "the recorded draw": _shapes(draw_shapes(plan.kernel, plan.recording, plan.states)),
-            "the recorders": ", ".join(map(repr, plan.recording.recorders)),
-            **dict(_settings(plan.kernel, "kernel")),
+            "the key": str(as_numpy(settings.key).tolist()),
+            "chains": settings.layout.chains,
+            "warmup": settings.warmup,
+            "thin": settings.thin,
+            "the position": _shapes(one_chain(states.position)),
+            "the recorded draw": _shapes(draw_shapes(settings, states)),
+            "the recorders": ", ".join(map(repr, settings.recording.recorders)),
+            **dict(_settings(settings.kernel, "kernel")),
         },
         "starts": starts,
         "releases": releases(),
-        "traced": _traced(plan),
+        "traced": traced,
+        "arrays": arrays,
     }
 
 
@@ -158,9 +162,12 @@ def differences(then: Facts, now: Facts) -> list[str]:
             start, now["starts"][name], 1e-5, 1e-5 * np.max(np.abs(start), initial=0)
         ):
             return [f"init starts {name} elsewhere"]
-    if then["releases"] != now["releases"]:
-        return []
-    return [f"{name} changed" for name, x in then["traced"].items() if x != now["traced"][name]]
+    found = [
+        f"the array {x}" for x, was in then["arrays"].items() if now["arrays"].get(x, was) != was
+    ]
+    if then["releases"] == now["releases"]:
+        found += [name for name, was in then["traced"].items() if was != now["traced"][name]]
+    return [f"{name} changed" for name in found]
 
 
 def probe_of(peeked: PyTree) -> PyTree:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.backend.layout import is_key
+from jaxmc.backend.fingerprint import is_key
 from jaxmc.backend.pytree import PyTree
 from jaxmc.sampling.checkpoint import files
 

@@ -11,16 +11,17 @@ from typing import Any
 
 import jax
 
-from jaxmc.backend.pytree import size_of
+from jaxmc.backend.pytree import PyTree, size_of
 from jaxmc.core.checks import check_scalar, check_values, describe
 from jaxmc.core.extras import require
-from jaxmc.sampling.checkpoint import files, identity, saves
+from jaxmc.sampling.checkpoint import files, format_1, identity, saves, snapshot
 from jaxmc.sampling.checkpoint.draws import DrawsOnDisk, rows_of_chunk
-from jaxmc.sampling.driver import draw_shapes
+from jaxmc.sampling.driver import peek
 from jaxmc.sampling.hosts import agreed, together
-from jaxmc.sampling.phases import Phases, Plan
+from jaxmc.sampling.loop import Settings
+from jaxmc.sampling.progress import Progress, draw_shapes
 
-FORMAT = 1
+FORMAT = 2
 _LOCK = "jaxmc.lock"
 
 
@@ -38,6 +39,7 @@ class Checkpoint:
         self.path, self.writes = Path(path).expanduser().resolve(), jax.process_index() == 0
         self._held = contextlib.ExitStack()
         self._kept: list[Path] = []
+        self._unwritten: dict[str, Any] | None = None
         self._saved: tuple[str, int] | None = None
 
     def _facts(self) -> dict[str, Any] | None:
@@ -60,12 +62,12 @@ class Checkpoint:
                 f"{self.path} is not a jaxmc checkpoint: it holds other files, such as "
                 f"{min(names)!r}. They were not touched. Give a new or empty directory."
             )
-        if facts["format"] != FORMAT:
+        if facts["format"] > FORMAT:
             raise ValueError(
                 f"The checkpoint {self.path} has format {facts['format']}, and this jaxmc reads "
-                f"format {FORMAT}. Upgrade jaxmc, or use a new path."
+                f"formats up to {FORMAT}. Upgrade jaxmc, or use a new path."
             )
-        return facts
+        return {**facts, "run": format_1.run_now(facts["run"])} if facts["format"] == 1 else facts
 
     def __enter__(self) -> "Checkpoint":
         with contextlib.ExitStack() as held:
@@ -78,8 +80,10 @@ class Checkpoint:
             self._held = held.pop_all()
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self._held.close()
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        with self._held, self.writing():
+            if isinstance(error, OSError) and not str(error.strerror).startswith("The checkpoint"):
+                raise error
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
@@ -104,36 +108,42 @@ class Checkpoint:
                 "It was not changed. Repeat that call to resume, or use a new path."
             )
 
-    def resume(self, plan: Plan, draws: int, takes_all: bool) -> Phases:
-        """The phases as last saved, or at their start. Sets `store`, which takes the draws."""
-        draw, chains = draw_shapes(plan.kernel, plan.recording, plan.states), plan.layout.chains
-        run = identity.describe(plan)
+    def resume(
+        self, settings: Settings, start: Progress, draws: int, takes_all: bool
+    ) -> tuple[Progress, DrawsOnDisk]:
+        """The progress as last saved, or else `start`; and the store that takes the draws."""
+        states, chains, thin = start.chains().states, settings.layout.chains, settings.thin
+        draw, run = draw_shapes(settings, states), identity.describe(settings, states)
         with together():
             facts = self._facts()
             if facts is not None:
                 self._refuse(identity.differences(facts["run"], run))
         rows = facts["chunk_draws"] if facts else rows_of_chunk(draw, chains, draws)
-        self.store = DrawsOnDisk(self.path / "draws", draw, chains, rows)
-        phases, self._since = self._restored(plan), time.monotonic()
-        phase, step = phases.place
-        stored = step // plan.thin if phase == "sampling" else 0
+        self._store = DrawsOnDisk(self.path / "draws", draw, chains, rows, draws)
+        self._held.callback(self._store.close)
+        progress, self._since = self._restored(settings, start), time.monotonic()
+        step = progress.step if progress.phase == "sampling" else 0
+        if facts is None or facts["format"] < FORMAT:
+            self._unwritten = {"format": FORMAT, "chunk_draws": rows, "run": run}
         with together():
-            if phase == "sampling" and step > draws * plan.thin:
+            if step > draws * thin:
                 raise ValueError(
                     f"The checkpoint {self.path} is already past {draws:,} draws. Ask for at least "
-                    f"{-(-step // plan.thin):,}, and slice result.draws."
+                    f"{-(-step // thin):,}, and slice result.draws."
                 )
-            self._check_disk(size_of(draw) * chains * (draws - stored) * takes_all)
-            if stored:
-                self.store.reopen(stored)
+            self._check_disk(size_of(draw) * chains * (draws - step // thin) * takes_all)
+            if step // thin:
+                self._store.reopen(step // thin)
             elif self.writes:
-                with self.writing():
-                    if facts is None:
-                        fresh = {"format": FORMAT, "chunk_draws": rows, "run": run}
-                        files.write_group(self.path, fresh)
-                    files.write_group(self.path / "saves")
-                    self.store.create()
-        return phases
+                self._write_facts()
+                files.write_group(self.path / "saves")
+                self._store.create()
+        return progress, self._store
+
+    def _write_facts(self) -> None:
+        if self._unwritten:
+            files.write_group(self.path, self._unwritten)
+            self._unwritten = None
 
     def _check_disk(self, needed: int) -> None:
         if needed > (free := shutil.disk_usage(self.path).free):
@@ -143,55 +153,63 @@ class Checkpoint:
                 "such as record=jaxmc.Moments()."
             )
 
-    def _restored(self, plan: Plan) -> Phases:
+    def _restored(self, settings: Settings, start: Progress) -> Progress:
         damage = None
         for save in saves.complete(self.path / "saves"):
             try:
-                phases = self._restored_from(save, Phases(plan))
+                progress = self._restored_from(save, settings, start)
             except files.Damaged as error:
                 damage = damage or error
                 continue
             if damage:
                 message = f"The newest save in {self.path} is damaged, so an earlier one is used."
-                warnings.warn(f"{message} The draws will be the same.", stacklevel=5)
-            self._kept, self._saved = [save], phases.place
-            return phases
+                warnings.warn(f"{message} The draws will be the same.", stacklevel=6)
+            self._kept, self._saved = [save], (progress.phase, progress.step)
+            return progress
         if damage:
             raise damage
-        return Phases(plan)
+        return start
 
-    def _restored_from(self, save: Path, phases: Phases) -> Phases:
+    def _restored_from(self, save: Path, settings: Settings, start: Progress) -> Progress:
         if (facts := files.read_group(save)) is None:
             raise files.Damaged(save, "it has lost its attributes")
 
-        def read(name: str, template: Any) -> Any:
-            then = {path: x for path, x in facts["leaves"] if path.startswith(f"{name}/")}
-            now = saves.outline({name: template})
+        def read(name: str, template: PyTree) -> PyTree:
+            now, leaves = saves.outline({name: template}), facts["leaves"]
+            if "format" not in facts:
+                leaves = [(format_1.path_now(path, now), x) for path, x in leaves]
+            then = {path: x for path, x in leaves if path.startswith(f"{name}/")}
             absent = dict.fromkeys(sorted(then.keys() ^ now.keys()), "absent")
             self._refuse(identity.changes({**absent, **then}, {**absent, **now}))
-            return saves.read(save, facts["leaves"], {name: template})[name]
+            return saves.read(save, leaves, {name: template})[name]
 
         place = facts["phase"], facts["step"]
-        phases.restore(*place, read("state", phases.template(*place)))
-        probe = identity.probe_of(phases.peek())
+        if start.warmup and not any(path.endswith("/restarted") for path, _ in facts["leaves"]):
+            # In format 1 some combinators restarted no chains, and their runs go on that way.
+            start = start._replace(warmup={**start.warmup, "restarted": None})
+        arrays = read("state", snapshot.template(settings, start, *place))
+        progress = snapshot.restored(*place, arrays)
+        probe = identity.probe_of(peek(settings, progress))
         with together():
             self._refuse(identity.probe_differences(read("probe", probe), probe))
-        return phases
+        return progress
 
     def due(self) -> bool:
         return bool(agreed(time.monotonic() - self._since >= self.seconds))
 
-    def save(self, phases: Phases) -> None:
+    def save(self, settings: Settings, progress: Progress) -> None:
         """Draws first, so that a save never counts a draw that is not on disk."""
-        phase, step = phases.place
+        phase, step = progress.phase, progress.step
         if (phase, step) == self._saved:
             return
-        self.store.flush()
-        tree = {"state": phases.snapshot(), "probe": identity.probe_of(phases.peek())}
-        draws = step // phases.plan.thin if phase == "sampling" else 0
+        probe = identity.probe_of(peek(settings, progress))
+        tree = {"state": snapshot.arrays_of(progress), "probe": probe}
+        self._store.flush()
+        draws = step // settings.thin if phase == "sampling" else 0
         with together():
             if self.writes:
-                facts = {"phase": phase, "step": step, "draws": draws}
+                self._write_facts()
+                facts = {"format": FORMAT, "phase": phase, "step": step, "draws": draws}
                 self._kept = [saves.write(self.path / "saves", tree, facts), *self._kept[:1]]
                 saves.keep_only(self.path / "saves", self._kept)
         self._saved, self._since = (phase, step), time.monotonic()

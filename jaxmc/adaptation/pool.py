@@ -1,0 +1,36 @@
+"""How a rule adds up what all chains saw. The chains are on the last axis of every array."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Pool(Protocol):
+    @property
+    def chains(self) -> int: ...
+
+    def real(self) -> ArrayLike:
+        """Which entries of the chain axis are not padding."""
+
+    def total(self, values: Array) -> Array:
+        """The sum over all chains."""
+
+    def total_outer(self, vectors: Array) -> Array:
+        """The sum over all chains of v·vᵀ."""
+
+
+class PlainPool(NamedTuple):
+    """All chains are in one array."""
+
+    chains: int
+
+    def real(self) -> bool:
+        return True
+
+    def total(self, values: Array) -> Array:
+        return values.sum(axis=-1)
+
+    def total_outer(self, vectors: Array) -> Array:
+        return jnp.einsum("...ic,...jc->...ij", vectors, vectors, precision="highest")

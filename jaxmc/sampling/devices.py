@@ -1,0 +1,155 @@
+"""Fit a run to the machine: groups of chains, threads, chunk lengths and room for a chunk's draws.
+
+Every choice that can change a draw's rounding depends on shapes and on the machine alone: never on
+a clock, a run's length or what it records.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.backend.batching import FEWEST_CHAINS_LAST
+from jaxmc.backend.compiling import Program, program
+from jaxmc.backend.layout import Layout, fetched
+from jaxmc.backend.memory import largest_batch
+from jaxmc.backend.pytree import PyTree, one_chain, size_of
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.types import KernelState
+
+# Costs in a step, counted in numbers computed. From here on, one chain is better off alone on a
+# core than in a vector; threads pay for themselves in a chunk; and they do so in a single step.
+_COSTLY_CHAIN, _WORTH_THREADS, _WORTH_THREADS_EACH_STEP = 2**15, 2**18, 2**18
+
+# On a CPU, very many chains go through a chunk in groups that stay in the cache.
+_FEWEST_FOR_CACHE, _CACHE_BYTES, _SMALLEST_GROUP, _LARGEST_GROUP = 2**14, 2**20, 1024, 8192
+
+# A block of draws is transposed and copied out while it is still in the processor's cache. But
+# every chunk copies the states too, so a block may grow to hold a few steps' worth.
+_BLOCK_BYTES, _SMALL_BLOCK_BYTES, _LARGEST_BLOCK_BYTES = 2**22, 2**17, 2**28
+_FEWEST_STEPS, _MOST_ROWS = 8, 4096
+
+# NumPy transposes this many numbers in less time than XLA takes to compile a transpose.
+_MOST_FOR_NUMPY = 2**21
+
+# Off CPU each length of chunk is a program of its own, so there are two: a long one and one step.
+_SAMPLING_STEPS, _WARMUP_STEPS, _LONGEST_LOOP = 100, 50, 1024
+
+KEY_TYPE = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def step_cost(kernel: Kernel, states: KernelState) -> int:
+    """About how many numbers one chain computes in a step, with each open-ended loop run once."""
+    return program(Kernel.__call__, kernel, KEY_TYPE, one_chain(states)).executable.cost
+
+
+def arranged(
+    layout: Layout, kernel: Kernel, states: KernelState, make: Callable[[Layout], Program]
+) -> tuple[Layout, bool]:
+    """`layout` in groups that keep every core busy and for which the program `make(layout)` fits
+    in memory; and whether warmup needs those groups too."""
+    chains, threads, size, costly = layout.chains, 1, layout.share, False
+    if on_cpu() and layout.mesh is None:
+        cost = step_cost(kernel, states)
+        if cost * chains >= _WORTH_THREADS:
+            fewest = 1 if cost >= _COSTLY_CHAIN else FEWEST_CHAINS_LAST
+            threads = max(1, min(cores(), chains // fewest))
+            size = -(-chains // threads)
+            costly = threads > 1 and fewest == 1 and cost * size >= _WORTH_THREADS_EACH_STEP
+    if on_cpu() and layout.share >= _FEWEST_FOR_CACHE:
+        in_cache = _CACHE_BYTES // size_of(one_chain(states))
+        size = min(size, max(in_cache, _SMALLEST_GROUP), _LARGEST_GROUP)
+
+    def in_groups(size: int) -> Layout:
+        groups = -(-layout.share // size)
+        return layout.replace(groups=min(groups + -groups % threads, layout.share), threads=threads)
+
+    fitting = largest_batch(size, lambda size: make(in_groups(size)), threads)
+    return in_groups(fitting), costly or fitting < size
+
+
+def sampling_trips(step: int, stop: int, thin: int, rows: int) -> tuple[int, int]:
+    """Off CPU: the draws of the next chunk, and the steps to each."""
+    if thin > _LONGEST_LOOP:
+        return 1, _LONGEST_LOOP if min(thin - step % thin, stop - step) >= _LONGEST_LOOP else 1
+    draws = max(1, min(_SAMPLING_STEPS // thin, rows))
+    return (draws, thin) if step % thin == 0 and draws * thin <= stop - step else (1, 1)
+
+
+def warmup_trips(step: int, stop: int) -> tuple[int, int]:
+    return 1, _WARMUP_STEPS if stop - step >= _WARMUP_STEPS else 1
+
+
+def _chains_first(block: PyTree, room: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), block)
+
+
+class Blocks:
+    """Room for each group's draws in a chunk: `(rows, ..., chains)`, which a program takes over.
+
+    They are reused, since on a CPU fresh memory for each chunk costs more than the steps do.
+    """
+
+    def __init__(self, layout: Layout, draw: PyTree, thin: int, draws: int) -> None:
+        self.layout, self._draw, self.rows = layout, draw, np.iinfo(np.int32).max
+        if size := size_of(draw) * layout.share:
+            # Batching a few chains copies the block, to move their axis to the front.
+            small = on_cpu() and 1 < layout.share < FEWEST_CHAINS_LAST
+            usual = _SMALL_BLOCK_BYTES if small else _BLOCK_BYTES * (1 if on_cpu() else 16)
+            rows = max(usual // size, _FEWEST_STEPS if thin < _FEWEST_STEPS else 1)
+            most = min(_LARGEST_BLOCK_BYTES // (size * layout.groups), _MOST_ROWS)
+            self.rows = max(1, min(rows, most, most if on_cpu() else _SAMPLING_STEPS))
+        self._spare: list[PyTree] = []
+        self._rooms: list[PyTree] = []
+        self._transpose: Program | None = None
+        numbers = sum(x.size for x in jax.tree.leaves(draw)) * layout.chains * draws
+        if numbers > _MOST_FOR_NUMPY and layout.mesh is None:
+            self._transpose = program(_chains_first, self.shapes(), self.shapes(0), donated=1)
+
+    def shapes(self, chain_axis: int = -1) -> PyTree:
+        def of_leaf(leaf: Any) -> jax.ShapeDtypeStruct:
+            shape = [self.rows, *leaf.shape]
+            shape.insert(chain_axis % (len(shape) + 1), self.layout.size)
+            return jax.ShapeDtypeStruct(tuple(shape), leaf.dtype)
+
+        return jax.tree.map(of_leaf, self._draw)
+
+    def _take(self, spare: list[PyTree], chain_axis: int) -> PyTree:
+        try:
+            return spare.pop()
+        except IndexError:
+            shapes = self.shapes(chain_axis)
+            return jax.tree.map(lambda x: self.layout.put(np.empty(x.shape, x.dtype)), shapes)
+
+    def to_fill(self) -> PyTree:
+        return self._take(self._spare, -1)
+
+    def filled(self, block: PyTree) -> PyTree:
+        """Start whatever the host needs done to a block, without waiting for it."""
+        if self._transpose:
+            block, spare = self._transpose(block, self._take(self._rooms, 0)), block
+            self._spare.append(spare)
+        for leaf in jax.tree.leaves(block) if self.layout.mesh is None else ():
+            leaf.copy_to_host_async()
+        return block
+
+    def on_host(self, block: PyTree) -> PyTree:
+        """What `filled` returned, as NumPy arrays `(chains, rows, ...)`."""
+        return jax.tree.map(
+            lambda x: np.moveaxis(fetched(x), 0 if self._transpose else -1, 0), block
+        )
+
+    def give_back(self, block: PyTree) -> None:
+        """The host is done with what `filled` returned."""
+        (self._rooms if self._transpose else self._spare).append(block)

@@ -1,0 +1,139 @@
+"""From the `init` of `sample` to every chain's first state."""
+
+import warnings
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import returned_orders, shapes_from
+from jaxmc.backend.function import Order, dict_orders
+from jaxmc.backend.memory import check_room, once_in_batches
+from jaxmc.backend.pytree import PyTree, one_chain, size_of
+from jaxmc.core.checks import SamplingWarning
+from jaxmc.core.function import Function, hold
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.position import as_position
+from jaxmc.core.starts import check_caches, check_positions
+from jaxmc.core.types import KernelState, Key, Position
+from jaxmc.random.bits import Stream, step_key
+from jaxmc.sampling.devices import KEY_TYPE
+
+_PER_CHAIN = "If its rows are one start for each chain, pass init=jaxmc.per_chain(starts)."
+
+
+@dataclass(frozen=True)
+class PerChain:
+    positions: Position
+    orders: tuple[Order, ...]
+
+    def count_with(self, chains: int | None) -> int:
+        """The number of starts, which `chains` must not contradict."""
+        count = len(jax.tree.leaves(self.positions)[0])
+        if chains not in (None, count):
+            raise ValueError(f"chains is {chains:,}, but init has starts for {count:,} chains.")
+        return count
+
+
+def per_chain(positions: Position) -> PerChain:
+    """One start for each chain, as the `init` of `sample` or `fit`. It sets the number of chains.
+
+    Args:
+        positions: an array `(chains, ...)`, as emcee takes it, or a dict or other pytree of them.
+
+    >>> import jax, numpy as np, jaxmc
+    >>> starts = jaxmc.per_chain(np.random.default_rng(0).normal(size=(32, 3)))
+    >>> kernel = jaxmc.random_walk(lambda x: -0.5 * x @ x)
+    >>> jaxmc.sample(jax.random.key(0), kernel, starts, warmup=0, draws=10).draws.shape
+    (32, 10, 3)
+    """
+    if isinstance(positions, list) and all(
+        isinstance(row, np.ndarray | Array) for row in positions
+    ):
+        positions = np.array(positions)
+    starts = PerChain(as_position(positions), dict_orders(positions))
+    shapes = [leaf.shape for leaf in jax.tree.leaves(starts.positions)]
+    if len({shape[:1] for shape in shapes}) > 1 or shapes[0][:1] in ((), (0,)):
+        raise ValueError(
+            f"per_chain needs arrays with one leading axis for the chains, but got shapes {shapes}."
+        )
+    return starts
+
+
+def is_function(init: PyTree) -> bool:
+    """A callable that holds arrays, such as an Equinox module, is a position."""
+    if isinstance(init, jax.tree_util.Partial | Function):
+        return True
+    return callable(init) and jax.tree_util.treedef_is_leaf(jax.tree.structure(init))
+
+
+def _held(init: PyTree) -> Function:
+    return init if isinstance(init, Function) else hold(init)
+
+
+def key_orders(init: PyTree) -> tuple[Order, ...]:
+    """The order in which the user wrote the keys of each dict in the position."""
+    if isinstance(init, PerChain):
+        return init.orders
+    return returned_orders(_held(init), KEY_TYPE) if is_function(init) else dict_orders(init)
+
+
+def _position(key: Key, init: PyTree, index: Array) -> Position:
+    if not isinstance(init, Function):
+        return init
+    return as_position(init(step_key(key, np.uint32(Stream.START), index, 0)))
+
+
+def _initialise(shared: PyTree, rows: PyTree) -> tuple[Position, KernelState]:
+    key, kernel, init = shared
+
+    def of_chain(index: Array, own: Position) -> tuple[Position, KernelState]:
+        position = kernel.prepare(_position(key, init, index) if own is None else own)
+        return position, kernel.init(position)
+
+    return map_chains(of_chain, *rows)
+
+
+def _may_be_rows(kernel: Kernel, init: PyTree) -> bool:
+    """Whether `init` is a matrix whose rows the kernel would take as positions."""
+    if getattr(init, "ndim", 0) != 2:
+        return False
+    try:
+        shapes_from(Kernel.init, kernel, one_chain(init))
+    except (TypeError, ValueError, IndexError):
+        return False
+    return True
+
+
+def first_states(key: Key, kernel: Kernel, init: PyTree, chains: int) -> KernelState:
+    """Every chain's state at its start, checked."""
+    own = None
+    if isinstance(init, PerChain):
+        init, own = None, init.positions
+    else:
+        init = _held(init) if is_function(init) else as_position(init)
+    position = shapes_from(_position, key, init, np.uint32(0)) if own is None else one_chain(own)
+    # A step holds a few arrays the size of the position, and some scalars.
+    size = 4 * size_of(position) + 64
+    check_room(size * chains, f"The states of {chains:,} chains", "Ask for fewer with chains=.")
+    try:
+        rows = np.arange(chains, dtype=np.uint32), own
+        positions, states = once_in_batches(_initialise, (key, kernel, init), rows)
+    except (TypeError, ValueError) as error:
+        if not _may_be_rows(kernel, init):
+            raise
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{error} init is one position, of shape {init.shape}. {_PER_CHAIN}") from error
+    looks_like_rows = getattr(init, "ndim", 0) == 2 and len(init) == chains != init.shape[1]
+    if (
+        looks_like_rows
+        and np.any(np.asarray(init) != np.asarray(init)[0])
+        and _may_be_rows(kernel, init)
+    ):
+        message = f"Every chain starts at the whole of init, of shape {init.shape}."
+        warnings.warn(f"{message} {_PER_CHAIN}", SamplingWarning, stacklevel=4)
+    check_positions(kernel, positions)
+    check_caches(states, kernel)
+    return states

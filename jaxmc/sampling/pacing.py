@@ -1,0 +1,55 @@
+"""The progress bar, and the length of the chunks between which it moves."""
+
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+
+import jax
+
+from jaxmc.sampling.hosts import agreed
+from jaxmc.sampling.progress import Progress
+
+_SECONDS_A_CHUNK = 0.2
+
+# Events are summed in 32 bits within a chunk, and in 64 bits across chunks.
+_LONGEST_CHUNK = 2**16
+
+
+class Pacer:
+    """Chunks short enough to keep a bar moving and Ctrl-C answered, and no shorter."""
+
+    def __init__(self) -> None:
+        self.steps = 4
+        self._since = time.perf_counter()
+
+    def finished(self, steps: int) -> None:
+        now = time.perf_counter()
+        affordable = int(steps * _SECONDS_A_CHUNK / max(now - self._since, 1e-6))
+        most = min(64 * self.steps, _LONGEST_CHUNK)
+        self.steps = agreed(max(1, min(max(affordable, self.steps // 2), most)))
+        self._since = now
+
+
+def is_wanted(bar: bool | None) -> bool:
+    """By default, progress shows only on a terminal or in a notebook."""
+    if bar is None:
+        bar = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return bar and jax.process_index() == 0
+
+
+def shown(
+    chunks: Iterator[Progress], wanted: bool | None, start: Progress, total: int, offset: int = 0
+) -> Iterator[Progress]:
+    """`chunks`, with a bar of `total` steps on standard error that counts from step `offset`."""
+    if not total or not is_wanted(wanted):
+        yield from chunks
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # without ipywidgets tqdm warns, then draws a text bar
+        from tqdm.auto import tqdm
+    done = start.step - offset
+    with tqdm(total=total, initial=done, desc=start.phase, unit="step", dynamic_ncols=True) as bar:
+        for progress in chunks:
+            bar.update(progress.step - offset - bar.n)
+            yield progress
