@@ -9,8 +9,8 @@ import numpy as np
 from jaxmc.backend.pytree import named_leaves, scalar_names
 from jaxmc.core.checks import describe
 from jaxmc.core.extras import require
-from jaxmc.results.concerns import listed
 from jaxmc.results.result import Result
+from jaxmc.results.summary.table import listed
 
 # Users' names are text, never formulas.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}

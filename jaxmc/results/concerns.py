@@ -1,14 +1,15 @@
 """Faults that show in a run's events and final states, put into words."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import numpy as np
 
-from jaxmc.backend.pytree import PyTree
+from jaxmc.backend.pytree import PyTree, is_float
 from jaxmc.core import traits
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.starts import NEVER
+from jaxmc.results.summary.table import listed
 
 # Rounding of this size in a log density changes acceptance probabilities by as much.
 _HARMFUL_ROUNDING = 0.05
@@ -19,14 +20,7 @@ _FEWEST_PROPOSALS = 20
 _ENABLE_FLOAT64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
 
 
-def listed(items: Any, most: int = 5) -> str:
-    """The first few items, and how many more there are."""
-    items = list(items)
-    more = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(map(str, items[:most])) + more
-
-
-def proposals(kernel: Kernel, events: Events) -> dict[str, tuple[Any, Any]]:
+def proposals(kernel: Kernel, events: Events) -> dict[str, tuple[jax.Array | None, ...]]:
     """Each chain's accepted and proposed moves, by part; None for a part that never rejects."""
     return {
         path: (counts.get("accepted"), counts.get("proposed"))
@@ -43,7 +37,7 @@ def pooled_acceptance(kernel: Kernel, events: Events) -> dict[str, float]:
     }
 
 
-def non_finite(in_warmup: dict[str, Any], in_run: dict[str, Any]) -> list[str]:
+def non_finite(in_warmup: dict[str, jax.Array], in_run: dict[str, jax.Array]) -> list[str]:
     for phase, failed in (("warmup", in_warmup), ("sampling", in_run)):
         if not failed:
             continue
@@ -97,12 +91,32 @@ def _stuck(accepted: np.ndarray, proposed: np.ndarray, where: str) -> list[str]:
     return []
 
 
-def from_events(kernel: Kernel, events: Events, steps: int) -> list[str]:
+def _settled(part: Kernel, starts: PyTree, positions: PyTree) -> bool:
+    """Whether the part updates integers only, on which chains from several starts came to agree."""
+    if starts is None:
+        return False
+    names = traits.updated_entries(part)
+    if names is not None and isinstance(positions, Mapping) and names <= positions.keys():
+        starts, positions = ([x[name] for name in names] for x in (starts, positions))
+
+    def agree(tree: PyTree) -> bool:
+        return all(np.all(x == x[0]) for x in map(np.asarray, jax.tree.leaves(tree)))
+
+    discrete = not any(map(is_float, jax.tree.leaves(positions)))
+    return discrete and agree(positions) and not agree(starts)
+
+
+def from_events(
+    kernel: Kernel, events: Events, steps: int, starts: PyTree, positions: PyTree
+) -> list[str]:
+    """The faults in a run's counts. `positions` are its last, and `starts`, if known, its first."""
     found = []
     for path, part, counts in traits.walk(kernel, jax.tree.map(np.asarray, events)):
         where = f" of {path}" if path else ""
-        if "proposed" in counts:
-            found += _stuck(counts["accepted"], counts["proposed"], where)
+        if "proposed" in counts and (
+            stuck := _stuck(counts["accepted"], counts["proposed"], where)
+        ):
+            found += [] if _settled(part, starts, positions) else stuck
         if invalid := int(np.sum(counts.get("invalid", 0))):
             found.append(
                 f"{invalid:,} proposals{where} were rejected because the log density or the "

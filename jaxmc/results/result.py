@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmc.adaptation import rescue
-from jaxmc.backend.pytree import Node, PyTree, is_traced, static
+from jaxmc.backend.pytree import Node, PyTree, is_traced, named_leaves, static
 from jaxmc.core import tally, traits
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.plain import outer_kernel, outer_state
 from jaxmc.results import arviz, concerns
-from jaxmc.results.summary import Records, Streamed, Summary, summarise
+from jaxmc.results.summary import Records, Streamed, Summary, constants, summarise
 
 
 class Chains(NamedTuple):
@@ -67,6 +67,7 @@ class Result(Node):
     _recording: Recording
     _chains: Chains
     _draws: PyTree
+    _starts: PyTree = None  # the positions before the warmup
     _halfway: PyTree = None  # the positions in the middle of the warmup
     _failed_in_warmup: dict[str, jax.Array] | None = None
     _restarted: jax.Array | None = None  # which chains warmup restarted
@@ -178,12 +179,21 @@ class Result(Node):
             raise ValueError(
                 "A summary needs draws or jaxmc.Moments(), and this run recorded neither."
             )
-        records = Records(self._chain_count, self._count, self._draws, streamed=streamed)
+        records = Records(
+            self._chain_count, self._count, self._draws, streamed=streamed, unmoved=self._unmoved
+        )
         if not self._recording.keeps_position:
             return records
         in_memory = isinstance(draws[0], jax.Array | np.ndarray)
         presence = traits.presence(self._kernel, self._draws) if in_memory else None
         return records._replace(earlier=self._halfway, presence=presence)
+
+    def _unmoved(self) -> dict[str, float]:
+        position, updated = self._chains.states.position, traits.updated_entries(self._kernel)
+        idle = {}
+        if updated is not None and isinstance(position, Mapping):
+            idle = named_leaves({name: position[name] for name in position if name not in updated})
+        return constants.unmoved(position, list(idle))
 
     def to_arviz(
         self,
@@ -233,7 +243,9 @@ class Result(Node):
         return [
             *concerns.non_finite(self._failed_in_warmup or {}, self._chains.failed),
             *concerns.rounding(self._chains.states),
-            *concerns.from_events(self._kernel, self.events, self.steps),
+            *concerns.from_events(
+                self._kernel, self.events, self.steps, self._starts, self._chains.states.position
+            ),
             *self._warnings,
         ]
 

@@ -1,90 +1,112 @@
 """Decide whether one scalar has converged, and if not, what kind of fault it has.
 
-R-hat compares chains with each other, so it is above 1.01 whenever each is shorter than about 100
-autocorrelation times, however many there are and however well they were warmed up. Many chains
-allow two sharper questions: is their distribution still changing, and does each stay where it
-was? A high R-hat is excused only if both answers are no.
+At equilibrium R-hat is about 1 + chains / ESS, and the largest of many is higher by chance. So an
+R-hat above 1.01 is put to a test: each chain is cut into segments, and the differences between
+chains are compared with those between the segments of one chain (an analysis of variance). Each
+test is made for the scalar and for its distance from the centre, at an error rate that is shared
+among all scalars of the summary (Bonferroni).
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import fdtri, stdtrit
 
 from jaxmc.results.summary.table import Row
 
 RHAT_LIMIT = 1.01
 FEWEST_EFFECTIVE_DRAWS = 400
-MANY_CHAINS = 64
+MANY_CHAINS = 64  # enough for the chains themselves to be a sample
 
-_FALSE_ALARMS = 1e-4  # for the drift test, over all scalars of a summary together
-_HARMLESS_MEMORY = 0.05  # the share of a variance that may stay with its chain
-_FADING = 0.8  # memory that falls by this factor over half a run is on its way out
-_UNFORGOTTEN_WARMUP = 0.5  # this much memory of the middle of the warmup means it was too short
+_CHANCE_DISAGREEMENT = 5e-3  # error rates, for a whole summary
+_CHANCE_DRIFT = 1e-4
+_FEWEST_IN_TAILS = 100  # effective draws
+_FEWEST_SEGMENTS = 64  # in all chains together
+_DRAWS_IN_SEGMENTS = 2**18
+# Neighbouring segments are correlated, so they differ too little: by this factor in variance if a
+# chain is six autocorrelation times long.
+_CORRELATION_ALLOWANCE = 1.5
+_HARMLESS_COVARIANCE = RHAT_LIMIT**2 - 1  # as a share of the variance
+_DECAYING = 0.8  # an autocovariance that falls by this factor over half a run is on its way to 0
+_SHORT_WARMUP = 0.5  # a correlation with the middle of the warmup that shows it was too short
 # Chains that still diffuse are half as far again from their start at the end of a run as two
 # thirds in, in mean square; those that have explored all they can reach are no further.
 _DIFFUSING = 1.15
 # Drift shows only if the chains' squared displacements add up to many variances.
 _LEAST_TRAVEL = 100
-_DRAWS_IN_SEGMENTS = 2**18
-
-
-class Finding(NamedTuple):
-    """One scalar's statistics, its kinds of fault, and each chain's mean and variance."""
-
-    row: Row
-    faults: list[str]
-    means: np.ndarray
-    variances: np.ndarray
-
-
-def stacked_rows(findings: list[Finding], shape: tuple[int, ...]) -> Row:
-    columns = np.array([found.row for found in findings], float).T.reshape(len(Row._fields), *shape)
-    return Row(*(columns if shape else columns.tolist()))
 
 
 class Segments(NamedTuple):
-    """One scalar's mean in consecutive stretches of each chain: arrays `(chains, segments)`.
+    """The `means` of a standardised series in consecutive segments, `(chains, segments)`.
 
-    `level` is for the standardised scalar and `spread` for its standardised distance from the
-    centre. `earlier` may hold the same two for one draw of each chain, long before the first.
+    `earlier` may hold one value of each chain from long before the first.
     """
 
-    level: np.ndarray
-    spread: np.ndarray
-    earlier: tuple[np.ndarray, np.ndarray] | None = None
+    means: np.ndarray
+    earlier: np.ndarray | None
 
 
-def segments_of(
-    draws: np.ndarray, earlier: np.ndarray | None, quantiles: tuple[float, ...]
-) -> Segments:
-    """Quarters of `(chains, draws)`, clipped to the 5% and 95% quantiles against heavy tails."""
-    low, centre, high = quantiles
-    count = min(4, draws.shape[1])
-    stride = max(1, min(draws.size // _DRAWS_IN_SEGMENTS, draws.shape[1] // 32))
-    draws = draws[:, ::stride]
+def segment_count(chains: int) -> int:
+    return max(4, _FEWEST_SEGMENTS // chains)
+
+
+def segments_of(draws: np.ndarray, earlier: np.ndarray | None, row: Row) -> list[Segments]:
+    """Of the draws and their distances from the median, both clipped against heavy tails."""
+    count = min(segment_count(len(draws)), draws.shape[1])
+    draws = draws[:, :: max(1, min(draws.size // _DRAWS_IN_SEGMENTS, draws.shape[1] // 32))]
     draws = draws[:, draws.shape[1] % count :]
-    if low == high:
-        low, high = -np.inf, np.inf
-    level = np.clip(draws, low, high) - centre
+    ends = (row.q5, row.q95) if row.q5 < row.q95 else (-np.inf, np.inf)
+    level = np.clip(draws, *ends) - row.median
     unit = np.abs(level).max() or 1
-    level = (level / unit).astype(np.float32)
-    before = None if earlier is None else (np.clip(earlier, low, high) - centre) / unit
-    means, firsts = [], []
+    level, found = (level / unit).astype(np.float32), []
     for fold in (np.positive, np.abs):
         values = fold(level)
         mean, deviation = values.mean(dtype=float), values.std(dtype=float)
         deviation = deviation if deviation > 1e-6 * abs(mean) else np.inf
-        means.append((values.reshape(len(values), count, -1).mean(axis=2) - mean) / deviation)
-        if before is not None:
-            firsts.append((fold(before) - mean) / deviation)
-    return Segments(means[0], means[1], (firsts[0], firsts[1]) if firsts else None)
+        means = values.reshape(len(values), count, -1).mean(axis=2)
+        before = None if earlier is None else fold(np.clip(earlier, *ends) - row.median) / unit
+        before = None if before is None else (before - mean) / deviation
+        found.append(Segments((means - mean) / deviation, before))
+    return found
 
 
-def _drifts(means: np.ndarray, tests: int) -> bool:
+class _Variation(NamedTuple):
+    """Segment means as an effect of the chain, plus one of time, plus noise."""
+
+    of_chains: np.ndarray
+    of_time: np.ndarray
+    noise: float  # the variance of a segment's mean
+    freedom: float  # the noise's degrees of freedom
+    kurtosis: float  # in excess of the normal's, or 0
+
+    @staticmethod
+    def of(means: np.ndarray) -> "_Variation":
+        if len(means) == 1:  # a lone chain's halves stand in for two
+            means = means[:, means.size % 2 :].reshape(2, -1)
+        means = means - means.mean()
+        of_chains, of_time = means.mean(axis=1), means.mean(axis=0)
+        squares = (means - of_chains[:, None] - of_time) ** 2
+        freedom = (len(of_chains) - 1) * (len(of_time) - 1)
+        kurtosis = np.fmax(np.mean(squares**2) / squares.mean() ** 2 - 3, 0)
+        return _Variation(of_chains, of_time, squares.sum() / freedom, freedom, kurtosis)
+
+    def exceeds_noise(self, effects: np.ndarray, rate: float) -> bool:
+        """An F-test, with fewer degrees of freedom if rare excursions make the tails heavy."""
+        averaged = len(self.of_chains) * len(self.of_time) / len(effects)
+        above = max(1, (len(effects) - 1) / (1 + self.kurtosis / 2))
+        limit = fdtri(above, self.freedom / (1 + self.kurtosis / 2), 1 - rate)
+        return averaged * effects.var(ddof=1) > _CORRELATION_ALLOWANCE * limit * self.noise
+
+
+def _drifts(means: np.ndarray, rate: float) -> bool:
+    """Whether all chains together change over the run."""
+    if len(means) < MANY_CHAINS // 2:
+        variation = _Variation.of(means)
+        return variation.exceeds_noise(variation.of_time, rate)
+    # With enough chains a paired t-test has power, and it assumes nothing of the autocorrelation.
     change = means[:, -1] - means[:, 0]
-    threshold = -stdtrit(len(change) - 1, _FALSE_ALARMS / (4 * tests))
-    return bool(abs(change.mean()) > threshold * change.std(ddof=1) / np.sqrt(len(change)))
+    limit = -stdtrit(len(change) - 1, rate / 2)
+    return abs(change.mean()) > limit * change.std(ddof=1) / np.sqrt(len(change))
 
 
 def _covariance(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
@@ -92,53 +114,116 @@ def _covariance(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
     return products.mean(), products.std() / np.sqrt(len(products))
 
 
-def _memory(means: np.ndarray, earlier: np.ndarray | None) -> str | None:
-    """None if the chains forget their past; else whether they are at least still exploring."""
-
-    def lasting(first: np.ndarray) -> float:
-        memory, error = _covariance(first, means[:, -1])
-        return memory if memory > max(_HARMLESS_MEMORY, 3.5 * error) else 0
-
-    of_warmup = lasting(earlier) if earlier is not None and earlier.std() > 0.5 else None
-    if of_warmup == 0 or not means.any():
+def _mixing(segments: Segments, rate: float) -> str | None:
+    """None if the chains agree, or are merely short; "correlated" if too short to be sure."""
+    means, earlier = segments
+    variation = _Variation.of(means)
+    if (
+        not means.any()
+        or (means.shape[1] >= 4
+        and not variation.exceeds_noise(variation.of_chains, rate))
+    ):
         return None
+    if len(means) < MANY_CHAINS:
+        return "unmixed"
+    # The chains differ. That is harmless if each would come to forget its place.
+    first, last = means[:, 0], means[:, -1]
+    far, near = (_covariance(first, other)[0] for other in (last, means[:, 1 % means.shape[1]]))
+    freedom = (len(means) - 1) / (1 + variation.kurtosis / 2)
+    by_chance = np.var(first + last) <= fdtri(freedom, freedom, 1 - rate) * np.var(first - last)
+    if means.shape[1] > 1 and (far < _HARMLESS_COVARIANCE or by_chance):
+        return None
+    of_warmup = 0.0
+    if earlier is not None and earlier.std() > 0.5:
+        of_warmup, error = _covariance(earlier, last)
+        if of_warmup < min(max(0.05, -stdtrit(len(last) - 1, rate) * error), far - 3 * error):
+            return None
     if means.shape[1] < 4:
         return "unmixed"
-    far, near = (_covariance(means[:, 0], means[:, other])[0] for other in (-1, 1))
-    if not lasting(means[:, 0]) or far <= _FADING * near:
+    decay, error = _covariance(first, means[:, 1] - last)
+    if decay > max((1 - _DECAYING) * near, error):
         return None
-    nearer, further = np.sum((means[:, 2:] - means[:, :1]) ** 2, axis=0)
+    middle = means[:, round(2 * (means.shape[1] - 1) / 3)]
+    nearer, further = (np.sum((other - first) ** 2) for other in (middle, last))
     exploring = further > max(_DIFFUSING * nearer, _LEAST_TRAVEL)
-    return "unforgotten" if exploring and (of_warmup or 0) < _UNFORGOTTEN_WARMUP else "unmixed"
+    return "correlated" if exploring and of_warmup < _SHORT_WARMUP else "unmixed"
+
+
+def _stuck(resting: np.ndarray, segments: list[Segments]) -> np.ndarray:
+    """The chains that stay in one place in every segment, as no other does in any."""
+    still = resting.all(axis=1)
+    others = resting[~still]
+    stuck = still & (still.sum() > others.sum() < 0.05 * others.size)
+    for means, _ in segments:
+        # Segments that vary so little are many autocorrelation times long.
+        if means.shape[1] >= 4 and (deviation := means.std()) < 0.4:
+            stuck |= np.maximum(means.min(axis=1), -means.max(axis=1)) > max(1, 4 * deviation)
+    return np.flatnonzero(stuck)
+
+
+def is_rounding(sd: np.ndarray, mean: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Whether values of this type vary by a few steps of the type at most."""
+    return sd <= (8 * np.spacing(np.abs(mean).astype(dtype)) if dtype.kind == "f" else 0)
 
 
 class Evidence(NamedTuple):
-    """What a verdict needs besides the row. There are `segments` if there are many chains."""
+    """One scalar's statistics, and what else a verdict needs. Arrays have a row for each chain."""
 
+    row: Row
     length: int
     dtype: np.dtype
-    still: bool
+    means: np.ndarray
+    variances: np.ndarray
+    resting: np.ndarray  # for each segment, whether the chain never moved in it
     rhat: float
-    segments: Segments | None
+    segments: list[Segments]
 
 
-def faults(row: Row, evidence: Evidence, tests: int) -> list[str]:
-    """The kinds of fault of one scalar among `tests`. "unforgotten" is a caveat, not a warning."""
-    count, dtype, still, rhat, segments = evidence
+class Finding(NamedTuple):
+    """One scalar's statistics and kinds of fault, and each chain's mean and variance."""
+
+    row: Row
+    faults: list[str]
+    means: np.ndarray
+    variances: np.ndarray
+    stuck: np.ndarray
+
+
+def judge(evidence: Evidence, tests: int) -> Finding:
+    """The finding on one scalar among `tests`."""
+    stuck = _stuck(evidence.resting, evidence.segments)
+    faults = _faults(evidence, tests)
+    faults += ["stuck"] * (len(stuck) > 0 and "constant" not in faults)
+    return Finding(evidence.row, faults, evidence.means, evidence.variances, stuck)
+
+
+def _faults(evidence: Evidence, tests: int) -> list[str]:
+    """Of these, "correlated" is only a caveat, and "constant" may be no fault at all."""
+    row, length, dtype, means, _, resting, rhat, segments = evidence
     if not np.isfinite(row.mean):
         return ["non-finite"]
-    if still:
+    if length > 1 and is_rounding(row.sd, row.mean, dtype):
         return ["constant"]
-    found = []
-    if dtype.kind == "f" and 0 < row.sd < 8 * np.spacing(dtype.type(abs(row.mean))):
-        found.append("coarse")
-    if row.ess_bulk < FEWEST_EFFECTIVE_DRAWS:
-        found.append("few")
-    mixing: list[str | None] = [] if rhat <= RHAT_LIMIT else ["unmixed"]
-    if segments is not None:
-        series = (segments.level, segments.spread)
-        found += ["drifts"] * any(_drifts(means, tests) for means in series)
-        mixing = mixing and list(map(_memory, series, segments.earlier or (None, None)))
-    if "unmixed" in mixing:
-        return [*found, "short" if count < 4 else "unmixed"]
-    return found + ["unforgotten"] * ("unforgotten" in mixing)
+    if length > 1 and resting.all():
+        return ["still"]
+    found = ["few"] * bool(row.ess_bulk < FEWEST_EFFECTIVE_DRAWS)
+    if length < 4 and len(means) < MANY_CHAINS:
+        return [*found, "short"]
+    if length > 1 and any(_drifts(x.means, _CHANCE_DRIFT / (2 * tests)) for x in segments):
+        found.append("drifts")
+    if rhat <= RHAT_LIMIT:
+        return found
+    mixing = {_mixing(x, _CHANCE_DISAGREEMENT / (2 * tests)) for x in segments}
+    if "unmixed" in mixing or "few" in found:
+        return [*found, "short" if length < 4 else "unmixed"]
+    # The tails of antithetic chains lag far behind their bulk, and yet mix in a few steps.
+    needed = np.clip(len(means) * length / 10, _FEWEST_IN_TAILS, FEWEST_EFFECTIVE_DRAWS)
+    # Streamed moments have no tail ESS, but the segments bound that of the spread.
+    if row.ess_tail < needed or any(x.means.size < _FEWEST_IN_TAILS * x.means.var() for x in segments):
+        found.append("tails")
+    return found + ["correlated"] * ("correlated" in mixing)
+
+
+def stacked_rows(findings: list[Finding], shape: tuple[int, ...]) -> Row:
+    columns = np.array([found.row for found in findings], float).T.reshape(len(Row._fields), *shape)
+    return Row(*(columns if shape else columns.tolist()))

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmc.diagnostics.batches import FEWEST_PIECES, Batches
 from jaxmc.results.summary import convergence
-from jaxmc.results.summary.convergence import MANY_CHAINS, Evidence, Finding, Segments
+from jaxmc.results.summary.convergence import Evidence, Finding, Segments
 from jaxmc.results.summary.table import Row
 
 _READ_AT_ONCE = 2**23  # numbers
@@ -36,38 +36,49 @@ def batches_of_stored(draws: Any) -> Batches:
     return joined([batch(start, min(start + length, count)) for start in range(0, count, length)])
 
 
-def _segments(batches: Batches, mean: float, sd: float, earlier: np.ndarray | None) -> Segments:
-    """Four equal batches from first to last; the spread is their root mean square distance."""
+def _in_segments(batches: Batches) -> Batches:
+    """Equally long stretches, about as many as the checks want."""
     equal = np.count_nonzero(batches.lengths == batches.lengths[0])
-    chosen = np.unique(np.linspace(0, equal - 1, 4).round().astype(int))
-    level = (batches.means[:, chosen] - mean) / sd
-    spread = np.sqrt(level**2 + batches.squares[:, chosen] / batches.lengths[0] / sd**2)
+    each = max(1, equal // convergence.segment_count(len(batches.means)))
+    used = equal - equal % each
+    return Batches(*(x[..., :used] for x in batches)).merged(used // each)
+
+
+def _segments(
+    batches: Batches, mean: float, sd: float, earlier: np.ndarray | None
+) -> list[Segments]:
+    """Of the scalar, and of its root mean square distance from the mean in each segment."""
+    lengths, means, squares = batches
+    level = (means - mean) / sd
+    spread = np.sqrt(level**2 + squares / lengths / sd**2)
 
     def standardised(distances: np.ndarray) -> np.ndarray:
         # 0.6 is the deviation of |z|. A coin's distance from ½ varies only by rounding.
         return (distances - distances.mean()) / 0.6 * (distances.std() > 1e-4)
 
     before = None if earlier is None else (earlier - mean) / sd
-    firsts = None if before is None else (before, standardised(np.abs(before)))
-    return Segments(level, standardised(spread), firsts)
+    far = None if before is None else standardised(np.abs(before))
+    return [Segments(level, before), Segments(standardised(spread), far)]
 
 
 def _find(
-    batches: Batches, earlier: np.ndarray | None, quantiles: Any, dtype: np.dtype, tests: int
+    batches: Batches, earlier: np.ndarray | None, quantiles: np.ndarray, dtype: np.dtype, tests: int
 ) -> Finding:
     chains, count = len(batches.means), int(batches.lengths.sum())
     (mean, error), (variance, _) = batches.moments()
     _, means, squares = batches.merged(1)
-    sd = np.sqrt(variance * chains * count / (chains * count - 1 or np.nan))
-    still = count > 1 and not squares.any()
-    error = np.nan if still else error
+    sd, moving = np.sqrt(variance * chains * count / (chains * count - 1 or np.nan)), squares > 0
+    error = error if count == 1 or moving.any() else np.nan
     q5, median, q95 = quantiles
     row = Row(mean, sd, error, q5, median, q95, (sd / error) ** 2, np.nan, batches.rhat())
-    segments = None
-    if chains >= MANY_CHAINS and 0 < sd < np.inf:
-        segments = _segments(batches, mean, sd, earlier)
-    faults = convergence.faults(row, Evidence(count, dtype, still, row.rhat, segments), tests)
-    return Finding(row, faults, means[:, 0], squares[:, 0] / max(count - 1, 1))
+    parts = _in_segments(batches)
+    segments = _segments(parts, mean, sd, earlier) if 0 < sd < np.inf else []
+    # Without ranks, R-hat sees no difference in spread, so that is added from the segments.
+    rhat = np.max([row.rhat, *(np.sqrt(1 + x.means.mean(axis=1).var()) for x in segments[1:])])
+    resting = ~moving if moving.all() else parts.squares == 0
+    variances = squares[:, 0] / max(count - 1, 1)
+    evidence = Evidence(row, count, dtype, means[:, 0], variances, resting, rhat, segments)
+    return convergence.judge(evidence, tests)
 
 
 def examine(

@@ -63,17 +63,21 @@ def _find(
         sample = np.sort(np.random.default_rng(0).choice(chains, size, replace=False))
         row = _sampled_row(draws, whole, sample)
     row = row or Row(*describe_scalar(draws))
-    still = count > 1 and np.isnan(row.ess_bulk) and bool(np.all(draws == draws[:, :1]))
-    segments, rhat = None, row.rhat
-    if chains >= MANY_CHAINS and np.isfinite(row.mean) and not still:
-        # Independent chains give an error that assumes nothing about autocorrelation.
-        unit = row.sd or 1
-        row = row._replace(mcse=unit * (whole.means / unit).std(ddof=1) / np.sqrt(chains))
-        segments = convergence.segments_of(draws, earlier, (row.q5, row.median, row.q95))
-    elif chains == 1 and count >= 8:
-        rhat = rhat_of(draws[:, count % 2 :].reshape(2, -1))
-    faults = convergence.faults(row, Evidence(count, dtype, still, rhat, segments), tests)
-    return Finding(row, faults, whole.means, whole.variances)
+    segments, rhat, resting = [], row.rhat, np.all(draws == draws[:, :1], axis=1, keepdims=True)
+    if resting.any() and count > 1:
+        parts = np.array_split(
+            np.diff(draws) == 0, min(convergence.segment_count(chains), count - 1), axis=1
+        )
+        resting = np.transpose([part.all(axis=1) for part in parts])
+    if 0 < row.sd < np.inf:
+        segments = convergence.segments_of(draws, earlier, row)
+        if chains >= MANY_CHAINS and (count == 1 or not resting.all()):
+            # Independent chains give an error that assumes nothing about autocorrelation.
+            row = row._replace(mcse=row.sd * (whole.means / row.sd).std(ddof=1) / np.sqrt(chains))
+        elif chains == 1 and count >= 8:
+            rhat = rhat_of(draws[:, count % 2 :].reshape(2, -1))
+    evidence = Evidence(row, count, dtype, whole.means, whole.variances, resting, rhat, segments)
+    return convergence.judge(evidence, tests)
 
 
 def examine(

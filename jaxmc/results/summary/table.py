@@ -3,7 +3,7 @@
 import html
 import itertools
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -158,6 +158,13 @@ class Summary(Mapping[str, Row]):
             f"<thead><tr>{tagged('th', cells[0])}</tr></thead><tbody>{body}</tbody></table>"
             f"{tagged('p', self._remarks(hidden))}</div>"
         )
+
+
+def listed(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    items = list(items)
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more
 
 
 def _printable(text: str) -> str:

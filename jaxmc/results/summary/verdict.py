@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,24 +11,28 @@ import numpy as np
 from jaxmc.backend.pytree import PyTree, named_leaves, scalar_names
 from jaxmc.diagnostics.batches import Batches
 from jaxmc.diagnostics.groups import find_groups
-from jaxmc.results.concerns import listed
 from jaxmc.results.summary import from_batches, from_draws
 from jaxmc.results.summary.convergence import FEWEST_EFFECTIVE_DRAWS, RHAT_LIMIT, Finding
-from jaxmc.results.summary.table import Row, Summary
+from jaxmc.results.summary.table import Row, Summary, listed
 
 _WARNINGS = {
     "non-finite": "Some draws of {} are NaN or infinite.",
-    "constant": "{} did not move in any chain, so ESS and R-hat are NaN. Unless it is meant to be "
-    "constant, check that a kernel updates it and that proposals are accepted.",
+    "still": "{} did not move in any chain, so ESS and R-hat are NaN. Check that a kernel updates "
+    "it, that proposals are accepted, and that its steps are not lost to rounding.",
+    "stuck": "Chain {chains} is stuck: it kept {} in one place for the whole run, while the others "
+    "moved freely. That biases the estimates. Start nearer the bulk, or reparameterise.",
+    "coarse": "{} varies by only a few steps of its float type, so rounding distorts it. Centre "
+    "it, or enable float64.",
     "short": "There are too few draws to tell whether {} converged. Take more.",
     "drifts": "The distribution of {} is still changing from the first draws to the last, so the "
-    "chains have not converged. Use a longer warmup.",
+    "chains have not converged. Use a longer warmup. If that does not help, check that the density "
+    "is proper.",
     "unmixed": f"R-hat is above {RHAT_LIMIT} for {{}}: the chains disagree and have not mixed. "
     "Run longer (raise warmup, draws or thin), or use a kernel that suits the target better.",
     "few": f"The effective sample size of {{}} is below {FEWEST_EFFECTIVE_DRAWS}, too small for "
     "its error to be reliable. Take more draws or more chains.",
-    "coarse": "{} varies by only a few steps of its float type, so rounding distorts it. Centre "
-    "it, or enable float64.",
+    "tails": f"R-hat is above {RHAT_LIMIT} for {{}}, and the tail ESS is small: the chains have "
+    "not mixed in the tails, and may miss a part of them. Take more draws, or reparameterise.",
 }
 
 
@@ -56,26 +60,38 @@ def _group_warning(findings: dict[str, Finding], count: int) -> list[str]:
     ]
 
 
-def _excuse(findings: dict[str, Finding], unforgotten: list[str]) -> list[str]:
-    if unforgotten:
+def _explain_rhat(findings: dict[str, Finding], correlated: list[str]) -> list[str]:
+    """Why a run is trusted in spite of its R-hat."""
+    if correlated:
         return [
-            f"Each chain is too short to forget where {listed(unforgotten)} started, hence the "
+            f"Each chain is too short to forget where {listed(correlated)} started, hence the "
             "R-hat. They are still moving, and together show no drift; but an error in the starts "
             "that is small against the sd would not show, and is not in the mcse."
         ]
     if any(finding.row.rhat > RHAT_LIMIT for finding in findings.values()):
         return [
-            f"R-hat exceeds {RHAT_LIMIT} only because each chain is short: together they are "
-            "stationary, and each forgets where it was."
+            f"R-hat exceeds {RHAT_LIMIT} only because each chain is short, or by chance: together "
+            "they are stationary, and each forgets where it was."
         ]
     return []
+
+
+def _failed_to_move(
+    constant: dict[str, Row], moving: Collection[str], unmoved: dict[str, float] | None
+) -> list[str]:
+    """The scalars to blame for the `constant` ones: none, if they are so by construction."""
+    if unmoved is None or not moving:
+        return list(constant)
+    values = {row.mean for row in constant.values()}
+    return [x for x, value in unmoved.items() if values and (x not in moving or value in values)]
 
 
 class Records(NamedTuple):
     """What a run of `chains` chains kept of `length` draws each.
 
     `earlier` may hold one draw of each chain from long before `draws`. `presence` may hold, for
-    the entries that can be padding, a mask of the draws that have them.
+    the entries that can be padding, a mask of the draws that have them. `unmoved` may give the
+    position's scalars that ought to vary and do not; without it, no scalar may be constant.
     """
 
     chains: int
@@ -84,6 +100,7 @@ class Records(NamedTuple):
     earlier: PyTree = None
     presence: PyTree = None
     streamed: dict[str, Streamed] | None = None
+    unmoved: Callable[[], dict[str, float]] | None = None
 
 
 def _host(array: Any) -> Any:
@@ -128,12 +145,25 @@ def summarise(
     for label, finding in findings.items():
         for kind in finding.faults:
             having[kind].append(label)
-    warnings = [
-        *concerns,
-        *_group_warning(findings, records.length),
-        *(text.format(listed(having[kind])) for kind, text in _WARNINGS.items() if having[kind]),
+    constant = {label: findings.pop(label).row for label in having["constant"]}
+    unmoved = records.unmoved() if constant and records.unmoved else None
+    for label in _failed_to_move(constant, findings, unmoved):
+        rounded = label in constant and constant.pop(label).sd > 0
+        having["coarse" if rounded else "still"].append(label)
+    stuck = {int(chain) for finding in findings.values() for chain in finding.stuck}
+    warnings = [*concerns, *_group_warning(findings, records.length)]
+    warnings += [
+        text.format(listed(having[kind]), chains=listed(sorted(stuck)))
+        for kind, text in _WARNINGS.items()
+        if having[kind]
     ]
-    notes = [*remarks, *([] if warnings else _excuse(findings, having["unforgotten"]))]
+    notes = list(remarks)
+    if constant:
+        notes.append(
+            f"{listed(constant)} kept one value in all chains, up to rounding, and is taken to be "
+            "fixed by the model. If it is not, start the chains at different values."
+        )
+    notes += [] if warnings else _explain_rhat(findings, having["correlated"])
     heading = f"{records.chains:,} chains × {records.length:,} draws"
     ranked = from_draws.ranked_chains(records.chains, records.length)
     in_memory = any(isinstance(x, jax.Array | np.ndarray) for x in jax.tree.leaves(records.draws))
