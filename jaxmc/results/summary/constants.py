@@ -21,7 +21,7 @@ def _structural(constant: np.ndarray, values: np.ndarray) -> np.ndarray:
         zeros = triangle & constant & (values == 0)
         found |= zeros & np.all(zeros == triangle, axis=(-2, -1), keepdims=True)
     # An identity matrix is more likely a start that was never left.
-    return found & (~found.all(axis=(-2, -1), keepdims=True) | (len(rows) == 1))
+    return found & (~found.all(axis=(-2, -1), keepdims=True) | (constant.shape[-1] == 1))
 
 
 def unmoved(positions: PyTree, idle: list[str]) -> dict[str, float]:

@@ -38,7 +38,7 @@ def batches_of_stored(draws: Any) -> Batches:
 
 def _in_segments(batches: Batches) -> Batches:
     """Equally long stretches, about as many as the checks want."""
-    equal = np.count_nonzero(batches.lengths == batches.lengths[0])
+    equal = int(np.sum(batches.lengths == batches.lengths[0]))
     each = max(1, equal // convergence.segment_count(len(batches.means)))
     used = equal - equal % each
     return Batches(*(x[..., :used] for x in batches)).merged(used // each)
