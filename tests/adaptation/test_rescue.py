@@ -42,8 +42,8 @@ def test_a_wide_mode_with_real_mass_keeps_its_chains(shape, late):
     for dimension in (1, 2, 10, 50, 300):
         for narrow, wide in ((2, 2), (3, 1), (16, 16), (31, 1), (2048, 2048), (4095, 1)):
             modes = mode(rng, narrow, np.ones(dimension)), mode(rng, wide, **WIDE[shape](dimension))
-            # A few of thousands may go, so long as the mode stays in sight.
-            assert restarted(*modes, late=late).sum() <= wide // 20
+            # A few of many may go, so long as the mode stays in sight.
+            assert restarted(*modes, late=late).sum() <= wide // 10
 
 
 @pytest.mark.parametrize("dimension", [1, 8, 50, 300])

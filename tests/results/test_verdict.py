@@ -123,3 +123,32 @@ def test_a_float_lost_to_rounding_is_flagged_beside_one_that_moves():
 
     (warning,) = jaxmc.sample(KEY, draw, np.zeros(2, np.float32), 4, 0, 500).summary().warnings
     assert warning.startswith("x[1] varies by only a few steps")
+
+
+def schools(centred, p):
+    y, sigma = np.float32([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
+    tau = jnp.exp(p["log_tau"])
+    prior = -(p["mu"] ** 2) / 50 - jnp.log1p(tau**2 / 25) + p["log_tau"]
+    z, theta = ((p["x"] - p["mu"]) / tau, p["x"]) if centred else (p["x"], p["mu"] + tau * p["x"])
+    return prior - 0.5 * jnp.sum(z**2 + ((y - theta) / sigma) ** 2) - centred * 8 * p["log_tau"]
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_chains_that_all_miss_the_neck_of_a_funnel_are_flagged(centred):
+    kernel = jaxmc.random_walk(lambda p: schools(centred, p))
+    init = jaxmc.dispersed({"mu": 0.0, "log_tau": 0.0, "x": np.zeros(8)})
+    summary = jaxmc.sample(KEY, kernel, init, 256, 1000, 1000, thin=20).summary()
+    assert summary.trustworthy != centred
+    assert ("stop moving in a tail of log_tau" in " ".join(summary.warnings)) == centred
+
+
+def test_resting_at_an_atom_is_no_fault():
+    rng = np.random.default_rng(6)
+    slab = verdict.autoregression(rng, (64, 8000), 0.9995) > -1.5
+    draws = slab * rng.exponential(size=slab.shape)
+    assert "stop moving" not in str(summary_of(draws))
+
+
+def test_an_improper_posterior_is_flagged():
+    kernel = jaxmc.random_walk(lambda x: -0.5 * (x[0] - x[1]) ** 2)
+    assert not jaxmc.sample(KEY, kernel, np.zeros(2), 256, 200, 200).summary().trustworthy

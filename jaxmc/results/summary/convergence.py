@@ -27,6 +27,8 @@ _DRAWS_IN_SEGMENTS = 2**18
 # chain is six autocorrelation times long.
 _CORRELATION_ALLOWANCE = 1.5
 _HARMLESS_COVARIANCE = RHAT_LIMIT**2 - 1  # as a share of the variance
+# Limits on `tail_mobility`. The higher holds where a few chains have a high R-hat as well.
+_STALLED_TAIL, _SLOW_TAIL = 0.07, 0.25
 _DECAYING = 0.8  # an autocovariance that falls by this factor over half a run is on its way to 0
 _SHORT_WARMUP = 0.5  # a correlation with the middle of the warmup that shows it was too short
 # Chains that still diffuse are half as far again from their start at the end of a run as two
@@ -118,10 +120,8 @@ def _mixing(segments: Segments, rate: float) -> str | None:
     """None if the chains agree, or are merely short; "correlated" if too short to be sure."""
     means, earlier = segments
     variation = _Variation.of(means)
-    if (
-        not means.any()
-        or (means.shape[1] >= 4
-        and not variation.exceeds_noise(variation.of_chains, rate))
+    if not means.any() or (
+        means.shape[1] >= 4 and not variation.exceeds_noise(variation.of_chains, rate)
     ):
         return None
     if len(means) < MANY_CHAINS:
@@ -161,6 +161,27 @@ def _stuck(resting: np.ndarray, segments: list[Segments]) -> np.ndarray:
     return np.flatnonzero(stuck)
 
 
+def tail_mobility(draws: np.ndarray, row: Row) -> float:
+    """How often chains move from the outer 1% of a tail, against how often they do in all.
+
+    A kernel that cannot enter a region, such as a funnel's neck, stalls at its edge. All chains
+    then miss the same mass, so that they agree. The result is 1 if there are too few moves to tell.
+    """
+    draws = draws[:: max(1, min(draws.size // _DRAWS_IN_SEGMENTS, len(draws) // MANY_CHAINS))]
+    values, moved = draws[:, :-1], draws[:, 1:] != draws[:, :-1]
+    moves, rates = np.count_nonzero(moved), []
+    if moves == moved.size or moves < 20 * _FEWEST_IN_TAILS:
+        return 1.0
+    for sign, tail in ((1, values <= row.q5), (-1, values >= row.q95)):
+        count = int(moved.size * max(0.01, _FEWEST_IN_TAILS / moves))
+        depths = np.sort(sign * values[tail])[:count]
+        outer = sign * values <= depths.max(initial=-np.inf)
+        # A value that several chains share is an atom of the target, where resting is natural.
+        if 0 < outer.any(axis=1).sum() <= len(np.unique(depths)):
+            rates.append(moved[outer].mean())
+    return min(rates, default=np.inf) * moved.size / moves
+
+
 def is_rounding(sd: np.ndarray, mean: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Whether values of this type vary by a few steps of the type at most."""
     return sd <= (8 * np.spacing(np.abs(mean).astype(dtype)) if dtype.kind == "f" else 0)
@@ -177,6 +198,7 @@ class Evidence(NamedTuple):
     resting: np.ndarray  # for each segment, whether the chain never moved in it
     rhat: float
     segments: list[Segments]
+    tail_mobility: float = 1.0
 
 
 class Finding(NamedTuple):
@@ -199,7 +221,7 @@ def judge(evidence: Evidence, tests: int) -> Finding:
 
 def _faults(evidence: Evidence, tests: int) -> list[str]:
     """Of these, "correlated" is only a caveat, and "constant" may be no fault at all."""
-    row, length, dtype, means, _, resting, rhat, segments = evidence
+    row, length, dtype, means, _, resting, rhat, segments, mobility = evidence
     if not np.isfinite(row.mean):
         return ["non-finite"]
     if length > 1 and is_rounding(row.sd, row.mean, dtype):
@@ -211,6 +233,8 @@ def _faults(evidence: Evidence, tests: int) -> list[str]:
         return [*found, "short"]
     if length > 1 and any(_drifts(x.means, _CHANCE_DRIFT / (2 * tests)) for x in segments):
         found.append("drifts")
+    doubtful = rhat > RHAT_LIMIT and len(means) < MANY_CHAINS
+    found += ["stalls"] * bool(mobility < (_SLOW_TAIL if doubtful else _STALLED_TAIL))
     if rhat <= RHAT_LIMIT:
         return found
     mixing = {_mixing(x, _CHANCE_DISAGREEMENT / (2 * tests)) for x in segments}
@@ -219,7 +243,9 @@ def _faults(evidence: Evidence, tests: int) -> list[str]:
     # The tails of antithetic chains lag far behind their bulk, and yet mix in a few steps.
     needed = np.clip(len(means) * length / 10, _FEWEST_IN_TAILS, FEWEST_EFFECTIVE_DRAWS)
     # Streamed moments have no tail ESS, but the segments bound that of the spread.
-    if row.ess_tail < needed or any(x.means.size < _FEWEST_IN_TAILS * x.means.var() for x in segments):
+    if row.ess_tail < needed or any(
+        x.means.size < _FEWEST_IN_TAILS * x.means.var() for x in segments
+    ):
         found.append("tails")
     return found + ["correlated"] * ("correlated" in mixing)
 

@@ -77,6 +77,8 @@ def _find(
         elif chains == 1 and count >= 8:
             rhat = rhat_of(draws[:, count % 2 :].reshape(2, -1))
     evidence = Evidence(row, count, dtype, whole.means, whole.variances, resting, rhat, segments)
+    if segments and dtype.kind == "f":
+        evidence = evidence._replace(tail_mobility=convergence.tail_mobility(draws, row))
     return convergence.judge(evidence, tests)
 
 
