@@ -29,7 +29,7 @@ _WARNINGS = {
     "is proper.",
     "unmixed": f"R-hat is above {RHAT_LIMIT} for {{}}: the chains disagree and have not mixed. "
     "Run longer (raise warmup, draws or thin), or use a kernel that suits the target better.",
-    "stalls": "The chains almost stop moving in a tail of {}, so they probably miss the mass beyond "
+    "stalls": "The chains almost stop moving in a tail of {}, and may miss the mass beyond "
     "it. The step does not fit the target there: reparameterise (a funnel needs the non-centred "
     "form), or declare bounds with jaxmc.constrained.",
     "few": f"The effective sample size of {{}} is below {FEWEST_EFFECTIVE_DRAWS}, too small for "
