@@ -1,4 +1,4 @@
-"""Learn a diagonal or dense metric from the kernel's own moves, pooled over chains.
+"""Learn a metric from the kernel's own moves: a diagonal or dense one here, or by `low_rank`.
 
 Second moments are gathered in windows of steps, in the coordinates that the present factor whitens.
 Each window multiplies the factor by a correction, which tends to the identity.
@@ -12,10 +12,11 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxmc.adaptation import corrections, moves
+from jaxmc.adaptation import corrections, low_rank, moves
 from jaxmc.adaptation.moves import RecentMoves
 from jaxmc.adaptation.pool import Pool
 from jaxmc.adaptation.schedule import Schedule
+from jaxmc.core.factors import LowRank
 from jaxmc.core.tunables import Metric, Move
 
 
@@ -30,6 +31,9 @@ class Window(NamedTuple):
     weight: Array
 
 
+AnyWindow = Window | low_rank.Window
+
+
 def _empty_window(factor: Array, dense: bool, kinds: int) -> Window:
     if dense:
         identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
@@ -40,8 +44,10 @@ def _empty_window(factor: Array, dense: bool, kinds: int) -> Window:
     return Window(inverse, (jnp.zeros_like(factor),) * kinds, weight)
 
 
-def start(metric: Metric, move: Move) -> tuple[Window, RecentMoves]:
+def start(metric: Metric, move: Move) -> tuple[AnyWindow, RecentMoves]:
     """The pooled memory and one chain's; only the shapes of `move` matter."""
+    if isinstance(metric.value, LowRank):
+        return low_rank.start(metric, move)
     recent = moves.start(move, metric.value.dtype)
     return _empty_window(metric.value, metric.dense, len(recent.sums)), recent
 
@@ -67,9 +73,16 @@ def _whitened(metric: Metric, inverse: Array, sums: tuple[Array, ...]) -> list[A
 
 
 def update(
-    metric: Metric, window: Window, recent: RecentMoves, move: Move, pool: Pool, schedule: Schedule
-) -> tuple[Array, Array, Window, RecentMoves]:
+    metric: Metric,
+    window: AnyWindow,
+    recent: RecentMoves,
+    move: Move,
+    pool: Pool,
+    schedule: Schedule,
+) -> tuple[Array | LowRank, Array, AnyWindow, RecentMoves]:
     """Returns the factor, the shift in log step size that goes with it, and the two memories."""
+    if isinstance(window, low_rank.Window):
+        return low_rank.update(metric, window, recent, move, pool, schedule)
     factor, dtype = metric.value, metric.value.dtype
     size, with_gradient = move.displacement.shape[-2], move.gradient_change is not None
     horizon, renewal, length = _timescales(size, with_gradient, pool.chains, schedule)
@@ -79,21 +92,19 @@ def update(
     whitened = _whitened(metric, window.inverse, recent.sums)
     recent, weights = moves.weighted(recent, whitened, fading, pool.real())
     vectors = [corrections.above_underflow(weights.applied(x)) for x in whitened]
-    squares = [pool.total_outer(x) if metric.dense else pool.total(x**2) for x in vectors]
-    window = window._replace(
+    squares = [pool.total_outer(x, x) if metric.dense else pool.total(x**2) for x in vectors]
+    full = window._replace(
         squares=tuple(map(jnp.add, window.squares, squares)),
         weight=window.weight + pool.total(weights.weight),
     )
 
     def close() -> tuple[Array, Array, Window]:
-        draws = (window.weight / renewal).astype(dtype)
+        draws = (full.weight / renewal).astype(dtype)
         gain = schedule.gain(length).astype(dtype)
         frozen = moves.frozen(recent, pool.total) if with_gradient else False
-        new, shift = corrections.corrected(
-            factor, window.squares, frozen, draws, gain, metric.dense
-        )
+        new, shift = corrections.corrected(factor, full.squares, frozen, draws, gain, metric.dense)
         return new, shift, _empty_window(new, metric.dense, len(squares))
 
-    stay = (factor, jnp.zeros_like(window.weight), window)
+    stay = (factor, jnp.zeros_like(full.weight), full)
     factor, shift, window = lax.cond(schedule.ends_window(length), close, lambda: stay)
     return factor, shift, window, recent

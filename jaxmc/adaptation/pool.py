@@ -11,14 +11,17 @@ class Pool(Protocol):
     @property
     def chains(self) -> int: ...
 
+    def indices(self) -> Array:
+        """Each chain's number among all chains."""
+
     def real(self) -> ArrayLike:
         """Which entries of the chain axis are not padding."""
 
     def total(self, values: Array) -> Array:
         """The sum over all chains."""
 
-    def total_outer(self, vectors: Array) -> Array:
-        """The sum over all chains of v·vᵀ."""
+    def total_outer(self, left: Array, right: Array) -> Array:
+        """The sum over all chains of left·rightᵀ."""
 
 
 class PlainPool(NamedTuple):
@@ -26,11 +29,14 @@ class PlainPool(NamedTuple):
 
     chains: int
 
+    def indices(self) -> Array:
+        return jnp.arange(self.chains, dtype=jnp.uint32)
+
     def real(self) -> bool:
         return True
 
     def total(self, values: Array) -> Array:
         return values.sum(axis=-1)
 
-    def total_outer(self, vectors: Array) -> Array:
-        return jnp.einsum("...ic,...jc->...ij", vectors, vectors, precision="highest")
+    def total_outer(self, left: Array, right: Array) -> Array:
+        return jnp.einsum("...ic,...jc->...ij", left, right, precision="highest")

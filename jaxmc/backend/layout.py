@@ -213,7 +213,7 @@ class Layout(Node):
             return self._combined(_in_order(values, runs.shape[-1]))
         return self._combined(runs.sum(axis=-1))
 
-    def total_outer(self, vectors: Array) -> Array:
-        """The sum over all chains of v·vᵀ."""
-        runs = self._in_runs(vectors)
-        return self._combined(jnp.einsum("...igc,...jgc->...ijg", runs, runs, precision="highest"))
+    def total_outer(self, left: Array, right: Array) -> Array:
+        """The sum over all chains of left·rightᵀ."""
+        runs = self._in_runs(left), self._in_runs(right)
+        return self._combined(jnp.einsum("...igc,...jgc->...ijg", *runs, precision="highest"))

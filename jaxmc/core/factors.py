@@ -57,5 +57,29 @@ class Dense(NamedTuple):
         return times(self.lower.T, gradient)
 
 
+class LowRank(NamedTuple):
+    """L = diag(deviations)·(I + U·diag(stretches − 1)·Uᵀ), for the `directions` U.
+
+    The columns of U are orthonormal or zero, so L and its inverse cost O(dimension × rank).
+    """
+
+    deviations: Array
+    directions: Array
+    stretches: Array
+
+    def _stretched(self, z: Array, stretches: Array) -> Array:
+        along = jnp.matmul(z, self.directions, precision="highest")
+        return z + times(self.directions, (stretches - 1) * along)
+
+    def apply(self, z: Array) -> Array:
+        return self.deviations * self._stretched(z, self.stretches)
+
+    def whiten(self, x: Array) -> Array:
+        return self._stretched(x / self.deviations, 1 / self.stretches)
+
+    def whiten_gradient(self, gradient: Array) -> Array:
+        return self._stretched(self.deviations * gradient, self.stretches)
+
+
 # `apply(z)` is L·z, `whiten(x)` is L⁻¹·x, and `whiten_gradient(g)` is Lᵀ·g.
-Factor = Diagonal | Dense
+Factor = Diagonal | Dense | LowRank

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxmc.backend.pytree import Node, PyTree, instance_of, static
 from jaxmc.core.checks import describe
+from jaxmc.core.factors import LowRank
 from jaxmc.core.types import Numbers
 
 
@@ -103,10 +104,16 @@ class Metric(Tunable):
 
     Attributes:
         value: a vector of standard deviations or, if `dense`, a matrix L with LLᵀ the covariance.
+            It is a `LowRank` in a gradient kernel with `metric="low_rank"`.
         dense: whether correlations are learned.
     """
 
+    value: PyTree
     dense: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.value, LowRank):
+            super().__post_init__()
 
 
 def check_signals(tunables: PyTree, signals: PyTree, path: str = "") -> None:

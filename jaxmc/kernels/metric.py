@@ -1,8 +1,8 @@
 """The metric of a kernel: the linear map that gives a round step the shape of the target.
 
 A kernel with a metric has four fields. Its step is `scale * factor @ z` for a round z. `factor` is
-a matrix if `dense`, and otherwise one number or one for each coordinate. `metric` names the kind of
-factor that warmup learns.
+a matrix if `dense`, and otherwise one number, one for each coordinate, or a `LowRank`. `metric`
+names the kind of factor that warmup learns.
 """
 
 from typing import Any, Self
@@ -13,12 +13,16 @@ from jax.typing import ArrayLike
 
 from jaxmc.backend.pytree import PyTree, static
 from jaxmc.core.checks import check_choice, check_positive, cholesky_factor
-from jaxmc.core.factors import Dense, Diagonal, Factor
+from jaxmc.core.factors import Dense, Diagonal, Factor, LowRank
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.position import Position, dimension, map_setting, per_coordinate, vector_type
 from jaxmc.core.tunables import Metric
 
 METRICS = ("auto", "diagonal", "dense", "fixed")
+GRADIENT_METRICS = (*METRICS, "low_rank")
+
+# The directions in a low-rank metric. Each adds about 8 operations a coordinate to a leapfrog step.
+_RANK = 16
 
 
 def step_settings(
@@ -50,9 +54,16 @@ def step_settings(
 
 def as_factor(factor: PyTree, dense: bool, part: Position) -> Factor:
     """A kernel's `factor` as a linear map, checked against the `part` that the kernel moves."""
+    size = dimension(part)
+    if isinstance(factor, LowRank):
+        if len(factor.deviations) != size:
+            raise ValueError(
+                f"The kernel's metric was learned for {len(factor.deviations)} numbers, but it is "
+                f"asked to move {size}."
+            )
+        return LowRank(*(jnp.asarray(x, vector_type(part)) for x in factor))
     if not dense:
         return Diagonal(per_coordinate("scale", factor, part))
-    size = dimension(part)
     if factor.shape != (size, size):
         raise ValueError(
             f"covariance must be {size}×{size}, a row for each number that the kernel moves, "
@@ -67,14 +78,20 @@ def metric_tunables(factor: Factor, metric: str, size: int, largest_dense: int) 
         return {}
     if isinstance(factor, Dense):
         return {"factor": Metric(value=factor.lower, dense=True)}
+    if isinstance(factor, LowRank):
+        return {"factor": Metric(value=factor)}
     deviations = jnp.broadcast_to(factor.deviations, (size,))
+    if metric == "low_rank":
+        directions = jnp.zeros((size, min(size, _RANK)), deviations.dtype)
+        stretches = jnp.ones_like(directions[0])
+        return {"factor": Metric(value=LowRank(deviations, directions, stretches))}
     dense = metric == "dense" or (metric == "auto" and 1 < size <= largest_dense)
     return {"factor": Metric(value=jnp.diag(deviations) if dense else deviations, dense=dense)}
 
 
 def is_dense(values: Tree, before: bool) -> bool:
     """A kernel's `dense` once it has these tuned values."""
-    return values["factor"].ndim == 2 if "factor" in values else before
+    return getattr(values["factor"], "ndim", None) == 2 if "factor" in values else before
 
 
 class Preconditioned(Kernel):

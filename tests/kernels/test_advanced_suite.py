@@ -7,6 +7,7 @@ from jax.tree_util import Partial
 
 import jaxmc
 from jaxmc import constraints, jumps, random
+from jaxmc.core.factors import LowRank
 from jaxmc.kernels.gradient.dynamics import Dynamics
 from tests.kernels.targets import (
     altered,
@@ -23,6 +24,7 @@ from tests.kernels.targets import (
 from tests.suite import Case, suite
 
 COVARIANCE = np.float32([[1, 0.5, 0], [0.5, 2, 0], [0, 0, 0.5]])
+LOW_RANK = LowRank(*map(np.float32, ([1, 0.8, 1.2], [[0.6], [0.8], [0]], [1.5])))
 
 
 def with_euler_steps(kernel):
@@ -169,6 +171,11 @@ CASES = {
     ),
     "hmc": twinned(
         lambda data: jaxmc.hmc(linked(data), 0.6, covariance=COVARIANCE),
+        draw_linked,
+        with_euler_steps,
+    ),
+    "low-rank hmc": twinned(
+        lambda data: jaxmc.hmc(linked(data), 0.6, metric="low_rank").replace(factor=LOW_RANK),
         draw_linked,
         with_euler_steps,
     ),

@@ -33,7 +33,13 @@ from jaxmc.core.traits import Traits
 from jaxmc.core.tunables import Mean, Move, Scale
 from jaxmc.core.types import Key, LogDensity
 from jaxmc.kernels.gradient.dynamics import Dynamics, Point, diverges
-from jaxmc.kernels.metric import as_factor, is_dense, metric_tunables, step_settings
+from jaxmc.kernels.metric import (
+    GRADIENT_METRICS,
+    as_factor,
+    is_dense,
+    metric_tunables,
+    step_settings,
+)
 
 # A step size that suits the bulk can be unstable where the curvature is higher, and strand a chain
 # there. So a chain shortens its own whenever a normal variate passes this, one step in fifteen.
@@ -257,7 +263,7 @@ def gradient_settings(
 ) -> dict[str, Any]:
     """The fields of a `GradientKernel`, from the arguments that all of them take."""
     return {
-        **step_settings("step_size", step_size, covariance, metric),
+        **step_settings("step_size", step_size, covariance, metric, GRADIENT_METRICS),
         "logdensity": as_function("logdensity", logdensity),
         "target_acceptance": check_fraction("target_acceptance", target_acceptance),
         "rescue": bool(rescue),

@@ -125,7 +125,8 @@ def hmc(
         covariance: the metric, or inverse mass matrix, over the moving numbers in
             `jax.tree.leaves` order.
         metric: what warmup learns of it, from moves and gradients together: `"diagonal"`,
-            `"dense"`, nothing (`"fixed"`), or `"auto"`, which is dense up to 128 dimensions.
+            `"dense"`, `"low_rank"` (diagonal, with 16 directions scaled on their own), nothing
+            (`"fixed"`), or `"auto"`, which is dense up to 128 dimensions and diagonal beyond.
         target_acceptance: what warmup aims for. Raise it if trajectories diverge.
         rescue: whether warmup may restart, from other chains, those that it finds stranded at a
             negligible density. The summary says how many.

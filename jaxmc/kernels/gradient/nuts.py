@@ -221,8 +221,8 @@ class Nuts(GradientKernel[NutsState]):
         if (share := totals["bounded"].sum() / max(totals["proposed"].sum(), 1)) > _OFTEN_TOO_DEEP:
             found.append(
                 f"{share:.0%} of trajectories reached max_depth={self.max_depth} without turning. "
-                'That is exact but slow: use a longer warmup or metric="dense", or check that the '
-                "density is proper."
+                'That is exact but slow: use a longer warmup or metric="low_rank", or check that '
+                "the density is proper."
             )
         return found
 
