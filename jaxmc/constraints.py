@@ -5,8 +5,6 @@ simplex is over its first n − 1 elements, and one on a matrix over its lower t
 diagonal if that is fixed, as in the Dirichlet, Wishart and LKJ formulas.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,7 @@ from jax import Array
 
 from jaxmc.backend.pytree import Node, is_traced
 from jaxmc.core.checks import check_values
+from jaxmc.core.types import Numbers
 
 __all__ = ["correlation", "covariance", "interval", "ordered", "positive", "simplex"]
 
@@ -23,7 +22,7 @@ _ROUNDING = 1e-4  # how far a user's sum may be from 1, or a matrix from symmetr
 class Constraint(Node):
     """A smooth one-to-one map from free numbers onto a set."""
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array]:
         """The natural value, and the map's log Jacobian."""
         raise NotImplementedError
 
@@ -33,7 +32,7 @@ class Constraint(Node):
     def contains(self, value: Array) -> Array:
         return jnp.isfinite(self.unconstrain(value)).all()
 
-    def survives_rounding(self, value: Array) -> Any:
+    def survives_rounding(self, value: Array) -> Array | bool:
         """Whether a result of `constrain` is still strictly inside."""
         return self.contains(value)
 
@@ -50,15 +49,15 @@ class Constraint(Node):
 class Interval(Constraint):
     """An end is None where there is none."""
 
-    low: Any
-    high: Any
+    low: Numbers
+    high: Numbers
 
-    def _ends(self, like: Array) -> list[Any]:
+    def _ends(self, like: Array) -> list[Numbers]:
         return [
             None if end is None else jnp.asarray(end, like.dtype) for end in (self.low, self.high)
         ]
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array]:
         low, high = self._ends(free)
         if low is None or high is None:
             return (low + jnp.exp(free) if high is None else high - jnp.exp(free)), free.sum()
@@ -100,7 +99,7 @@ class Positive(Interval):
 class Ordered(Constraint):
     description = "ordered, strictly increasing"  # type: ignore[assignment]
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array]:
         gaps = jnp.where(
             np.arange(free.shape[-1]) == 0, free, jnp.exp(free * (np.arange(free.shape[-1]) > 0))
         )
@@ -119,7 +118,7 @@ class Simplex(Constraint):
 
     description = "a simplex: positive, with sum 1"  # type: ignore[assignment]
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array]:
         size = free.shape[-1] + 1
         rank = jnp.arange(1, size, dtype=free.dtype)
         scaled, edge = (
@@ -160,7 +159,7 @@ class Covariance(Constraint):
 
     description = "a covariance matrix: symmetric and positive definite"  # type: ignore[assignment]
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array]:
         lower = _lower(free, 0)
         size, logs = lower.shape[-1], jnp.diagonal(lower, axis1=-2, axis2=-1)
         root = jnp.exp(logs)[..., None] * jnp.where(np.eye(size, dtype=bool), 1, lower)
@@ -184,7 +183,7 @@ class Correlation(Covariance):
 
     description = "a correlation matrix: symmetric, positive definite, with a unit diagonal"
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array]:
         lower = _lower(free, -1)
         size = lower.shape[-1]
         identity = np.eye(size, dtype=bool)
@@ -203,16 +202,23 @@ class Correlation(Covariance):
         return super().contains(value) & unit.all()
 
 
-def interval(low: Any = None, high: Any = None) -> Constraint:
-    """Strictly between `low` and `high`; either may be None, or an array like the entry.
+def interval(low: Numbers = None, high: Numbers = None) -> Constraint:
+    """The open interval from `low` to `high`, for each number of an entry.
 
-    For an integer entry of `jaxmc.auto_kernel`, both ends are included.
+    A free number u maps to low + (high − low)/(1 + exp(−u)), or with one end to low + exp(u) or
+    high − exp(u). For an integer entry of `jaxmc.auto_kernel`, both ends are included.
+
+    Args:
+        low, high: a number or an array like the entry; None where there is no end.
+
+    Returns:
+        A constraint for `jaxmc.constrained`.
 
     >>> import jaxmc
     >>> jaxmc.constraints.interval(0, 1).description
     'between 0 and 1'
     """
-    ends: list[Any] = []
+    ends: list[Numbers] = []
     for name, end, missing in (("low", low, -np.inf), ("high", high, np.inf)):
         if end is not None and not is_traced(end) and np.all(np.asarray(end) == missing):
             end = None

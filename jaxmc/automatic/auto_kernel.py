@@ -1,142 +1,151 @@
 """Choose kernels from a log density and a description of the position."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxmc.backend.pytree import is_float
-from jaxmc.constraints import Constraint, Interval, Positive
+from jaxmc.constraints import Constraint
 from jaxmc.core.checks import describe
 from jaxmc.core.function import as_function
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.position import On, Position, as_position, put, take
+from jaxmc.core.position import On, as_position
+from jaxmc.core.types import LogDensity, Position
 from jaxmc.kernels.combinators import cycle
 from jaxmc.kernels.constrained import constrained
 from jaxmc.kernels.coordinatewise import coordinatewise
+from jaxmc.kernels.differentiable import is_differentiable
+from jaxmc.kernels.entries import entries_of, get_entry, set_entry
 from jaxmc.kernels.gibbs import discrete_gibbs
 from jaxmc.kernels.gradient.hmc import hmc
+from jaxmc.kernels.restricted import restricted
 from jaxmc.kernels.slice.sampler import slice_sampler
+from jaxmc.kernels.space import Constraints, by_entry, integer_range
 
 # Enumeration costs one evaluation a value; past this many, a slice is the cheaper.
 _MOST_ENUMERATED = 256
 
-Maker = Callable[[Any], Kernel]
+Maker = Callable[[LogDensity], Kernel]
+
+# For each block of entries: what makes its kernel from a log density, and that in words.
+Blocks = dict[str, tuple[Maker, str]]
 
 
-def _discrete(name: str | None, value: Any, constraint: Any) -> tuple[Maker, str]:
-    if constraint is not None and not isinstance(constraint, Interval):
-        raise TypeError(
-            f"{name or 'The position'} holds integers, so its constraint must be an interval with "
-            "fixed ends. If it is continuous, start it at a float such as 1.0."
-        )
-    low: Any
-    high: Any
-    low, high = (None, None) if constraint is None else (constraint.low, constraint.high)
-    if isinstance(constraint, Positive):
-        low = 1
-    values = np.array([False, True]) if value.dtype == bool else None
-    fixed = all(end is not None and np.size(np.unique(end)) == 1 for end in (low, high))
-    if values is None and fixed and np.max(high) - np.min(low) < _MOST_ENUMERATED:
-        values = np.arange(int(np.ceil(np.min(low))), int(np.floor(np.max(high))) + 1)
-    if values is None:
-        return partial(
-            slice_sampler, integers=True, bounds=(low, high), on=name
-        ), "slice_sampler on the integers"
+def _takes_on(maker: Maker) -> bool:
+    try:
+        return "on" in inspect.signature(maker).parameters
+    except (TypeError, ValueError):  # some callables have no signature
+        return False
+
+
+def _moving(maker: Maker, position: Position, on: On) -> Maker:
+    """`maker`, for a kernel that moves these entries alone."""
+    if on is None:
+        return maker
+    if isinstance(position, Mapping) and _takes_on(maker):
+        return Partial(maker, on=on)
+    return Partial(restricted, inner=maker, on=on)
+
+
+def _discrete(name: str | None, value: Array, constraint: object) -> tuple[Maker, str]:
+    ends = integer_range(name, value, constraint)
+    low, high = ends.low, ends.high
+    uniform = all(end is not None and np.size(np.unique(end)) == 1 for end in (low, high))
+    if not uniform or np.max(high) - np.min(low) >= _MOST_ENUMERATED:
+        walk = partial(slice_sampler, integers=True, bounds=(low, high))
+        return walk, "slice_sampler on the integers"
+    values = np.arange(int(np.ceil(np.min(low))), int(np.floor(np.max(high))) + 1)
+    values = values.astype(bool) if value.dtype == bool else values
     words = f"discrete_gibbs over {len(values)} values"
     if value.ndim == 0:
-        return partial(discrete_gibbs, values=values, on=name), words
-    return partial(
-        coordinatewise, inner=Partial(discrete_gibbs, values=values), on=name
-    ), f"{words}, element by element"
-
-
-def _is_differentiable(logdensity: Any, position: Position, on: On) -> bool:
-    jax.eval_shape(logdensity, position)  # an error here is the density's own, and is raised
-    try:
-        gradient = jax.grad(lambda part: jnp.sum(logdensity(put(position, on, part))) * 1.0)
-        jax.eval_shape(gradient, take(position, on))
-    except (NotImplementedError, ValueError):
-        return False
-    return True
+        return partial(discrete_gibbs, values=values), words
+    each = Partial(discrete_gibbs, values=values)
+    return partial(coordinatewise, inner=each), f"{words}, element by element"
 
 
 def _continuous(
-    logdensity: Any, position: Position, on: On, constraints: Any, gradient: Any
+    logdensity: LogDensity, position: Position, on: On, constraints: Constraints, gradient: Maker
 ) -> tuple[Maker, str]:
-    if _is_differentiable(logdensity, position, on):
-        maker, words = gradient, getattr(gradient, "__name__", "the given gradient kernel")
+    part = get_entry(position, on)
+    if is_differentiable(lambda x: logdensity(set_entry(position, on, x)), part):
+        named = gradient.func if isinstance(gradient, partial) else gradient
+        maker, words = gradient, getattr(named, "__name__", "")
+        words = words if words.isidentifier() else "the given gradient kernel"
     else:
         maker, words = slice_sampler, "slice_sampler, since JAX cannot differentiate the density"
-    inner = maker if on is None else Partial(maker, on=on)
+    inner = _moving(maker, position, on)
     if constraints is None or constraints == {}:
         return inner, words
     return partial(constrained, inner=inner, constraints=constraints), words
 
 
+def _all_floats(entry: Position) -> bool:
+    return all(map(is_float, jax.tree.leaves(entry)))
+
+
 def plan(
-    logdensity: Any, position: Position, constraints: Any, gradient: Any
-) -> dict[str, tuple[Maker, str]]:
-    """For each block of entries: what makes its kernel from a log density, and that in words."""
-    position = as_position(position)
-    if not isinstance(position, Mapping):
-        if all(map(is_float, jax.tree.leaves(position))):
+    logdensity: LogDensity, position: Position, constraints: Constraints, gradient: Maker
+) -> Blocks:
+    """One block for all the floats, which comes first, and one for each integer entry."""
+    position, constraints = as_position(position), by_entry(constraints)
+    if (entries := entries_of(position)) is None:
+        if _all_floats(position):
             return {"x": _continuous(logdensity, position, None, constraints, gradient)}
         if not hasattr(position, "dtype"):
-            raise TypeError("With integers among several arrays, the position must be a dict.")
+            raise TypeError(
+                "With integers among several arrays, the position must be a dict, a NamedTuple or "
+                "a dataclass."
+            )
         return {"x": _discrete(None, position, constraints)}
     constraints = {} if constraints is None else constraints
-    if not isinstance(constraints, Mapping) or set(constraints) - set(position):
+    if not isinstance(constraints, Mapping) or set(constraints) - set(entries):
         raise ValueError(
-            f"constraints must be a dict with names among {list(position)}, "
+            f"constraints must be a dict with names among {list(entries)}, "
             f"but it is {describe(constraints)}."
         )
-    reals = tuple(
-        name for name, entry in position.items() if all(map(is_float, jax.tree.leaves(entry)))
-    )
+    reals = tuple(name for name, entry in entries.items() if _all_floats(entry))
     blocks = {}
     if reals:
         theirs = {name: each for name, each in constraints.items() if name in reals}
-        on = None if len(reals) == len(position) else reals
+        on = None if len(reals) == len(entries) else reals
         shown = [
             f"{name} ({_in_words(theirs[name])})" if name in theirs else name for name in reals
         ]
-        maker, words = _continuous(logdensity, position, on, theirs, gradient)
-        blocks[", ".join(shown)] = maker, words
-    for name in (name for name in position if name not in reals):
-        if not hasattr(position[name], "dtype"):
+        blocks[", ".join(shown)] = _continuous(logdensity, position, on, theirs, gradient)
+    for name in (name for name in entries if name not in reals):
+        if not hasattr(entries[name], "dtype"):
             raise TypeError(f"The entry {name!r} holds integers, so it must be one array.")
-        blocks[name] = _discrete(name, position[name], constraints.get(name))
+        maker, words = _discrete(name, entries[name], constraints.get(name))
+        blocks[name] = _moving(maker, position, name), words
     return blocks
 
 
-def _in_words(constraint: Any) -> str:
-    return (
-        constraint.description.split(":")[0]
-        if isinstance(constraint, Constraint)
-        else "constrained"
-    )
+def _in_words(constraint: object) -> str:
+    if isinstance(constraint, Constraint):
+        return constraint.description.split(":")[0]
+    return "constrained"
 
 
-def show(blocks: dict[str, tuple[Maker, str]]) -> None:
+def show(blocks: Blocks) -> None:
     print("\n".join(f"{entries}: {words}" for entries, (_, words) in blocks.items()))
 
 
-def assemble(makers: tuple[Maker, ...], logdensity: Any) -> Kernel:
+def assemble(makers: tuple[Maker, ...], logdensity: LogDensity) -> Kernel:
     kernels = [maker(logdensity) for maker in makers]
     return kernels[0] if len(kernels) == 1 else cycle(*kernels)
 
 
 def auto_kernel(
-    logdensity: Callable[[Position], Any],
+    logdensity: LogDensity,
     position: Position,
-    constraints: Any = None,
+    constraints: Constraints = None,
     *,
-    gradient: Callable[..., Kernel] = hmc,
+    gradient: Maker = hmc,
     quiet: bool = False,
 ) -> Kernel:
     """Build a kernel for a position like `position`, and print what was chosen.
@@ -146,11 +155,16 @@ def auto_kernel(
 
     Args:
         logdensity: of the whole position, in natural terms.
-        position: an example, for its shapes and types.
+        position: an example, for its shapes and types. With integers among several arrays, it
+            must be a dict, a NamedTuple or a dataclass.
         constraints: as for `jaxmc.constrained`. An integer entry may have an `interval`, which
             includes both ends.
-        gradient: `jaxmc.hmc` for many chains, or `jaxmc.nuts` for a few.
+        gradient: `jaxmc.hmc` for many chains, `jaxmc.nuts` for a few, or any other function that
+            makes a kernel from a log density.
         quiet: print nothing.
+
+    Returns:
+        One kernel, or a `jaxmc.cycle` of one for the floats and one for each integer entry.
 
     >>> import jaxmc
     >>> from jaxmc.constraints import interval, positive

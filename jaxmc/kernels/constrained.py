@@ -1,147 +1,43 @@
 """Run any kernel in free coordinates, while the user sees natural ones."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.pytree import Node, select, static
-from jaxmc.constraints import Constraint, Interval
-from jaxmc.core.checks import describe, returned_scalar
+from jaxmc.backend.pytree import select, static
+from jaxmc.constraints import Interval
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State, Tree
-from jaxmc.core.position import Position, as_continuous, put, show_chain, take
+from jaxmc.core.position import On, Position, entry_names, show_chain
 from jaxmc.core.traits import Traits
+from jaxmc.core.types import KernelLike, KernelState, LogDensity
 from jaxmc.kernels.composite import Builder, as_builder, transparent
-
-
-class Space(Node):
-    """Constraints by entry, in the user's order. The name None stands for the whole position."""
-
-    names: tuple[str | None, ...] = static()
-    constraints: tuple[Constraint | Function, ...]
-
-    def prepare(self, position: Position) -> Position:
-        for name in self.names:
-            if name is not None and (not isinstance(position, Mapping) or name not in position):
-                raise ValueError(
-                    f"constraints names {name!r}, but the position is {describe(position)}."
-                )
-            if not hasattr(take(position, name), "shape"):
-                raise TypeError(
-                    f"A constraint applies to one array, but {name or 'the position'} is "
-                    f"{describe(take(position, name))}. Give constraints as a dict by entry."
-                )
-            position = as_continuous(position, name)
-        return position
-
-    def _constraint(self, number: int, natural: Position) -> Constraint:
-        """A function sees the free entries, and the constrained ones listed before its own."""
-        constraint = self.constraints[number]
-        if isinstance(constraint, Constraint):
-            return constraint
-        later = self.names[number:]
-        try:
-            return _checked(
-                later[0], constraint({k: x for k, x in natural.items() if k not in later})
-            )
-        except KeyError as error:
-            if error.args[0] not in later:
-                raise
-            raise ValueError(
-                f"The constraint of {later[0]!r} reads {error}, which must be listed before it."
-            ) from None
-
-    def constrain(self, free: Position) -> tuple[Position, Any]:
-        """The natural position and the log Jacobian: −inf if rounding put it on a boundary."""
-        natural, total, inside = free, 0.0, True
-        for number, name in enumerate(self.names):
-            constraint = self._constraint(number, natural)
-            value, log_jacobian = constraint.constrain(take(free, name))
-            natural, total = put(natural, name, value), total + log_jacobian
-            inside &= constraint.survives_rounding(jax.lax.stop_gradient(value))
-        return natural, jnp.where(inside, total, -jnp.inf)
-
-    def unconstrain(self, natural: Position) -> Position:
-        free = natural
-        for number, name in enumerate(self.names):
-            try:
-                free = put(
-                    free, name, self._constraint(number, natural).unconstrain(take(natural, name))
-                )
-            except ValueError as error:
-                raise ValueError(f"For {name or 'the position'}: {error}") from None
-        return free
-
-    def contains(self, natural: Position) -> tuple[Array, ...]:
-        return tuple(
-            self._constraint(i, natural).contains(take(natural, name))
-            for i, name in enumerate(self.names)
-        )
-
-
-def _checked(name: str | None, constraint: Any) -> Constraint:
-    if not isinstance(constraint, Constraint):
-        raise TypeError(
-            f"The constraint of {name or 'the position'} must come from jaxmc.constraints, such as "
-            f"positive or interval(0, 1), but it is {describe(constraint)}."
-        )
-    return constraint
-
-
-def as_space(constraints: Any) -> Space:
-    if isinstance(constraints, Space):
-        return constraints
-    if not isinstance(constraints, Mapping):
-        return Space(names=(None,), constraints=(_checked(None, constraints),))
-    each = [as_function(k, c) if callable(c) else _checked(k, c) for k, c in constraints.items()]
-    return Space(names=tuple(constraints), constraints=tuple(each))
-
-
-@jax.custom_jvp
-def _unless_outside(total: Array, log_jacobian: Array) -> Array:
-    return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, total)
-
-
-# The gradient outside is never used, and masking it would slow every term of the likelihood's.
-_unless_outside.defjvp(lambda primals, tangents: (_unless_outside(*primals), tangents[0]))
-
-
-class FreeDensity(Node):
-    logdensity: Function
-    space: Space
-
-    def __call__(self, free: Position) -> Array:
-        natural, log_jacobian = self.space.constrain(free)
-        value = returned_scalar("logdensity", self.logdensity(natural))
-        return _unless_outside(value + log_jacobian, log_jacobian)
+from jaxmc.kernels.entries import entries_of
+from jaxmc.kernels.space import Constraints, FreeDensity, Space, as_space
 
 
 class ConstrainedState(State):
     """`inner` is the inner kernel's state, in free coordinates."""
 
-    inner: Any
+    inner: KernelState
     inside: tuple[Array, ...]
-    names: tuple[str | None, ...] = static()
+    names: tuple[On, ...] = static()
     descriptions: tuple[str, ...] = static()
 
     def check_start(self, positions: Position) -> None:
-        for name, words, inside in zip(self.names, self.descriptions, self.inside, strict=True):
-            for chain in np.flatnonzero(~np.asarray(inside).reshape(len(inside), -1).all(axis=1))[
-                :1
-            ]:
-                entry = (
-                    {name: positions[name]}
-                    if isinstance(positions, Mapping) and name in positions
-                    else positions
-                )
+        entries = entries_of(positions) or {}
+        for on, words, inside in zip(self.names, self.descriptions, self.inside, strict=True):
+            outside = np.flatnonzero(~np.asarray(inside).reshape(len(inside), -1).all(axis=1))
+            if len(outside):
+                names = entry_names(on)
+                shown = {name: entries[name] for name in names if name in entries} or positions
                 raise ValueError(
-                    f"{name or 'x'} must be {words}, but chain {chain} starts at "
-                    f"{show_chain(entry, chain)}. Start it strictly inside."
+                    f"{', '.join(names) or 'x'} must be {words}, but chain {outside[0]} starts at "
+                    f"{show_chain(shown, outside[0])}. Start it strictly inside."
                 )
 
 
@@ -199,9 +95,9 @@ class Constrained(Builder):
 
 
 def constrained(
-    logdensity: Callable[[Position], Any],
-    inner: Callable[[Callable[[Position], Array]], Any],
-    constraints: Any,
+    logdensity: LogDensity,
+    inner: Callable[[LogDensity], KernelLike],
+    constraints: Constraints,
 ) -> Kernel:
     """Sample a density on a constrained set with a kernel that knows no bounds.
 
@@ -211,9 +107,13 @@ def constrained(
     Args:
         logdensity: of the natural position. It need not test the constraints.
         inner: makes a kernel from the free log density, such as `jaxmc.hmc`.
-        constraints: one of `jaxmc.constraints` for an array position, or a dict of them by entry.
-            For a bound that depends on other entries, give a function `position -> constraint`; it
-            sees the unconstrained entries and those listed before it.
+        constraints: one of `jaxmc.constraints` for an array position, or a dict of them by the
+            entries of a dict, NamedTuple or dataclass. For a bound that depends on other entries,
+            give a function `position -> constraint`; it sees the unconstrained entries and those
+            listed before it.
+
+    Returns:
+        A kernel for p(x), whose inner kernel samples p(T(u))·|det ∂T/∂u| for the map x = T(u).
 
     >>> import jax, jaxmc
     >>> from jaxmc.constraints import interval, positive
