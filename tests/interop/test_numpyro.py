@@ -4,6 +4,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import jaxmc
@@ -121,3 +122,62 @@ def test_data_outside_a_support_that_a_latent_site_sets_are_impossible():
     logdensity = from_numpyro(model, np.float32(5)).logdensity
     found = evaluated(jax.tree_util.Partial(jax.vmap(logdensity)), {"top": np.float32([4, 6])})
     assert found.tolist() == pytest.approx([-np.inf, -6 - np.log(6)])
+
+
+def test_a_scanned_support_follows_the_last_value():
+    def model():
+        def step(last, _):
+            return numpyro.sample("x", dist.Uniform(-1 - last**2, 1 + last**2)), None
+
+        scan(step, 0.0, None, length=2)
+
+    target = from_numpyro(model)
+    draws = jaxmc.sample(KEY, target.kernel(quiet=True), target.init, 128, 150, 150).draws
+    assert_mean(draws["x"] ** 2, [1 / 3, 28 / 45])
+
+
+@pytest.mark.slow
+def test_a_latent_count_and_a_site_below_it():
+    def model():
+        count = numpyro.sample("count", dist.Poisson(10.0))
+        numpyro.sample("seen", dist.Binomial(count, 0.6), obs=25)
+        numpyro.sample("marked", dist.Binomial(count, 0.2))
+
+    target = from_numpyro(model)
+    draws = jaxmc.sample(KEY, target.kernel(quiet=True), target.init, 64, 200, 200).draws
+    assert_mean(draws["count"], 29)  # those unseen are Poisson(4)
+    assert_mean(draws["marked"], 29 / 5)
+
+
+@pytest.mark.slow
+def test_values_that_cannot_reach_each_other_are_flagged():
+    def model():
+        z = numpyro.sample("z", dist.Bernoulli(0.5))
+        x = numpyro.sample("x", dist.Normal(0, 30))
+        numpyro.sample("y", dist.Normal(x + 20 * z, 0.1), obs=0.0)
+
+    target = from_numpyro(model)
+    result = jaxmc.sample(KEY, target.kernel(quiet=True), target.init, 32, 200, 100)
+    assert 0.2 < result.draws["z"].mean() < 0.8
+    assert not result.summary().trustworthy
+
+
+@pytest.mark.slow
+def test_matrices_simplexes_transformed_sites_and_missing_data():
+    def model(y):
+        root = numpyro.sample("root", dist.LKJCholesky(3, 2.0))
+        numpyro.deterministic("r", (root @ root.T)[np.tril_indices(3, -1)])
+        numpyro.sample("weights", dist.Dirichlet(np.array([2.0, 3, 5])).expand([2]))
+        shift = dist.transforms.AffineTransform(10.0, 2.0)
+        numpyro.sample("late", dist.TransformedDistribution(dist.Exponential(), shift))
+        mean = numpyro.sample("mean", dist.Normal())
+        numpyro.sample("y", dist.Normal(mean).expand([3]), obs=y, obs_mask=~np.isnan(y))
+
+    target = from_numpyro(model, np.array([1.0, np.nan, 5]))
+    kernel = target.kernel(quiet=True)
+    draws = jaxmc.sample(KEY, kernel, target.init, 64, 200, 300, record=target.record).draws
+    assert_mean(draws["r"] ** 2, 1 / 6)
+    assert_mean(draws["weights"], [[0.2, 0.3, 0.5]] * 2)
+    assert_mean(draws["late"], 12)
+    assert_mean(draws["y"][..., 1], 2)
+    assert_mean((draws["mean"] - 2) ** 2, 1 / 3)

@@ -1,0 +1,170 @@
+"""A NumPyro model's log density, prior and recorded values."""
+
+import contextlib
+from collections.abc import Iterable, Mapping
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.backend.pytree import is_float, is_traced
+from jaxmc.core.types import KernelState, Key, Position
+from jaxmc.interop.numpyro.sites import (
+    Distribution,
+    Model,
+    NumPyroSupport,
+    Place,
+    Site,
+    Sites,
+    given,
+    is_latent,
+    notes_of,
+    numpyro,
+    run,
+    unmasked,
+    unwrapped,
+)
+from jaxmc.interop.numpyro.supports import (
+    inside,
+    is_real,
+    is_simplex,
+    overstates_support,
+    same_support,
+)
+
+
+def _possible(fn: Distribution, value: Array) -> Array:
+    """For each member of the batch, whether it is in the support or masked."""
+    fn, mask = unmasked(fn)
+    if isinstance(fn, numpyro().distributions.Independent) or overstates_support(fn):
+        for transform in reversed(getattr(fn, "transforms", ())):
+            value = transform.inv(value)
+        flags = _possible(fn.base_dist, value)
+        flags = flags.all(axis=tuple(range(fn.base_dist.event_dim - fn.event_dim, 0)))
+    else:
+        flags = inside(fn.support, value)
+    return flags | jnp.logical_not(mask)
+
+
+def with_check(site: Site, place: Place, latent: Array | None) -> tuple[Array | None, Array | None]:
+    """What a visitor returns for `total`: the value, and where it is inside its support.
+
+    NumPyro's own check can be switched off, and is lost in a `scan`. Kernels for integers and for
+    high temperatures do leave the support, and a support can move away from the data.
+    """
+    fn = site["fn"]
+    if is_real(fn.support) and not overstates_support(fn):
+        return latent, None
+    if latent is not None:
+        return latent, _possible(unwrapped(fn), latent)
+    # The branches of a `cond` must agree on whether there is a check.
+    may_move = is_traced(fn.support) or overstates_support(fn) or place.branched
+    return None, _possible(fn, jnp.asarray(site["value"])) if may_move else None
+
+
+def _run_at(model: Model, position: Position, fixed: Mapping[str, NumPyroSupport]) -> Sites:
+    """`fixed` has the supports that the constraints were made from."""
+
+    def visit(site: Site, place: Place) -> tuple[Array | None, Array | None]:
+        name, support = site["name"], site["fn"].support
+        comparable = name in fixed and not is_traced((support, fixed[name]))
+        if comparable and not same_support(support, fixed[name]):
+            raise ValueError(
+                f"The support of the site {name!r} was {fixed[name]}, and is now {support}: "
+                "something that the model reads has changed. Call from_numpyro again."
+            )
+        return with_check(site, place, given(position, site, place))
+
+    return run(model, visit)
+
+
+def _log_prob(site: Site, fn: Distribution) -> Array:
+    # A mixture's density relies on its components' checks of their supports.
+    checks = numpyro().validation_enabled(not is_simplex(fn.support))
+    with checks if is_latent(site) else contextlib.nullcontext():
+        # NumPyro cannot compare NumPy data with a support whose ends are traced.
+        return fn.log_prob(jnp.asarray(site["value"]))
+
+
+def _terms(site: Site, sites: Sites) -> Array:
+    terms = _log_prob(site, site["fn"])
+    terms = terms if site["scale"] is None else site["scale"] * terms
+    stem = site["name"].removesuffix("_unobserved")
+    if is_latent(site) and stem != site["name"] and f"{stem}_observed" in sites:
+        # `obs_mask` leaves unused values where there is data. Flat, they would drift for ever;
+        # with their own normalised density they change nothing else.
+        whole, mask = unmasked(site["fn"])
+        return jnp.where(mask, terms, _log_prob(site, whole))
+    return terms
+
+
+def _outside(site: Site) -> Array:
+    """Which values are outside the support. A mask around a whole `scan` is only seen here."""
+    if (flags := notes_of(site)) is None:
+        return jnp.asarray(False)
+    return ~flags if is_latent(site) else ~flags & unmasked(site["fn"])[1]
+
+
+def _samples(sites: Sites) -> list[Site]:
+    return [site for site in sites.values() if site["type"] == "sample"]
+
+
+def _sum(sites: Iterable[Site], terms: Iterable[Array]) -> Array:
+    """−inf wins over the NaN that an impossible value may cause at a later site."""
+    sums = [jnp.sum(each) for each in terms]
+    outside = [_outside(site).any() for site in sites if notes_of(site) is not None]
+    impossible = jnp.stack([*outside, *(each == -jnp.inf for each in sums)]).any()
+    return jnp.where(impossible, -jnp.inf, sum(sums))
+
+
+def total(sites: Sites) -> Array:
+    """The log joint density of a run whose visitor used `with_check`."""
+    return _sum(_samples(sites), (_terms(site, sites) for site in _samples(sites)))
+
+
+def log_joint(model: Model, fixed: Mapping[str, NumPyroSupport], position: Position) -> Array:
+    return total(_run_at(model, position, fixed))
+
+
+def faults(model: Model, position: Position) -> tuple[dict[str, Array], Array]:
+    """How many of each site's terms are impossible or not finite, and the sum of all others."""
+    sites, counts, rest = _run_at(model, position, {}), {}, jnp.zeros(())
+    for site in _samples(sites):
+        terms = _terms(site, sites)
+        counts[site["name"]] = jnp.sum(~jnp.isfinite(terms)) + jnp.sum(_outside(site))
+        rest += jnp.sum(jnp.where(jnp.isfinite(terms), terms, 0))
+    return counts, rest
+
+
+def log_prior(model: Model, position: Position) -> Array:
+    """The density of `draw_prior`, on which masks and scales have no effect."""
+    sites = list(filter(is_latent, _run_at(model, position, {}).values()))
+    return _sum(sites, (_log_prob(site, unwrapped(site["fn"])) for site in sites))
+
+
+def latent_values(sites: Sites) -> Position:
+    """Some discrete distributions, such as the geometric, draw floats: these become integers."""
+    values = {name: jnp.asarray(site["value"]) for name, site in sites.items() if is_latent(site)}
+    return {
+        name: x.astype(int) if sites[name]["fn"].support.is_discrete and is_float(x) else x
+        for name, x in values.items()
+    }
+
+
+def draw_prior(model: Model, key: Key) -> Position:
+    improper = numpyro().distributions.ImproperUniform
+
+    def visit(site: Site, _: Place) -> tuple[None, None]:
+        if is_latent(site) and isinstance(unwrapped(site["fn"]), improper):
+            raise ValueError(
+                f"The site {site['name']!r} has an improper prior, which cannot be drawn from. "
+                "Give it a proper one."
+            )
+        return None, None
+
+    return latent_values(run(model, visit, key))
+
+
+def record(model: Model, hidden: tuple[str, ...], state: KernelState) -> Position:
+    sites = run(model, lambda site, place: (given(state.position, site, place), None)).items()
+    derived = {name: site["value"] for name, site in sites if site["type"] == "deterministic"}
+    return {name: x for name, x in {**state.position, **derived}.items() if name not in hidden}
