@@ -25,7 +25,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jaxmc.backend.fingerprint import Fingerprint, digest, equations, fingerprint
-from jaxmc.backend.function import Function, full_precision, hold, is_foreign
+from jaxmc.backend.function import Function, dict_orders, full_precision, hold, is_foreign
 from jaxmc.backend.lifting import KEPT_PROGRAMS, Lifted, evaluate, lift, read
 from jaxmc.backend.pytree import Node, PyTree, is_traced, size_of, static
 from jaxmc.backend.uncompiled import ONE_CALL_SECONDS, Routine, is_quick, translate
@@ -132,9 +132,10 @@ def _lift(function: Function, signature: Signature) -> Lifted:
 
 
 def returned_orders(function: Function, *args: PyTree) -> Any:
-    """The order of the keys in each dict that a foreign `function` returns for such arguments."""
-    arguments = hold((args, {}), lambda leaf: True)
-    return _lift(function, _signature(arguments)).orders if function.is_foreign else ()
+    """The order of the keys in each dict that `function` returns for such arguments."""
+    if not function.is_foreign:  # it returns what it was given, such as the centre of `dispersed`
+        return dict_orders(function.wrapped)
+    return _lift(function, _signature(hold((args, {}), lambda leaf: True))).orders
 
 
 def _signature(arguments: Function) -> Signature:

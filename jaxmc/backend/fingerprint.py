@@ -127,6 +127,8 @@ def fingerprint(program: Any, rules: bool, ignored: frozenset[int] = frozenset()
         if eqn.primitive.name in _CUSTOM_RULES and not (rules and has_foreign_rule(eqn)):
             body = params["call_jaxpr"]
             params = {"body": body, "name": getattr(body, "jaxpr", body).debug_info.func_name}
+        if eqn.primitive.name == "reduce":  # it keeps the function that its jaxpr came from
+            params = {**params, "computation": None}
         settings = tuple((name, _of_parameter(params[name], rules)) for name in sorted(params))
         lines.append((eqn.primitive, tuple(map(read, eqn.invars)), settings, bound(eqn.outvars)))
     return Fingerprint(*lines, tuple(map(read, jaxpr.outvars)))

@@ -56,7 +56,10 @@ def _is_ours(value: Any, may_hold_foreign: bool) -> bool:
     if isinstance(value, Function):
         return may_hold_foreign or (not value.is_foreign and _is_ours(value.data, False))
     if isinstance(value, functools.partial):
-        return _is_ours([value.func, value.args, value.keywords], False)
+        may_hold_foreign &= isinstance(value, jax.tree_util.Partial)  # else they are no subtrees
+        return _is_ours(value.func, False) and _is_ours(
+            [value.args, value.keywords], may_hold_foreign
+        )
     if isinstance(value, dict | list | tuple) or (isinstance(value, Node) and _is_jaxmc(value)):
         children = jax.tree.leaves(value, is_leaf=lambda node: node is not value)
         return all(x is not value and _is_ours(x, may_hold_foreign) for x in children)
@@ -119,7 +122,7 @@ class Function(Node):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if not self.is_foreign:
             return self.as_given(_as_jax)(*args, **kwargs)
-        if orders := {frozenset(order): order for order in self.argument_orders}:
+        if orders := {frozenset(order): order for order in self.argument_orders[::-1]}:
             args = _map_dicts(lambda x: {k: x[k] for k in orders.get(frozenset(x), x)}, args)
         arrays = captured.reachable(self).items()
         if spoilt := {name: x for name, array in arrays if (x := captured.unresolved(array))}:
@@ -162,7 +165,7 @@ def hold(value: Any, is_data: Callable[[Any], bool] = _is_data) -> Function:
         structure=Fingerprint(structure),
         constants=constants,
         orders=orders if any(list(order) != sorted(order) for order in orders) else (),
-        is_foreign=not _is_ours(value, may_hold_foreign=isinstance(value, Node)),
+        is_foreign=not _is_ours(value, may_hold_foreign=True),
     )
 
 

@@ -150,6 +150,9 @@ def test_one_kernel_follows_its_data_wherever_that_is_read(build):
     assert_near(mean_of(kernel), 0)
     data.y = NOISE + 5
     assert_near(mean_of(kernel), 5)
+    with compilations() as compiled:
+        mean_of(kernel)
+    assert not compiled
 
 
 @pytest.mark.usefixtures("quick_to_compile")
@@ -220,7 +223,8 @@ def test_dicts_keep_the_users_order():
         return -10 * ((b - width[0]) ** 2 + (a - age[0]) ** 2)
 
     kernel = walk(Partial(unpacking, {"columns": {"width": np.ones(2), "age": np.full(2, 3.0)}}))
-    for init in ({"b": 0.0, "a": 0.0}, lambda key: {"b": 0.0, "a": 0.0}):
+    start = {"b": 0.0, "a": 0.0}
+    for init in (start, lambda key: start, jaxmc.dispersed(start)):
         found = mean_of(kernel, init)
         assert_near([found["b"], found["a"]], [1, 3])
     function = hold(Partial(lambda **named: list(named), z=1.0, a={"y": 1, "x": 2}))
