@@ -6,9 +6,15 @@ from scipy import stats
 # Four standard errors: a correct sampler fails one comparison in 16,000.
 LIMIT = 4
 
+# A variance that is 5% off must fail 99 times in 100, which takes this relative standard error.
+VARIANCE_ERROR = 0.05 / (LIMIT + stats.norm.isf(0.01)) / 1.05
+
 
 def assert_close(estimate, exact):
-    """`estimate` is a `jaxmc.Estimate`, whose error must be small enough to test something."""
+    """`estimate` is a `jaxmc.Estimate`, whose error must be small enough to test something.
+
+    It may still be 20% off and pass, so a test of a law's spread uses `assert_variance`.
+    """
     value, error = map(np.asarray, estimate)
     assert np.all(error < 0.05 * np.maximum(np.abs(exact), 1)), f"{estimate} is too rough"
     assert np.all(np.abs(value - exact) <= LIMIT * error), f"{estimate} against {exact}"
@@ -18,6 +24,14 @@ def assert_mean(values, exact):
     """The mean of `values`, `(chains, draws, ...)`, with its error across chains."""
     means = np.asarray(values, float).mean(axis=1)
     assert_close((means.mean(axis=0), means.std(axis=0, ddof=1) / len(means) ** 0.5), exact)
+
+
+def assert_variance(values, mean, exact):
+    """The variance of `values`, `(chains, draws, ...)`, about their exact `mean`, to within 5%."""
+    ratios = ((np.asarray(values, float) - mean) ** 2).mean(axis=1) / exact
+    value, error = ratios.mean(axis=0), ratios.std(axis=0, ddof=1) / len(ratios) ** 0.5
+    assert np.all(error < VARIANCE_ERROR * value), f"An error of {error} is too rough"
+    assert_close((value, error), 1)
 
 
 def assert_counts(draws, probabilities):

@@ -12,6 +12,7 @@ from scipy import special, stats
 import jaxmc
 from jaxmc.core.estimate import mean_over_chains
 from jaxmc.kernels.permutations import RandomTransposition, transposed
+from tests.exact import mean_fixed_points
 from tests.suite import ERROR_RATE, Case, suite
 
 KEY = jax.random.key(0)
@@ -64,14 +65,14 @@ def record(state):
 
 
 @pytest.mark.parametrize("local", [False, True])
-def test_mean_number_of_fixed_points(reference, local):
+def test_mean_number_of_fixed_points(local):
     chains = 256
     for a in (0, 1, 2):
         kernel = build(np.float32(a), local)
         states = jax.vmap(kernel.init)(np.tile(np.arange(10), (chains, 1)))
         draws = jaxmc.run(KEY, kernel, states, 8000, thin=20, record=record).draws
         value, error = mean_over_chains(np.mean(draws["fixed"][:, 100:], axis=1))
-        exact = reference["permutations"]["mean_fixed_points"][f"n=10,a={a}"]
+        exact = mean_fixed_points(10, a)
         assert abs(value - exact) < stats.t.isf(ERROR_RATE / 6, chains - 1) * error < 0.15
         assert np.array_equal(draws["logdensity"], a * draws["fixed"])
 

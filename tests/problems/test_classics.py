@@ -9,7 +9,8 @@ from scipy import stats
 
 import jaxmc
 from jaxmc import random
-from tests.statistics import assert_counts, assert_mean
+from tests import exact
+from tests.statistics import assert_counts, assert_mean, assert_variance
 
 KEY = jax.random.key(0)
 
@@ -37,7 +38,8 @@ def gibbs(**conditionals):
 )
 def test_standard_normal(kernel):
     x = draws_of(kernel, 3.0)
-    assert_mean(np.stack([x, x**2], axis=-1), [0, 1])
+    assert_mean(x, 0)
+    assert_variance(x, 0, 1)
 
 
 def test_a_walk_on_a_poisson_target():
@@ -99,18 +101,26 @@ def test_the_classic_mistake_of_updating_both_coordinates_at_once_is_rejected():
     assert jaxmc.testing.check_invariance(KEY, in_turn, draw_exact, error_rate=1e-4).passed
 
 
-def test_beta_binomial(reference):
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [jaxmc.slice_sampler, jaxmc.mala, jaxmc.hmc, jaxmc.nuts])
+def test_a_tuned_kernel_gets_small_and_large_variances_right(build):
+    variances = np.float32([0.01, 25])
+    x = draws_of(build(lambda x: -jnp.sum(x**2 / variances) / 2), np.ones(2), chains=512, draws=400)
+    assert_variance(x, 0, variances)
+
+
+def test_beta_binomial():
     kernel = gibbs(
         x=lambda key, p: random.binomial(key, 10, p["y"]),
         y=lambda key, p: random.beta(key, p["x"] + 1.0, 12.0 - p["x"]),
     )
     last = draws_of(kernel, {"x": 0, "y": 0.5}, chains=20_000, warmup=60, draws=1)["x"][:, 0]
-    assert_counts(last, reference["beta_binomial"]["pmf"])
+    assert_counts(last, exact.beta_binomial())
 
 
-def test_zero_inflated_poisson(reference):
-    problem = reference["zero_inflated"]
-    frequency = np.array(problem["data"]["frequency_of_0_to_6"])
+def test_zero_inflated_poisson():
+    # How many women had 0 to 6 children; made-up counts.
+    frequency = np.array([3000, 600, 300, 100, 25, 5, 1])
     zeros, mothers, children = (
         int(frequency[0]),
         int(frequency[1:].sum()),
@@ -128,9 +138,9 @@ def test_zero_inflated_poisson(reference):
         rate=lambda key, p: random.gamma(key, 1.0 + children) / (1 + mothers + p["hidden"]),
     )
     draws = draws_of(kernel, {"hidden": 0, "p": 0.5, "rate": 1.0})
-    for name in ("p", "rate"):
-        standard = (draws[name] - problem[name]["mean"]) / problem[name]["sd"]
-        assert_mean(np.stack([standard, standard**2], axis=-1), [0, 1])
+    for name, (mean, deviation) in exact.zero_inflated_poisson(frequency).items():
+        assert_mean((draws[name] - mean) / deviation, 0)
+        assert_variance(draws[name], mean, deviation**2)
 
 
 def test_a_coin_with_a_beta_prior():
@@ -161,35 +171,36 @@ def test_poisson_counts_given_their_total():
         first = random.binomial(split_key, counts[i] + counts[j], rates[i] / (rates[i] + rates[j]))
         return counts.at[i].set(first).at[j].add(counts[i] - first)
 
-    counts = draws_of(redraw_a_pair, [20, 0, 0, 0])
+    counts = draws_of(redraw_a_pair, [20, 0, 0, 0], draws=400)
     assert (counts.sum(axis=-1) == 20).all()
     assert_mean(counts, 2 * rates)
-    assert_mean((counts - 2 * rates) ** 2, 2 * rates * (1 - rates / 10))
+    assert_variance(counts, 2 * rates, 2 * rates * (1 - rates / 10))
 
 
-def test_exponentials_given_that_their_sum_is_large(reference):
+def test_exponentials_given_that_their_sum_is_large():
     def redraw(index):
         return lambda key, x: x.at[index].set(
             jnp.maximum(15 - x.sum() + x[index], 0) + random.exponential(key)
         )
 
     x = draws_of(jaxmc.cycle(*map(redraw, range(5))), np.full(5, 4.0))
-    assert_mean(x.sum(axis=-1), reference["conditioned_exponentials"]["mean_of_sum"])
+    assert_mean(x.sum(axis=-1), exact.mean_of_large_sum())
 
 
-def test_a_truncated_normal_by_its_closed_form_slice(reference):
-    exact = reference["truncated_normal"]
+def test_a_truncated_normal_by_its_closed_form_slice():
+    mean, deviation = exact.truncated_normal()
     kernel = jaxmc.closed_form_slice(
         (
             lambda x: -((x + 3) ** 2) / 2,
             lambda level, x: (0, jnp.minimum(jnp.sqrt(-2 * level) - 3, 1)),
         )
     )
-    standard = (draws_of(kernel, 0.5) - exact["mean"]) / exact["sd"]
-    assert_mean(np.stack([standard, standard**2], axis=-1), [0, 1])
+    x = draws_of(kernel, 0.5)
+    assert_mean((x - mean) / deviation, 0)
+    assert_variance(x, mean, deviation**2)
 
 
-def test_a_product_with_one_slice_for_each_factor(reference):
+def test_a_product_with_one_slice_for_each_factor():
     def symmetric(square):
         return lambda level, x: (-jnp.sqrt(square(level)), jnp.sqrt(square(level)))
 
@@ -197,9 +208,9 @@ def test_a_product_with_one_slice_for_each_factor(reference):
         (lambda x: -(x**2) / 2, symmetric(lambda level: -2 * level)),
         (lambda x: -jnp.log1p(x**2), symmetric(lambda level: jnp.expm1(-level))),
     )
-    assert_mean(draws_of(kernel, 0.0) ** 2, reference["product_slice"]["second_moment"])
+    assert_variance(draws_of(kernel, 0.0), 0, exact.product_second_moment())
 
 
-def test_a_slice_on_the_integers(reference):
+def test_a_slice_on_the_integers():
     kernel = jaxmc.slice_sampler(lambda n: -0.1 * n**2, integers=True, bounds=(0, None))
-    assert_mean(draws_of(kernel, 0), reference["discrete_slice"]["mean"])
+    assert_mean(draws_of(kernel, 0), exact.discrete_half_normal_mean())

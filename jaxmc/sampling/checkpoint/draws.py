@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 import unicodedata
 from collections import deque
 from collections.abc import Sequence
@@ -23,12 +24,20 @@ _CHUNK_BYTES = 2**24
 _LARGEST_CHUNK_BYTES = 2**27
 _LONGEST_NAME = 48  # characters, of up to four bytes each
 
+# The first letter of a device's name, with or without an extension; and a final dot.
+_FORBIDDEN_ON_WINDOWS = re.compile(
+    r"^(?=(?:con|prn|aux|nul|(?:com|lpt)[0-9¹²³])(?:\.|$)).|\.$", re.IGNORECASE
+)
+
 # Draws that would take more than this share of the memory stay on disk.
 _LOADED_SHARE = 0.25
 
 
-def array_names(entries: list[str]) -> list[str]:
-    """Names that are safe, and distinct, on any file system. Other characters become `%XX`."""
+def array_names(entries: list[str], folder: Path | None = None) -> list[str]:
+    """Names that are safe, and distinct, on this file system. Other characters become `%XX`.
+
+    What only Windows forbids is escaped only there, or if `folder` was written there.
+    """
 
     def folded(name: str) -> str:
         return unicodedata.normalize("NFKC", name).casefold()
@@ -39,6 +48,9 @@ def array_names(entries: list[str]) -> list[str]:
     taken, names = {"", "chain", "draw", files.METADATA, files.METADATA + files.PARTIAL}, []
     for entry in entries:
         name = re.sub(r"[^\w.\[\]-]|^\.|\.$|^_(?=_)", escaped, entry)[:_LONGEST_NAME]
+        on_windows = _FORBIDDEN_ON_WINDOWS.sub(escaped, name)
+        if sys.platform == "win32" or (folder is not None and (folder / on_windows).is_dir()):
+            name = on_windows
         base, number = name, 1
         while folded(name) in taken or re.search(r"_dim_\d+$", name):
             name, number = f"{base}~{number}", number + 1
@@ -98,7 +110,7 @@ class DrawsOnDisk:
     def __init__(self, folder: Path, draw: PyTree, chains: int, rows: int, draws: int) -> None:
         self.folder, self.draw, self.chains, self.rows = folder, draw, chains, rows
         self._entries = named_leaves(draw)
-        self._folders = [folder / name for name in array_names(list(self._entries))]
+        self._folders = [folder / name for name in array_names(list(self._entries), folder)]
         self._holds_all = self._fits(draws)
         self._buffer = DrawsInMemory(draw, chains, draws if self._holds_all else rows)
         self._first = self._held = self._written = 0  # counts of draws; the buffer starts at _first

@@ -6,6 +6,7 @@ import functools
 import json
 import os
 import sys
+import time
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -18,6 +19,8 @@ from jaxmc.core.extras import require
 
 METADATA = "zarr.json"
 PARTIAL = ".partial"
+
+_PAUSES = [0.01 * 2**doubling for doubling in range(10)]  # seconds, about ten in all
 
 
 class Damaged(ValueError):
@@ -39,6 +42,15 @@ def _flush_directory(path: Path) -> None:
             os.close(descriptor)
 
 
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while a reader or a virus scanner has either file open, so wait for that."""
+    for pause in _PAUSES if sys.platform == "win32" else ():
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    return os.replace(source, target)
+
+
 def write_atomically(path: Path, content: Any) -> None:
     """After a crash, even of the machine, `path` holds what it did before or all of `content`."""
     partial = path.with_name(path.name + PARTIAL)
@@ -50,7 +62,7 @@ def write_atomically(path: Path, content: Any) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        _replace(partial, path)
     except OSError:
         partial.unlink(missing_ok=True)
         raise
@@ -156,6 +168,7 @@ def lock(path: Path) -> IO[bytes]:
         if sys.platform == "win32":
             import msvcrt
 
+            file.seek(0)  # it locks bytes, from the present position on
             msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
         else:
             import fcntl
