@@ -10,6 +10,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxmc.backend.versions import enable_x64
+
 SHARED = Path(__file__).parents[2] / "shared"
 
 # Two thirds of the tests' time is XLA's compiler, which these flags halve. To test with XLA's own
@@ -55,7 +57,7 @@ def reference():
 def float64():
     """JAX remembers how it narrowed a float64 NumPy array, so never close over the same one both
     with and without this fixture: make shared constants float32, or copy them."""
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield
 
 

@@ -29,6 +29,7 @@ from jaxmc.backend.function import Function, dict_orders, full_precision, hold, 
 from jaxmc.backend.lifting import KEPT_PROGRAMS, Lifted, evaluate, lift, read
 from jaxmc.backend.pytree import Node, PyTree, is_traced, size_of, static
 from jaxmc.backend.uncompiled import ONE_CALL_SECONDS, Routine, is_quick, translate
+from jaxmc.backend.versions import enable_x64
 
 _CPU_OPTIONS = (
     # XLA stays at 256 bits unless asked. Processors without AVX-512 ignore the request.
@@ -321,7 +322,7 @@ def in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def call(*args: Any) -> Any:
-        with jax.enable_x64(wide), jax.default_device(device):
+        with enable_x64(wide), jax.default_device(device):
             return function(*args)
 
     return call

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from jaxmc.backend.versions import enable_x64
 from jaxmc.lattice import Ising, heat_bath
 from jaxmc.lattice.local import HeatBath
 from jaxmc.lattice.packed import PackedHeatBath, _threshold_bits
@@ -34,7 +35,7 @@ def test_a_sweep_with_no_noise_equals_the_plain_one(shape):
 
 @pytest.mark.parametrize("wide", [False, True])
 def test_thresholds_are_as_exact_as_the_float_type(wide):
-    with jax.enable_x64(wide):
+    with enable_x64(wide):
         for beta in (0.0, 0.44, 2.0, 100.0):
             bits = np.asarray(jax.jit(_threshold_bits)(Ising((8, 2), beta, field=0.25))) & 1
             depth = len(bits) - 1

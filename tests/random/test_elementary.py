@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from jaxmc import random
+from jaxmc.backend.versions import enable_x64
 from jaxmc.random import elementary
 from jaxmc.random.bits import blocks, random_bits
 from tests.random.laws import DRAWS, assert_rows_fit, counts_fit, draw_rows, fits, key, quick_jit
@@ -132,7 +133,7 @@ def test_randint(name):
         whole = random.randint(key, (DRAWS,), least, most + 1, name)
         return random.randint(key, (len(low), DRAWS), low, high, name), whole
 
-    with jax.enable_x64(limits.bits == 64):
+    with enable_x64(limits.bits == 64):
         draws, whole = map(np.asarray, draw(key(), low, high))
     assert draws.dtype == whole.dtype == name
     assert (draws == low)[len(ranges) :].all()

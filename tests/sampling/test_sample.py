@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxmc
+from jaxmc.backend.versions import enable_x64
 from jaxmc.random.bits import Stream, step_key
 from jaxmc.sampling.stopping import Stopping
 from tests.sampling.chains import (
@@ -33,7 +34,7 @@ def sample(init=(0.0, 0.0, 0.0), **options):
 @pytest.mark.parametrize(("warmup", "loops"), [(20, 1), (501, 2)])
 def test_each_loop_compiles_once_and_a_short_warmup_needs_none_of_its_own(warmup, loops):
     kernel = jaxmc.random_walk(lambda x: gaussian(x) + warmup)
-    with compilations() as compiled, jax.enable_x64(True):
+    with compilations() as compiled, enable_x64(True):
         result = jaxmc.sample(KEY, kernel, np.float32(0), 2, warmup, 5)
     assert sum("chunk" in name for name in compiled) == loops
     assert result.draws.dtype == result.state.position.dtype == np.float32
