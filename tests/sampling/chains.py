@@ -54,7 +54,10 @@ def compilations():
     try:
         yield names
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        if hasattr(jax.monitoring, "unregister_event_duration_listener"):
+            jax.monitoring.unregister_event_duration_listener(listen)
+        else:
+            names = []  # JAX 0.7 keeps the listener, so give it a list that no one reads
 
 
 def chunks_of(steps, monkeypatch):

@@ -41,7 +41,10 @@ Rule = Callable[[JaxprEqn, list[Any], Flags, int], list[Any] | None]
 def bind(eqn: JaxprEqn, *operands: Any, **changes: Any) -> list[Any]:
     """Apply an equation's primitive, with some of its parameters changed."""
     params = eqn.primitive.get_bind_params({**eqn.params, **changes})
-    results = eqn.primitive.bind(*operands, **params)
+    functions: list[Callable[..., Any]] = []
+    if isinstance(params, tuple):  # older releases of JAX pass a call's functions by position
+        functions, params = params
+    results = eqn.primitive.bind(*functions, *operands, **params)
     return list(results) if eqn.primitive.multiple_results else [results]
 
 
