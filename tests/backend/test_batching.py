@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from jax import lax
 
+from jaxmc.backend import batching
 from jaxmc.backend.batching import map_chains
 from jaxmc.core.clock import Clock
 from tests.backend.programs import (
@@ -18,6 +19,12 @@ from tests.backend.programs import (
     X,
     assert_alike,
 )
+
+
+@pytest.fixture(autouse=True)
+def _no_falling_back(monkeypatch):
+    """Or a broken rule would pass as plain `jax.vmap`."""
+    monkeypatch.setattr(batching, "_CANNOT_REPLAY", ())
 
 
 def assert_same_as_vmap(function):

@@ -20,7 +20,9 @@ INTEGERS = np.int32([-(2**31), -7, -1, 0, 1, 3, 31, 32, 2**31 - 1])
 
 
 def by_numpy_and_xla(function, *args):
-    routine = translate(jax.make_jaxpr(function)(*args))
+    routine = translate(traced := jax.make_jaxpr(function)(*args))
+    routine._by_xla = None  # or a broken operation would pass
+    assert routine.seconds < np.inf or routine.left_to_jax or traced.effects
     return routine.apply(args), jax.tree.leaves(jax.jit(function)(*args))
 
 

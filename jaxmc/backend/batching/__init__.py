@@ -2,21 +2,26 @@
 
 XLA on CPU vectorises the innermost axis, and a model's own axes are short. `jax.vmap` moves the
 batch axis to the front whenever operands disagree, so we trace the function for one chain and
-replay it with a trailing axis instead.
+replay it with a trailing axis instead. A function with effects, such as a print or a mutable array,
+is left to `jax.vmap`, and so is any that the replay fails on.
 """
 
+import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.backend.batching.interpreter import Interpreter
+from jaxmc.backend.batching.rules import Value
 from jaxmc.backend.pytree import PyTree, is_shared
 
 # With fewer chains than a vector register holds, the model's own axes vectorise better.
 FEWEST_CHAINS_LAST = 8
+
+# If the fault is in the function itself, `jax.vmap` raises it again.
+_CANNOT_REPLAY: tuple[type[Exception], ...] = (Exception,)
 
 
 def map_chains(function: Callable[..., PyTree], *args: PyTree, axis: int = 0) -> PyTree:
@@ -36,23 +41,29 @@ def map_chains(function: Callable[..., PyTree], *args: PyTree, axis: int = 0) ->
         for leaf, flag in zip(leaves, batched, strict=True)
     ]
 
-    def flat(*values: Any) -> PyTree:
+    def flat(*values: Value) -> PyTree:
         return function(*jax.tree.unflatten(structure, values))
 
-    if jax.default_backend() != "cpu" or chains < FEWEST_CHAINS_LAST:
-        in_axes = [axis if flag else None for flag in batched]
-        return jax.vmap(flat, in_axes, axis, axis_size=chains)(*leaves)
-
-    leaves = [jnp.moveaxis(x, axis, -1) if b else x for x, b in zip(leaves, batched, strict=True)]
-    shapes = [
-        jax.ShapeDtypeStruct(
-            x.shape[:-1] if b else x.shape, x.dtype, weak_type=jax.typeof(x).weak_type
-        )
-        for x, b in zip(leaves, batched, strict=True)
-    ]
-    program, out_shapes = jax.make_jaxpr(flat, return_shape=True)(*shapes)
-    wanted = [True] * len(jax.tree.leaves(out_shapes))
-    outputs = Interpreter(chains).replay(program, leaves, batched, wanted)
-    return jax.tree.unflatten(
-        jax.tree.structure(out_shapes), [jnp.moveaxis(x, -1, axis) for x in outputs]
-    )
+    if jax.default_backend() == "cpu" and chains >= FEWEST_CHAINS_LAST:
+        shapes = [
+            jax.ShapeDtypeStruct(
+                (x.shape[:-1] if axis else x.shape[1:]) if flag else x.shape,
+                x.dtype,
+                weak_type=jax.typeof(x).weak_type,
+            )
+            for x, flag in zip(leaves, batched, strict=True)
+        ]
+        program, results = jax.make_jaxpr(flat, return_shape=True)(*shapes)
+        # Without effects, whatever a failed replay leaves in an outer trace is dead code.
+        if not program.effects:
+            with contextlib.suppress(*_CANNOT_REPLAY):
+                moved = [
+                    jnp.moveaxis(x, axis, -1) if flag else x
+                    for x, flag in zip(leaves, batched, strict=True)
+                ]
+                wanted = [True] * len(program.out_avals)
+                outputs = Interpreter(chains).replay(program, moved, batched, wanted)
+                outputs = [jnp.moveaxis(x, -1, axis) for x in outputs]
+                return jax.tree.unflatten(jax.tree.structure(results), outputs)
+    in_axes = [axis if flag else None for flag in batched]
+    return jax.vmap(flat, in_axes, axis, axis_size=chains)(*leaves)

@@ -1,12 +1,15 @@
 """Which equations of a jaxpr matter, and which of its values differ between chains."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
-Flags = tuple[bool, ...]
+from jaxmc.backend.batching.rules import Flags, Value, batched_results, name_of
+
 Program = Any  # a jaxpr, open or closed: JAX releases disagree on which an equation holds
+
+_Operands = TypeVar("_Operands", list[Value], Flags)
 
 _CALLS = {
     "jit": "jaxpr",
@@ -17,7 +20,7 @@ _CALLS = {
 }
 
 
-def opened(program: Program) -> Any:
+def opened(program: Program) -> Program:
     return getattr(program, "jaxpr", program)
 
 
@@ -27,7 +30,7 @@ def either(first: Sequence[bool], second: Sequence[bool]) -> Flags:
 
 def called(eqn: JaxprEqn) -> Program | None:
     """The body of a plain call."""
-    return eqn.params.get(_CALLS.get(eqn.primitive.name, ""))
+    return eqn.params.get(_CALLS.get(name_of(eqn), ""))
 
 
 def scan_sections(eqn: Any) -> tuple[int, int]:
@@ -40,7 +43,7 @@ def scan_sections(eqn: Any) -> tuple[int, int]:
     return unsliced - carries, carries
 
 
-def while_sections(eqn: JaxprEqn, operands: Sequence[Any]) -> tuple[Any, Any, Any]:
+def while_sections(eqn: JaxprEqn, operands: _Operands) -> tuple[_Operands, _Operands, _Operands]:
     """The test's constants, the body's constants and the carries."""
     first = eqn.params["cond_nconsts"]
     second = first + eqn.params["body_nconsts"]
@@ -49,7 +52,7 @@ def while_sections(eqn: JaxprEqn, operands: Sequence[Any]) -> tuple[Any, Any, An
 
 def control_flow(eqn: JaxprEqn) -> str | None:
     """The name of a loop or branch that we enter. Any other is left to `jax.vmap`."""
-    name = eqn.primitive.name
+    name = name_of(eqn)
     if name not in ("scan", "while", "cond") or eqn.params.get("branches_platforms"):
         return None
     if name == "scan":
@@ -63,8 +66,9 @@ class Analysis:
     """Memoises both questions for the duration of one trace."""
 
     def __init__(self) -> None:
-        self._live: dict[Any, list[tuple[JaxprEqn, Flags]]] = {}
-        self._batched: dict[tuple[Any, Flags], Flags] = {}
+        self._live: dict[Program, list[tuple[JaxprEqn, Flags]]] = {}
+        self._batched: dict[tuple[Program, Flags], Flags] = {}
+        self._results: dict[tuple[int, Flags], Flags] = {}  # `_live` keeps the equations alive
 
     def live(self, program: Program) -> list[tuple[JaxprEqn, Flags]]:
         """The equations that reach an output or have an effect, and which results are read."""
@@ -86,7 +90,7 @@ class Analysis:
         if (jaxpr, inputs) not in self._batched:
             batched = {var for var, flag in zip(jaxpr.invars, inputs, strict=True) if flag}
 
-            def read(atoms: Sequence[Any]) -> Flags:
+            def read(atoms: Sequence[Var | Literal]) -> Flags:
                 return tuple(not isinstance(x, Literal) and x in batched for x in atoms)
 
             for eqn, used in self.live(program):
@@ -109,7 +113,11 @@ class Analysis:
         if kind == "cond" and not inputs[0]:
             branches = [self.outputs(branch, inputs[1:]) for branch in eqn.params["branches"]]
             return tuple(map(any, zip(*branches, strict=True)))
-        return (True,) * len(used)
+        if kind == "cond":
+            return (True,) * len(used)
+        if (id(eqn), inputs) not in self._results:
+            self._results[id(eqn), inputs] = batched_results(eqn, inputs)
+        return self._results[id(eqn), inputs]
 
     def _scan(self, eqn: JaxprEqn, inputs: Flags) -> Flags:
         constants, carries = scan_sections(eqn)

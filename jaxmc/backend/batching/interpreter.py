@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxmc.backend.batching import analysis, rules
-from jaxmc.backend.batching.analysis import Flags, Program
+from jaxmc.backend.batching.analysis import Program
+from jaxmc.backend.batching.rules import Flags, Value
 from jaxmc.backend.batching.shortcuts import Shortcuts
 
-Values = list[Any]
+Values = list[Value]
 
 
 class Interpreter:
@@ -22,10 +22,14 @@ class Interpreter:
     def __init__(self, chains: int) -> None:
         self.chains = chains
         self.analysis = analysis.Analysis()
-        self._calls: dict[tuple[Any, Flags], Callable[..., Values]] = {}
+        self._calls: dict[tuple[Program, Flags], Callable[..., Values]] = {}
 
     def replay(
-        self, program: Program, args: Sequence[Any], batched: Sequence[bool], wanted: Sequence[bool]
+        self,
+        program: Program,
+        args: Sequence[Value],
+        batched: Sequence[bool],
+        wanted: Sequence[bool],
     ) -> Values:
         """Evaluate `program`. The outputs marked in `wanted` are always batched."""
         jaxpr = analysis.opened(program)
@@ -33,7 +37,7 @@ class Interpreter:
         values = {var: (x, False) for var, x in zip(jaxpr.constvars, constants, strict=True)}
         values.update(zip(jaxpr.invars, zip(args, batched, strict=True), strict=True))
 
-        def read(atoms: Sequence[Any]) -> tuple[Values, Flags]:
+        def read(atoms: Sequence[Var | Literal]) -> tuple[Values, Flags]:
             found = [(x.val, False) if isinstance(x, Literal) else values[x] for x in atoms]
             return [value for value, _ in found], tuple(flag for _, flag in found)
 
@@ -48,7 +52,7 @@ class Interpreter:
             values.update(zip(eqn.outvars, zip(results, outputs, strict=True), strict=True))
         return self._promote(*read(jaxpr.outvars), wanted)
 
-    def _promote(self, values: Sequence[Any], batched: Flags, wanted: Sequence[bool]) -> Values:
+    def _promote(self, values: Sequence[Value], batched: Flags, wanted: Sequence[bool]) -> Values:
         return [
             rules.with_chains(value, self.chains) if want and not flag else value
             for value, flag, want in zip(values, batched, wanted, strict=True)
@@ -70,7 +74,7 @@ class Interpreter:
                 return self._while(eqn, operands, inputs, outputs)
             case "cond":
                 return self._cond(eqn, operands, inputs, outputs)
-        return rules.apply(eqn, operands, inputs, self.chains)
+        return rules.apply(eqn, operands, inputs, outputs, self.chains)
 
     def _scan(self, eqn: JaxprEqn, operands: Values, inputs: Flags, outputs: Flags) -> Values:
         start, carries = analysis.scan_sections(eqn)
@@ -93,7 +97,7 @@ class Interpreter:
         test_program, body_program = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         initial = self._promote(initial, initial_flags, outputs)
 
-        def test(carry: Values) -> Any:
+        def test(carry: Values) -> Value:
             return self.replay(test_program, [*for_test, *carry], test_flags + outputs, [False])[0]
 
         def body(carry: Values) -> Values:
@@ -105,13 +109,13 @@ class Interpreter:
         if not per_chain and rank == 0:
             return lax.while_loop(test, body, initial)
 
-        def masked(active: Any, new: Any, old: Any, flag: bool) -> Any:
+        def masked(active: Value, new: Value, old: Value, flag: bool) -> Value:
             if per_chain and not flag:
                 return new
             axes = [*range(rank), *[jnp.ndim(new) - 1] * per_chain]
             return lax.select(lax.broadcast_in_dim(active, jnp.shape(new), axes), new, old)
 
-        def masked_body(loop: tuple[Any, Values]) -> tuple[Any, Values]:
+        def masked_body(loop: tuple[Value, Values]) -> tuple[Value, Values]:
             active, carry = loop
             carry = list(map(partial(masked, active), body(carry), carry, outputs))
             return active & test(carry), carry

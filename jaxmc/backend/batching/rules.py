@@ -11,9 +11,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn
+from jax.custom_batching import custom_vmap
+from jax.extend.core import JaxprEqn, Primitive, primitives
 
-from jaxmc.backend.batching.analysis import Flags
+Flags = tuple[bool, ...]  # for each operand or result, whether it differs between chains
+Value = Any  # an array, a tracer or a literal
+
+_BUILT_IN = {
+    primitive.name: primitive
+    for module in (primitives, lax, lax.linalg)
+    for name, primitive in vars(module).items()
+    if name.endswith("_p") and isinstance(primitive, Primitive)
+}
 
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp clz
@@ -35,10 +44,16 @@ _SMALL_PRODUCT = 4096
 # XLA hands a sum to a library, and the call costs more than adding this many terms in line.
 _SHORT_SUM = 4
 
-Rule = Callable[[JaxprEqn, list[Any], Flags, int], list[Any] | None]
+Rule = Callable[[JaxprEqn, list[Value], Flags, int], list[Value] | None]
 
 
-def bind(eqn: JaxprEqn, *operands: Any, **changes: Any) -> list[Any]:
+def name_of(eqn: JaxprEqn) -> str:
+    """The name of its primitive, or "" if that is another library's namesake of one in JAX."""
+    name = eqn.primitive.name
+    return name if _BUILT_IN.get(name, eqn.primitive) is eqn.primitive else ""
+
+
+def bind(eqn: JaxprEqn, *operands: Value, **changes: object) -> list[Value]:
     """Apply an equation's primitive, with some of its parameters changed."""
     params = eqn.primitive.get_bind_params({**eqn.params, **changes})
     functions: list[Callable[..., Any]] = []
@@ -48,20 +63,20 @@ def bind(eqn: JaxprEqn, *operands: Any, **changes: Any) -> list[Any]:
     return list(results) if eqn.primitive.multiple_results else [results]
 
 
-def with_chains(value: Any, chains: int) -> Any:
+def with_chains(value: Value, chains: int) -> Value:
     shape = jnp.shape(value)
     return lax.broadcast_in_dim(value, (*shape, chains), range(len(shape)))
 
 
-def _all_batched(operands: list[Any], batched: Flags, chains: int) -> list[Any]:
+def _all_batched(operands: list[Value], batched: Flags, chains: int) -> list[Value]:
     return [x if b else with_chains(x, chains) for x, b in zip(operands, batched, strict=True)]
 
 
-def _elementwise(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any]:
+def _elementwise(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) -> list[Value]:
     shape = (*eqn.outvars[0].aval.shape, chains)  # type: ignore[attr-defined]
     takes_scalars = eqn.primitive.name not in ("select_n", "clamp", "add_any")
 
-    def widen(operand: Any, flag: bool) -> Any:
+    def widen(operand: Value, flag: bool) -> Value:
         rank = jnp.ndim(operand) - flag
         if jnp.shape(operand) == shape or (takes_scalars and not flag and rank == 0):
             return operand
@@ -70,11 +85,11 @@ def _elementwise(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int
     return bind(eqn, *map(widen, operands, batched))
 
 
-def _unchanged(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any]:
+def _unchanged(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) -> list[Value]:
     return bind(eqn, *_all_batched(operands, batched, chains))
 
 
-def add_up(terms: Any, axes: tuple[int, ...], most: int = _SHORT_SUM) -> Any:
+def add_up(terms: Value, axes: tuple[int, ...], most: int = _SHORT_SUM) -> Value:
     """A sum, written out as additions if it is over one axis of at most `most` terms."""
     if len(axes) != 1 or not 0 < terms.shape[axes[0]] <= most:
         return lax.reduce_sum(terms, axes)
@@ -83,47 +98,49 @@ def add_up(terms: Any, axes: tuple[int, ...], most: int = _SHORT_SUM) -> Any:
     return lax.squeeze(reduce(lax.add, each), axes)
 
 
-def _sum(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any]:
+def _sum(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) -> list[Value]:
     return [add_up(operands[0], eqn.params["axes"])]
 
 
-def _reduce(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any] | None:
+def _reduce(
+    eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int
+) -> list[Value] | None:
     count = len(operands) // 2
     if any(batched[count:]):
         return None
     return bind(eqn, *_all_batched(operands[:count], batched[:count], chains), *operands[count:])
 
 
-def _broadcast(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any]:
+def _broadcast(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) -> list[Value]:
     shape, axes = eqn.params["shape"], eqn.params["broadcast_dimensions"]
     return [lax.broadcast_in_dim(operands[0], (*shape, chains), (*axes, len(shape)))]
 
 
-def _reshape(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any]:
+def _reshape(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) -> list[Value]:
     order = eqn.params["dimensions"]
     order = None if order is None else (*order, len(order))
     return [lax.reshape(operands[0], (*eqn.params["new_sizes"], chains), order)]
 
 
-def _transpose(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any]:
+def _transpose(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) -> list[Value]:
     order = eqn.params["permutation"]
     return [lax.transpose(operands[0], (*order, len(order)))]
 
 
-def _slice(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any]:
+def _slice(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) -> list[Value]:
     start, stop, strides = (eqn.params[k] for k in ("start_indices", "limit_indices", "strides"))
     return [lax.slice(operands[0], (*start, 0), (*stop, chains), strides and (*strides, 1))]
 
 
-def _pad(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any] | None:
+def _pad(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) -> list[Value] | None:
     if batched[1]:
         return None
     return bind(eqn, *operands, padding_config=(*eqn.params["padding_config"], (0, 0, 0)))
 
 
 def _dynamic_slice(
-    eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int
-) -> list[Any] | None:
+    eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int
+) -> list[Value] | None:
     if any(batched[1:]) or len(operands) == 1:
         return None
     zero = lax.full_like(operands[1], 0)
@@ -131,15 +148,15 @@ def _dynamic_slice(
 
 
 def _dynamic_update(
-    eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int
-) -> list[Any] | None:
+    eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int
+) -> list[Value] | None:
     if any(batched[2:]) or len(operands) == 2:
         return None
     arrays = _all_batched(operands[:2], batched[:2], chains)
     return bind(eqn, *arrays, *operands[2:], lax.full_like(operands[2], 0))
 
 
-def _with_chain_index(indices: Any) -> Any:
+def _with_chain_index(indices: Value) -> Value:
     """Each chain's index vectors, ending in its own number. `vmap` would instead move the chains of
     the indexed array to the front, and so copy all of it to reach one element."""
     indices = jnp.swapaxes(indices, -1, -2)
@@ -148,7 +165,9 @@ def _with_chain_index(indices: Any) -> Any:
     return lax.concatenate([indices, chain], indices.ndim - 1)
 
 
-def _gather(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any] | None:
+def _gather(
+    eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int
+) -> list[Value] | None:
     axes = eqn.params["dimension_numbers"]
     if not batched[0]:
         return None
@@ -170,7 +189,9 @@ def _gather(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> 
     )
 
 
-def _scatter(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any] | None:
+def _scatter(
+    eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int
+) -> list[Value] | None:
     target, updates = _all_batched(operands[::2], batched[::2], chains)
     axes = eqn.params["dimension_numbers"]
     if batched[1]:
@@ -185,7 +206,7 @@ def _scatter(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) ->
     return bind(eqn, target, operands[1], updates, dimension_numbers=axes)
 
 
-def _dot(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any] | None:
+def _dot(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) -> list[Value] | None:
     contracted, paired = eqn.params["dimension_numbers"]
     shapes = [atom.aval.shape for atom in eqn.invars]  # type: ignore[attr-defined]
     free = [
@@ -235,11 +256,41 @@ _RULES: dict[str, Rule] = {
 }
 
 
-def apply(eqn: JaxprEqn, operands: list[Any], batched: Flags, chains: int) -> list[Any]:
-    """Evaluate one equation that has a batched operand. All its results are batched."""
-    rule = _RULES.get(eqn.primitive.name)
+def batched_results(eqn: JaxprEqn, batched: Flags) -> Flags:
+    """Which results differ between chains, given that some operands do.
+
+    A batching rule may reduce over the batch, as Equinox's do to keep a loop's test or an error's
+    branch the same for all. So for any but JAX's plain primitives, `jax.vmap` is asked.
+    """
+    name, found = name_of(eqn), [True] * len(eqn.outvars)
+    if name in _RULES or (name in _BUILT_IN and not eqn.primitive.multiple_results):
+        return tuple(found)
+
+    @custom_vmap
+    def observe(marker: Value, results: list[Value]) -> Value:
+        return marker
+
+    @observe.def_vmap
+    def _(size: int, flags: list[Any], marker: Value, results: list[Value]) -> tuple[Value, bool]:
+        found[:] = flags[1]
+        return marker, True
+
+    def trial(*operands: Value) -> None:
+        values = [with_chains(x, 2) if b else x for x, b in zip(operands, batched, strict=True)]
+        axes = 0, [-1 if flag else None for flag in batched]
+        jax.vmap(lambda marker, xs: observe(marker, bind(eqn, *xs)), axes)(jnp.zeros(2), values)
+
+    jax.make_jaxpr(trial)(*(atom.aval for atom in eqn.invars))
+    return tuple(found)
+
+
+def apply(
+    eqn: JaxprEqn, operands: list[Value], batched: Flags, outputs: Flags, chains: int
+) -> list[Value]:
+    """Evaluate one equation that has a batched operand; `outputs` are its `batched_results`."""
+    rule = _RULES.get(name_of(eqn))
     results = rule(eqn, operands, batched, chains) if rule else None
     if results is None:
-        in_axes = [-1 if flag else None for flag in batched]
-        return jax.vmap(partial(bind, eqn), in_axes, -1)(*operands)
+        in_axes, out_axes = ([-1 if flag else None for flag in x] for x in (batched, outputs))
+        return jax.vmap(partial(bind, eqn), in_axes, out_axes)(*operands)
     return results

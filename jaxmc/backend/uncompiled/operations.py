@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-Function = Callable[..., Any]
+from jaxmc.backend.uncompiled.routine import flushed
+
+Array = Any  # a NumPy array or scalar
+Equation = Any  # of a jaxpr, with operands and results that are all arrays
+Function = Callable[..., Array]
 
 _ELEMENTWISE: dict[str, Function] = {
     **{
@@ -25,11 +29,11 @@ _ELEMENTWISE: dict[str, Function] = {
     "min": np.minimum,
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "rsqrt": lambda x: 1 / np.sqrt(x),
-    "logistic": special.expit,
+    "logistic": lambda x: flushed(special.expit(x)),
     "lgamma": lambda x: special.gammaln(np.where(x == -np.inf, -x, x)),
     "digamma": special.digamma,
     "erf": special.erf,
-    "erfc": special.erfc,
+    "erfc": lambda x: flushed(special.erfc(x)),  # SciPy does not report underflow
     "erf_inv": special.erfinv,
     "is_finite": np.isfinite,
     "eq": np.equal,
@@ -45,7 +49,7 @@ _ELEMENTWISE: dict[str, Function] = {
     "shift_left": np.left_shift,
 }
 
-_REDUCTIONS: dict[str, Any] = {
+_REDUCTIONS: dict[str, np.ufunc] = {
     "reduce_sum": np.add,
     "reduce_prod": np.multiply,
     "reduce_max": np.maximum,
@@ -55,26 +59,26 @@ _REDUCTIONS: dict[str, Any] = {
 }
 
 
-def spread(shape: tuple[int, ...], value: Any) -> np.ndarray:
+def spread(shape: tuple[int, ...], value: Array) -> np.ndarray:
     array = np.empty(shape, value.dtype)
     array[...] = value
     return array
 
 
-def changes_nothing(eqn: Any) -> bool:
+def changes_nothing(eqn: Equation) -> bool:
     if eqn.primitive.name == "convert_element_type":
         return eqn.invars[0].aval.dtype == eqn.outvars[0].aval.dtype
     return eqn.primitive.name in ("copy", "stop_gradient", "optimization_barrier")
 
 
-def _saturated(dtype: np.dtype, x: Any) -> Any:
+def _saturated(dtype: np.dtype, x: Array) -> Array:
     """XLA's conversion of floats to integers, which C leaves undefined out of range."""
     limits = np.iinfo(dtype)
     inside = np.where((x > limits.min) & (x < limits.max), x, 0).astype(dtype)
     return np.where(x >= limits.max, limits.max, np.where(x <= limits.min, limits.min, inside))
 
 
-def elementwise(eqn: Any) -> Function | None:
+def elementwise(eqn: Equation) -> Function | None:
     name, kinds = eqn.primitive.name, [var.aval.dtype for var in eqn.invars]
     if not kinds or not eqn.outvars:
         return None
@@ -106,12 +110,14 @@ def elementwise(eqn: Any) -> Function | None:
     return _ELEMENTWISE.get(name) if alike else None
 
 
-def _product(eqn: Any) -> Function:
+def _product(eqn: Equation) -> Function:
     (summed, also_summed), (shared, also_shared) = eqn.params["dimension_numbers"]
     left, right = (var.aval.shape for var in eqn.invars)
     result = eqn.outvars[0].aval
 
-    def arranged(shape: tuple[int, ...], batch: Any, inner: Any) -> Function:
+    def arranged(
+        shape: tuple[int, ...], batch: tuple[int, ...], inner: tuple[int, ...]
+    ) -> Function:
         groups = (batch, [a for a in range(len(shape)) if a not in (*batch, *inner)], inner)
         order = [axis for group in groups for axis in group]
         sizes = [math.prod(shape[axis] for axis in group) for group in groups]
@@ -121,7 +127,7 @@ def _product(eqn: Any) -> Function:
     return lambda x, y: np.matmul(rows(x), columns(y).mT).reshape(result.shape)
 
 
-def _or_nan(function: Function, outputs: list[Any], *matrices: Any) -> list[Any]:
+def _or_nan(function: Function, outputs: list[Any], *matrices: Array) -> list[Array]:
     """Where LAPACK fails, XLA returns NaN for that one matrix, and NumPy raises for them all."""
     try:
         return function(*matrices)
@@ -136,7 +142,7 @@ def _or_nan(function: Function, outputs: list[Any], *matrices: Any) -> list[Any]
     return results
 
 
-def _linear_algebra(eqn: Any) -> Function | None:
+def _linear_algebra(eqn: Equation) -> Function | None:
     params, outputs = eqn.params, [var.aval for var in eqn.outvars]
     match eqn.primitive.name:
         case "cholesky":
@@ -148,7 +154,7 @@ def _linear_algebra(eqn: Any) -> Function | None:
             lower = np.tri(eqn.invars[0].aval.shape[-1], dtype=bool)
             inside = lower if params["lower"] else lower.T
 
-            def solve(a: Any, b: Any) -> list[Any]:
+            def solve(a: Array, b: Array) -> list[Array]:
                 a = np.where(inside, a, 0)
                 return [np.linalg.solve(a.mT if params["transpose_a"] else a, b)]
 
@@ -156,14 +162,14 @@ def _linear_algebra(eqn: Any) -> Function | None:
     return None
 
 
-def _padding(eqn: Any) -> Function | None:
+def _padding(eqn: Equation) -> Function | None:
     widths, shape = eqn.params["padding_config"], eqn.outvars[0].aval.shape
     if min((min(each) for each in widths), default=0) < 0:
         return None
     pairs = zip(widths, shape, strict=True)
     inside = tuple(slice(low, length - high, gap + 1) for (low, high, gap), length in pairs)
 
-    def pad(x: Any, filler: Any) -> Any:
+    def pad(x: Array, filler: Array) -> Array:
         padded = spread(shape, filler)
         padded[inside] = x
         return padded
@@ -171,7 +177,7 @@ def _padding(eqn: Any) -> Function | None:
     return pad
 
 
-def _joint_reduction(eqn: Any) -> Function | None:
+def _joint_reduction(eqn: Equation) -> Function | None:
     """A `lax.reduce` that applies one operation to each operand, as `computed_once` does."""
     body, count = getattr(eqn.params["jaxpr"], "jaxpr", eqn.params["jaxpr"]), len(eqn.outvars)
     pairs = zip(body.invars[:count], body.invars[count:], body.outvars, strict=True)
@@ -187,7 +193,7 @@ def _joint_reduction(eqn: Any) -> Function | None:
     ]
 
 
-def on_arrays(eqn: Any) -> Function | None:
+def on_arrays(eqn: Equation) -> Function | None:
     """For operands of their full shapes. A primitive with several results returns a list."""
     name, params = eqn.primitive.name, eqn.params
     if not eqn.outvars:

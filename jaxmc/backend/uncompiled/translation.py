@@ -1,25 +1,33 @@
 """Turn a jaxpr into a `Routine`: calls are opened, constants folded and broadcasts put off."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 from jaxmc.backend.batching import analysis, rules
 from jaxmc.backend.uncompiled import operations
+from jaxmc.backend.uncompiled.operations import Array, Equation
 from jaxmc.backend.uncompiled.routine import (
+    FLOATS,
     SECONDS_A_CALL,
     SECONDS_A_NUMBER,
     Call,
     Routine,
     as_array,
+    as_arrays,
+    flushed,
     is_key_type,
+    refuse_subnormal,
 )
 
+Variable = Any  # of a jaxpr, or a literal
 Shape = tuple[int, ...]
 
 _LARGEST_FOLDED = 2**16
@@ -33,18 +41,31 @@ class Value(NamedTuple):
 
 
 def translate(program: analysis.Program) -> Routine:
-    jaxpr, writer = analysis.opened(program), _Writer()
-    results = writer.body(program, [writer.slot(var.aval.shape) for var in jaxpr.invars])
-    outputs = [value.slot for value in writer.in_full(results, jaxpr.outvars)]
-    return Routine([var.aval.dtype for var in jaxpr.invars], writer.slots, writer.calls, outputs)
+    """If the program has effects or cannot be translated, the routine takes infinitely long."""
+    jaxpr = analysis.opened(program)
+    by_xla = jax.jit(jaxpr_as_fun(ClosedJaxpr(jaxpr, getattr(program, "consts", ()))))
+    dtypes = [var.aval.dtype for var in jaxpr.invars]
+    if not jaxpr.effects:
+        with contextlib.suppress(Exception), np.errstate(all="ignore", under="raise"):
+            writer = _Writer()
+            results = writer.body(program, [writer.slot(var.aval.shape) for var in jaxpr.invars])
+            outputs = [value.slot for value in writer.in_full(results, jaxpr.outvars)]
+            return Routine(dtypes, writer.slots, writer.calls, outputs, by_xla)
+    whole = len(dtypes)
+    calls = [Call(lambda *args: as_arrays(by_xla(*args)), tuple(range(whole)), whole, math.inf)]
+    outputs = [whole + 1 + index for index in range(len(jaxpr.outvars))]
+    calls += [Call(itemgetter(i), (whole,), slot, 0) for i, slot in enumerate(outputs)]
+    routine = Routine(dtypes, [None] * (whole + len(calls)), calls, outputs, by_xla)
+    routine.seconds = math.inf  # even if it has no results
+    return routine
 
 
-def _through_jax(eqn: Any, *operands: Any) -> list[Any]:
+def _through_jax(eqn: Equation, *operands: Array) -> list[Array]:
     results = zip(rules.bind(eqn, *operands), eqn.outvars, strict=True)
     return [as_array(result, var.aval.dtype) for result, var in results]
 
 
-def _scan(eqn: Any, body: Routine, *operands: Any) -> list[Any]:
+def _scan(eqn: Equation, body: Routine, *operands: Array) -> list[Array]:
     start, carries = analysis.scan_sections(eqn)
     carry, sliced = operands[start : start + carries], operands[start + carries :]
     stacks = [np.empty(var.aval.shape, var.aval.dtype) for var in eqn.outvars[carries:]]
@@ -56,7 +77,7 @@ def _scan(eqn: Any, body: Routine, *operands: Any) -> list[Any]:
     return [*carry, *stacks]
 
 
-def _is_plain(eqn: Any) -> bool:
+def _is_plain(eqn: Equation) -> bool:
     """Whether NumPy has all its types: it has no keys, and rounds half precision differently."""
     dtypes = [var.aval.dtype for var in (*eqn.invars, *eqn.outvars)]
     return all(
@@ -67,36 +88,44 @@ def _is_plain(eqn: Any) -> bool:
 
 class _Writer:
     def __init__(self) -> None:
-        self.slots: list[Any] = []  # None, except for constants
+        self.slots: list[Array] = []  # None, except for constants
         self.calls: list[Call] = []
 
-    def slot(self, shape: Shape, constant: Any = None) -> Value:
+    def slot(self, shape: Shape, constant: Array = None) -> Value:
         self.slots.append(constant)
         return Value(len(self.slots) - 1, shape)
 
-    def constant(self, value: Any, var: Any) -> Value:
-        return self.slot(var.aval.shape, as_array(value, var.aval.dtype))
+    def constant(self, value: Array, var: Variable) -> Value:
+        array = as_array(value, var.aval.dtype)
+        if not is_key_type(array.dtype) and array.dtype in FLOATS:
+            refuse_subnormal(array)
+        return self.slot(var.aval.shape, array)
 
-    def call(self, function: Callable[..., Any], inputs: Sequence[Value], shape: Shape) -> Value:
+    def call(self, function: operations.Function, inputs: Sequence[Value], shape: Shape) -> Value:
         size = max([math.prod(shape), *(math.prod(value.shape) for value in inputs)])
         known = [self.slots[value.slot] for value in inputs]
         if size <= _LARGEST_FOLDED and all(x is not None for x in known):
             with np.errstate(all="ignore"):
-                return self.slot(shape, function(*known))
+                return self.slot(shape, flushed(function(*known)))
         result, seconds = self.slot(shape), SECONDS_A_CALL + SECONDS_A_NUMBER * size
         self.calls.append(Call(function, tuple(x.slot for x in inputs), result.slot, seconds))
         return result
 
     def call_for(
-        self, eqn: Any, function: Callable[..., Any], inputs: Sequence[Value], *cost: Any
+        self,
+        eqn: Equation,
+        function: operations.Function,
+        inputs: Sequence[Value],
+        seconds: float,
+        left_to_jax: int = 0,
     ) -> list[Value]:
         """A call that takes all of an equation's operands, and returns a list of its results."""
         whole, slots = self.slot(()), tuple(x.slot for x in self.in_full(inputs, eqn.invars))
-        self.calls.append(Call(function, slots, whole.slot, *cost))
+        self.calls.append(Call(function, slots, whole.slot, seconds, left_to_jax))
         shapes = enumerate(var.aval.shape for var in eqn.outvars)
         return [self.call(itemgetter(index), [whole], shape) for index, shape in shapes]
 
-    def in_full(self, values: Sequence[Value], variables: Sequence[Any]) -> list[Value]:
+    def in_full(self, values: Sequence[Value], variables: Sequence[Variable]) -> list[Value]:
         def full(value: Value, shape: Shape) -> Value:
             if value.shape == shape:
                 return value
@@ -110,21 +139,21 @@ class _Writer:
         values = {var: self.constant(value, var) for value, var in constants}
         values.update(zip(jaxpr.invars, args, strict=True))
 
-        def read(atoms: Sequence[Any]) -> list[Value]:
+        def read(atoms: Sequence[Variable]) -> list[Value]:
             return [self.constant(x.val, x) if isinstance(x, Literal) else values[x] for x in atoms]
 
         for eqn in jaxpr.eqns:
             values.update(zip(eqn.outvars, self.equation(eqn, read(eqn.invars)), strict=True))
         return read(jaxpr.outvars)
 
-    def equation(self, eqn: Any, inputs: list[Value]) -> list[Value]:
-        name = eqn.primitive.name
+    def equation(self, eqn: Equation, inputs: list[Value]) -> list[Value]:
+        name = rules.name_of(eqn)
         if (body := analysis.called(eqn)) is not None:
             return self.body(body, inputs)
         if platforms := eqn.params.get("branches_platforms"):
             chosen = next((i for i, each in enumerate(platforms) if "cpu" in (each or ())), -1)
             return self.body(eqn.params["branches"][chosen], inputs[1:])
-        if _is_plain(eqn) and (results := self.plain(eqn, inputs)) is not None:
+        if name and _is_plain(eqn) and (results := self.plain(eqn, inputs)) is not None:
             return results
         # Nobody knows how long a loop runs. Keys are wrapped and unwrapped with no compilation.
         seconds = math.inf if name in ("while", "scan") else 100 * SECONDS_A_CALL
@@ -133,7 +162,7 @@ class _Writer:
         cost = seconds + SECONDS_A_NUMBER * sizes, compiles
         return self.call_for(eqn, partial(_through_jax, eqn), inputs, *cost)
 
-    def plain(self, eqn: Any, inputs: list[Value]) -> list[Value] | None:
+    def plain(self, eqn: Equation, inputs: list[Value]) -> list[Value] | None:
         name, flow = eqn.primitive.name, analysis.control_flow(eqn)
         if flow == "cond":
             branches = [translate(branch) for branch in eqn.params["branches"]]
@@ -157,7 +186,7 @@ class _Writer:
             return [self.call(function, self.in_full(inputs, eqn.invars), shape)]
         return None
 
-    def broadcast(self, eqn: Any, value: Value) -> Value:
+    def broadcast(self, eqn: Equation, value: Value) -> Value:
         """Only line the axes up: NumPy broadcasts as it goes."""
         lengths = dict(zip(eqn.params["broadcast_dimensions"][::-1], value.shape[::-1]))  # noqa: B905
         shape = tuple(lengths.get(axis, 1) for axis in range(len(eqn.params["shape"])))

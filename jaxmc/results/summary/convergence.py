@@ -141,7 +141,7 @@ def _mixing(segments: Segments, rate: float) -> str | None:
     if means.shape[1] < 4:
         return "unmixed"
     decay, error = _covariance(first, means[:, 1] - last)
-    if decay > max((1 - _DECAYING) * near, error):
+    if decay > max((1 - _DECAYING) * near, min(3 * error, near / 2)):
         return None
     middle = means[:, round(2 * (means.shape[1] - 1) / 3)]
     nearer, further = (np.sum((other - first) ** 2) for other in (middle, last))
