@@ -24,7 +24,7 @@ class Posterior(NamedTuple):
     def init(self):
         """`key -> position`: uniform on (−2, 2) in free coordinates, at a finite density."""
         return jaxmc.dispersed(
-            self.centre, constraints=self.constraints, logdensity=self.logdensity
+            self.centre, constraints=self.constraints, logdensity=self.logdensity, integers=True
         )
 
 
