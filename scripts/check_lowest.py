@@ -15,11 +15,26 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 EXTRAS = ("arviz", "checkpoint", "numpyro", "plot")
-TOOLS = ("equinox", "hypothesis", "pytest", "pytest-xdist")
+TOOLS = ("equinox", "hypothesis", "pytest")
 
 # Each dependency, and each use that we make of JAX's newer interfaces, is met at least once.
 SLICE = [
     "jaxmc/core",
+    "jaxmc/interop",
+    "jaxmc/kernels/gradient",
+    "jaxmc/plot",
+    "jaxmc/results",
+    "jaxmc/sampling",
+    "tests/adaptation/test_warmup.py::test_any_optimizer_reaches_a_settable_target",
+    "tests/backend/test_batching.py::test_random_programs",
+    "tests/backend/test_reuse.py::test_every_other_route_follows_the_data",
+    "tests/core/test_protocol.py",
+    "tests/diagnostics/test_table.py",
+    "tests/plot",
+    "tests/random/test_interface.py::test_types_inside_shard_map_and_vmap",
+    "tests/results/test_arviz.py",
+    "tests/sampling/test_checkpoint.py::test_any_names_and_types_come_back_and_xarray_opens_them",
+    "tests/sampling/test_checkpoint.py::test_ctrl_c_saves_and_the_same_call_resumes",
 ]
 
 
@@ -35,7 +50,7 @@ def main(arguments: list[str]) -> int:
         python = Path(folder, "Scripts/python.exe" if sys.platform == "win32" else "bin/python")
         install = [python, "-m", "pip", "install", "--quiet", "--no-compile", *lowest(), *TOOLS]
         subprocess.run(install, check=True)
-        test = [python, "-m", "pytest", "-q", "-n", "2", "--dist=worksteal", *(arguments or SLICE)]
+        test = [python, "-m", "pytest", "-q", *(arguments or SLICE)]
         return subprocess.run(test, cwd=ROOT, check=False).returncode
 
 
