@@ -3,12 +3,12 @@
     python -m scripts.benchmarks [name ...]
 
 Each name is a module here with a `rows()` generator, and gets a process of its own. They run on
-JAX's default device, so the same command serves a GPU or TPU.
+JAX's default device, with more chains on a GPU or TPU, after a short check of the answers there. A
+benchmark whose peer is not installed is skipped.
 """
 
 import argparse
 import importlib
-import math
 import os
 import platform
 import re
@@ -19,7 +19,7 @@ from pathlib import Path
 
 import jax
 
-from scripts.benchmarks.harness import Row
+from scripts.benchmarks.harness import HEADER, line
 
 NAMES = sorted(
     path.stem
@@ -27,7 +27,11 @@ NAMES = sorted(
     if "\ndef rows(" in path.read_text()
 )
 PACKAGES = (
+    "jaxmc",
     "jax",
+    "jaxlib",
+    "libtpu",
+    "numpy",
     "optax",
     "blackjax",
     "numpyro",
@@ -38,6 +42,7 @@ PACKAGES = (
     "tfp-nightly",
     "arviz",
 )
+PEERS = ("blackjax", "emcee", "numba", "tensorflow_probability", "thrml")
 
 
 def machine() -> str:
@@ -51,32 +56,24 @@ def machine() -> str:
             versions.append(f"{package} {metadata.version(package)}")
         except metadata.PackageNotFoundError:
             continue
+    device = jax.devices()[0]
+    runtime = " ".join(dict.fromkeys([device.platform, *device.client.platform_version.split()]))
     return (
         f"{model[1] if model else platform.processor()}, {os.cpu_count()} cores{vectors}; "
-        f"device: {jax.device_count()} × {jax.devices()[0].device_kind}. {', '.join(versions)}."
+        f"device: {jax.device_count()} × {device.device_kind} ({runtime}). {', '.join(versions)}."
     )
 
 
-def number(value: float) -> str:
-    if not math.isfinite(value):
-        return "–"
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
-def line(row: Row) -> str:
-    target = (
-        "" if row.target is None else f"{row.target:.3g}×" + " missed" * int(row.ratio < row.target)
-    )
-    cells = (
-        row.name,
-        row.unit,
-        number(row.ours),
-        row.peer_name,
-        number(row.peer),
-        f"{number(row.ratio)}×".replace("–×", "–"),
-        target,
-    )
-    return f"| {' | '.join(cells)} |"
+def print_rows(name: str) -> None:
+    try:
+        module = importlib.import_module(f"scripts.benchmarks.{name}")
+    except ModuleNotFoundError as error:
+        if error.name not in PEERS:
+            raise
+        print(f'Skipped: {error.name} is not installed. Run pip install ".[benchmark]".')
+        return
+    for count, row in enumerate(module.rows()):
+        print(f"{HEADER}\n" * (count == 0) + line(row), flush=True)
 
 
 def main() -> None:
@@ -84,30 +81,28 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(NAMES)}")
-    parser.add_argument("--here", action="store_true", help="print rows only, from this process")
+    parser.add_argument("--here", action="store_true", help="print tables only, from this process")
+    parser.add_argument("--no-check", action="store_true", help="leave out the check of answers")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(NAMES):
         parser.error(f"there is no benchmark {unknown.pop()!r}; choose from {', '.join(NAMES)}")
-    if not arguments.here:
-        # In a process of its own, so that this one does not hold an accelerator.
-        subprocess.run(
-            [sys.executable, "-c", "from scripts.benchmarks.__main__ import *; print(machine())"],
-            check=True,
-        )
-    failed = []
+    if arguments.here:
+        for name in arguments.names or NAMES:
+            print_rows(name)
+        return
+
+    # Each part has a process of its own: this one must not hold an accelerator.
+    def fails(*options: str) -> bool:
+        return subprocess.run([sys.executable, *options], check=False).returncode != 0
+
+    if fails("-c", "from scripts.benchmarks.__main__ import machine; print(machine())"):
+        sys.exit("JAX could not start its device.")
+    failed = [] if arguments.no_check or not fails("-m", f"{__package__}.answers") else ["answers"]
     for name in arguments.names or NAMES:
-        if arguments.here:
-            for row in importlib.import_module(f"scripts.benchmarks.{name}").rows():
-                print(line(row), flush=True)
-            continue
-        print(f"\n### {name}\n\n| case | cost in | jaxmc | against | its cost | ratio | target |")
-        print("|---|---|--:|---|--:|--:|---|", flush=True)
-        if subprocess.run(
-            [sys.executable, "-m", __package__, "--here", name], check=False
-        ).returncode:
-            failed.append(name)
+        print(f"\n### {name}\n", flush=True)
+        failed += [name] if fails("-m", __package__, "--here", name) else []
     if failed:
-        sys.exit(f"These benchmarks did not finish: {', '.join(failed)}")
+        sys.exit(f"These failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

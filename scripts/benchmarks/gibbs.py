@@ -1,4 +1,4 @@
-"""A Gibbs sweep of the pumps model, 4096 chains, through `jaxmc.run`."""
+"""A Gibbs sweep of the pumps model in thousands of chains, through `jaxmc.run`."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,9 +9,10 @@ import numpy as np
 
 import jaxmc
 from experiments import pumps
-from scripts.benchmarks.harness import Row, race
+from scripts.benchmarks.harness import Row, race, suited
 
-CHAINS, STEPS = 4096, 600
+CHAINS, STEPS = suited(4096, 65_536), 600
+NUMBA_CHAINS = 4096
 SHAPES, BETA_SHAPE = pumps.FAILURES + pumps.ALPHA, pumps.GAMMA + 10 * pumps.ALPHA
 
 
@@ -23,8 +24,8 @@ def sweep(random: Any, key: jax.Array, position: Any) -> Any:
 
 @numba.njit(fastmath=True)
 def numba_loop(generator: Any, shapes: Any, time: Any, beta_shape: float, delta: float) -> Any:
-    betas = np.ones(CHAINS)
-    for chain in range(CHAINS):
+    betas = np.ones(NUMBA_CHAINS)
+    for chain in range(NUMBA_CHAINS):
         for _ in range(STEPS):
             total = delta
             for pump in range(len(shapes)):
@@ -60,6 +61,7 @@ def rows() -> Iterator[Row]:
         ),
     )
     ours, fused, stock, compiled = (seconds / STEPS / CHAINS * 1e9 for seconds in times)
+    compiled *= CHAINS / NUMBA_CHAINS
     yield Row("pumps, a cycle", "ns a sweep", ours, "jax.random.gamma", 10 * stock, 10)
     yield Row("pumps, a cycle", "ns a sweep", ours, "Numba, one thread", compiled, 1)
     yield Row("pumps, a cycle", "ns a sweep", ours, "the sweep as one function", fused, 1 / 1.15)

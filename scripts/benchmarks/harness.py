@@ -1,10 +1,15 @@
-"""What every benchmark shares: timing, and one row of the results table."""
+"""What every benchmark shares: timing, sizes that suit the device, and the results table."""
 
+import math
+import sys
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+
+HEADER = """| case | cost in | jaxmc | against | its cost | ratio | target |
+|---|---|--:|---|--:|--:|---|"""
 
 
 class Row(NamedTuple):
@@ -22,13 +27,50 @@ class Row(NamedTuple):
         return self.peer / self.ours
 
 
-def seconds(work: Callable[[], Any]) -> float:
+def number(value: float) -> str:
+    if not math.isfinite(value):
+        return "–"
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def line(row: Row) -> str:
+    target = (
+        "" if row.target is None else f"{row.target:.3g}×" + " missed" * int(row.ratio < row.target)
+    )
+    cells = (
+        row.name,
+        row.unit,
+        number(row.ours),
+        row.peer_name,
+        number(row.peer),
+        f"{number(row.ratio)}×".replace("–×", "–"),
+        target,
+    )
+    return f"| {' | '.join(cells)} |"
+
+
+def suited(on_cpu: int, on_accelerator: int) -> int:
+    """A count of chains for JAX's default device: an accelerator needs many more to be busy."""
+    return on_cpu if jax.default_backend() == "cpu" else on_accelerator
+
+
+def peak_megabytes() -> float:
+    """Of this process on the host."""
+    import resource  # which Windows lacks
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def seconds(work: Callable[[], object]) -> float:
+    """An accelerator runs behind Python, so earlier work is waited for, and so is the result."""
+    jax.block_until_ready(jax.live_arrays())
     start = time.perf_counter()
     jax.block_until_ready(work())
     return time.perf_counter() - start
 
 
-def race(*works: Callable[[], Any], rounds: int = 5) -> list[float]:
+def race(*works: Callable[[], object], rounds: int = 5) -> list[float]:
     """Each one's best time after a first call to compile. They take turns, to share any noise."""
     for work in works:
         seconds(work)

@@ -15,7 +15,7 @@ from thrml.models import IsingEBM, IsingSamplingProgram
 
 import jaxmc
 from jaxmc.lattice import Ising, heat_bath
-from scripts.benchmarks.harness import Row, race
+from scripts.benchmarks.harness import Row, race, suited
 
 KEY = jax.random.key(0)
 BETA = 0.44
@@ -140,7 +140,7 @@ def by_size() -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    yield from against_peers(32, 256, targets=(4, 3))
+    yield from against_peers(32, suited(256, 4096), targets=(4, 3))
     yield from by_size()
     gc.disable()  # THRML makes an object for each node and edge, which collection makes slow
     yield from against_peers(1024, 1, targets=(1, 1))

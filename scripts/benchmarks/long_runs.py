@@ -1,7 +1,5 @@
 """What long runs add to the 10-d random walk, and the summary against ArviZ's."""
 
-import resource
-import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -12,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
-from scripts.benchmarks.harness import Row, race, seconds
+from scripts.benchmarks.harness import Row, peak_megabytes, race, seconds
 
 KEY = jax.random.key(0)
 KERNEL = jaxmc.random_walk(lambda x: -0.5 * jnp.sum(x**2), 0.75)
@@ -27,11 +25,6 @@ def sample(chains: int, draws: int, thin: int = 1, **options: Any) -> Any:
 def saved(draws: int, thin: int = 1, **options: Any) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         return sample(4096, draws, thin, checkpoint=folder, **options)
-
-
-def peak_megabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def memory() -> Iterator[Row]:

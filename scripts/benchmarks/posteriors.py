@@ -1,97 +1,174 @@
-"""Wall time to a smallest bulk ESS of 20,000 on six real posteriors, compilation included.
+"""Time of `jaxmc.fit` to a smallest bulk ESS of 1,000 on 14 real posteriors, with compilation.
 
-Each library's time is that of its best candidate setting. A wrong answer counts as no answer.
+    python -m scripts.benchmarks.posteriors [posterior ...] [--libraries jaxmc numpyro]
+
+Each trial is a fresh process, in float64, from starts uniform on (−2, 2) in free coordinates. ArviZ
+counts the ESS of every parameter. A peer is charged only for the share of its draws that it needed,
+and one that reaches the time limit is charged the limit, so its time is a lower bound.
 """
 
+import argparse
 import json
 import math
 import subprocess
 import sys
-from collections.abc import Iterator
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
-from typing import Any
+from pathlib import Path
+from statistics import geometric_mean
+from typing import NamedTuple
 
-from scripts.benchmarks.harness import Row
-from tests.posteriors import EASY, FOLDER
+import numpy as np
 
-TARGET_ESS = 20_000
-LIMIT_SECONDS = 40.0
-REPEATS = 3
-FAILED = {"seconds": math.inf, "ess": math.nan, "gradients": math.nan}
-CANDIDATES: dict[str, list[dict[str, Any]]] = {
-    "jaxmc": [{"chains": chains, "warmup": 100} for chains in (16, 32, 64)],
-    "numpyro": [{"chains": 2, "warmup": warmup, "dense": True} for warmup in (1000, 500)],
-    "blackjax": [
-        {"chains": 1, "warmup": 1000, "dense": True},
-        {"chains": 16, "warmup": 1000, "method": "hmc"},
-        {"chains": 64, "warmup": 500, "method": "hmc"},
-        {"chains": 64, "warmup": 300, "method": "chees"},  # its metric is diagonal
-    ],
-    "nutpie": [{"chains": 1, "warmup": 400, "dense": True}],
-}
+from scripts.benchmarks.harness import HEADER, Row, line, number
+from tests import posteriors
 
-# About how many draws make one effective draw, to size the first attempt.
-DRAWS_FOR_ONE = {"eight_schools": 2.2, "garch": 1.8}
+TARGET_ESS = 1000
+PEERS = ("numpyro", "blackjax")
+LIMIT_SECONDS, OUR_LIMIT_SECONDS = 40.0, 120.0
+MOST_MEGABYTES = 2000
+
+# Where a dense mass matrix is the better ordinary setting: few parameters, strongly correlated.
+DENSE = {"kidiq", "ark", "garch", "diamonds", "lynx_hare"}
 
 
-def attempt(library: str, name: str, settings: dict[str, Any], limit: float) -> dict[str, Any]:
-    command = [sys.executable, "-m", "scripts.benchmarks.posterior_trial", library, name]
-    try:
-        output = subprocess.check_output([*command, json.dumps(settings)], timeout=limit + 5)
-    except subprocess.TimeoutExpired:
-        return FAILED
-    return {**json.loads(output.splitlines()[-1]), "settings": settings}
+class Trial(NamedTuple):
+    """`finished` is False at the time limit. `errors` are the worst mean's, in standard errors,
+    and the worst deviation's, as a share."""
+
+    seconds: float
+    finished: bool
+    ess: float = math.nan
+    errors: tuple[float, float] = (math.nan, math.nan)
+    megabytes: float = math.nan
+    note: str = ""
+
+    def __str__(self) -> str:
+        cells = (
+            ("" if self.finished else "> ") + number(self.seconds),
+            number(self.ess),
+            number(self.errors[0]),
+            number(100 * self.errors[1]),
+            number(self.megabytes),
+            self.note,
+        )
+        return " | ".join(cells)
 
 
-def to_target(library: str, name: str, settings: dict[str, Any], limit: float) -> dict[str, Any]:
-    """Attempts with more or fewer draws until the ESS is just met. Only the last one is timed."""
-    draws = 1.1 * DRAWS_FOR_ONE.get(name, 1) * TARGET_ESS / settings["chains"]
-    for number in range(4):
-        found = attempt(library, name, {**settings, "draws": math.ceil(draws)}, limit)
-        if not found["ess"] > TARGET_ESS / 50:
-            break
-        if found["ess"] >= TARGET_ESS and (number or found["ess"] < 1.2 * TARGET_ESS):
-            return found if found["right"] else FAILED
-        if found["ess"] < TARGET_ESS and found["seconds"] > limit:
-            break
-        draws *= 1.08 * TARGET_ESS / found["ess"]
-    return FAILED
+def judged(found: dict, arrays: dict[str, np.ndarray]) -> tuple[float, tuple[float, float]]:
+    """The smallest bulk ESS of the position, and the errors against the reference."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import arviz  # slow to import, and the list of benchmarks should not wait for it
+
+    def each(statistic, values: np.ndarray, **options: str) -> np.ndarray:
+        return np.array([statistic(values[..., i], **options) for i in range(values.shape[-1])])
+
+    reported, (mean, sd, se) = arrays["reported"], np.array(found["reference"]).T
+    mcse = each(lambda x: np.squeeze(arviz.mcse(x, method="mean")), reported)
+    errors = (
+        np.max(np.abs(reported.mean((0, 1)) - mean) / np.hypot(mcse, se)),
+        np.max(np.abs(reported.std((0, 1)) / sd - 1)),
+    )
+    return each(arviz.ess, arrays["position"], method="bulk").min(), errors
 
 
-def best_of(library: str, name: str) -> dict[str, Any]:
-    best = FAILED
-    for settings in CANDIDATES[library]:
-        if settings.get("method") == "chees" and name != "eight_schools":
-            continue  # the others have strong correlations
-        found = to_target(library, name, settings, min(best["seconds"], LIMIT_SECONDS))
-        best = min(best, found, key=lambda each: each["seconds"])
-    return best
+def trial(library: str, name: str, key: int, limit: float, dense: bool, float32: bool) -> Trial:
+    with tempfile.TemporaryDirectory() as folder:
+        saved = Path(folder, "draws.npz")
+        settings = {"key": key, "limit": limit, "dense": dense, "float32": float32}
+        settings |= {"library": library, "name": name, "target": TARGET_ESS, "saved": str(saved)}
+        command = [sys.executable, "-m", "scripts.benchmarks.fit_trial", json.dumps(settings)]
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False)
+        if done.returncode:
+            return Trial(math.nan, False, note=f"failed with status {done.returncode}")
+        found = json.loads(done.stdout.splitlines()[-1])
+        if not saved.exists():
+            return Trial(limit, False, found["ess"], note=found["note"])
+        ess, errors = judged(found, dict(np.load(saved)))
+    seconds = found["fixed_seconds"] + found["drawing_seconds"] * min(1, TARGET_ESS / ess)
+    # The trial stopped by jaxmc's estimate of the ESS, which may differ a little from ArviZ's.
+    return Trial(seconds, ess > 0.98 * TARGET_ESS, ess, errors, found["megabytes"], found["note"])
 
 
-def retimed(found: dict[str, dict[str, Any]], name: str) -> dict[str, dict[str, Any]]:
-    """Each library's best setting again, in turns, so that they share the machine's noise."""
-    close = [library for library in found if found[library] is not FAILED and library != "nutpie"]
-    for library in close * (REPEATS - 1):
-        again = attempt(library, name, found[library]["settings"], LIMIT_SECONDS)
-        found[library]["seconds"] = min(found[library]["seconds"], again["seconds"])
-    return found
+def compared(
+    names: Sequence[str] = posteriors.REAL,
+    libraries: Sequence[str] = ("jaxmc", *PEERS),
+    keys: int = 1,
+    limit: float = LIMIT_SECONDS,
+    metric: str | None = None,
+    float32: bool = False,
+) -> Iterator[Row]:
+    """Print each trial as it ends, then give the rows of the first key."""
+    print(
+        "\n| posterior | library | key | s | ESS | worst mean, in errors | worst sd, % | MB | |\n"
+        "|---|---|--:|--:|--:|--:|--:|--:|---|",
+        file=sys.stderr,
+    )
+    found: dict[str, dict[str, Trial]] = {}
+    for name in names:
+        if reason := posteriors.absent(name):
+            print(f"| {name} | skipped: {reason} |", file=sys.stderr)
+            continue
+        dense = name in DENSE if metric is None else metric == "dense"
+        for library in filter(find_spec, libraries):
+            ours = library == "jaxmc"
+            for key in range(keys if ours else 1):
+                allowed = max(limit, OUR_LIMIT_SECONDS) if ours else limit
+                result = trial(library, name, key, allowed, dense, float32)
+                found.setdefault(name, {}).setdefault(library, result)
+                print(f"| {name} | {library} | {key} | {result} |", file=sys.stderr, flush=True)
+    yield from _rows({name: trials for name, trials in found.items() if "jaxmc" in trials})
+
+
+def _rows(found: dict[str, dict[str, Trial]]) -> Iterator[Row]:
+    pairs, bounded = [], False
+    for name, trials in found.items():
+        ours = trials["jaxmc"].seconds if trials["jaxmc"].finished else math.inf
+        ran = {x: each for x, each in trials.items() if x != "jaxmc" and each.seconds > 0}
+        faster = min(set(PEERS) & set(ran), key=lambda peer: ran[peer].seconds, default=None)
+        for peer, theirs in ran.items():
+            label = peer if theirs.finished else f"{peer}, a lower bound"
+            yield Row(name, "s", ours, label, theirs.seconds, 1 if peer == faster else None)
+        if faster:
+            pairs.append((ours, ran[faster].seconds))
+            bounded |= not ran[faster].finished
+    if pairs:
+        ours, theirs = map(geometric_mean, zip(*pairs, strict=True))
+        label = "the faster of NumPyro and BlackJAX" + ", a lower bound" * bounded
+        yield Row(f"geometric mean of {len(pairs)}", "s", ours, label, theirs, 3)
+    if found:
+        peak = np.max([trials["jaxmc"].megabytes for trials in found.values()])
+        yield Row("largest peak memory", "MB", peak, "the most allowed", MOST_MEGABYTES, 1)
 
 
 def rows() -> Iterator[Row]:
-    if not FOLDER.exists():
-        print("Skipped: the data in ../shared/posteriordb are absent.", file=sys.stderr)
-        return
-    pairs = []
-    for name in EASY:
-        found = {library: best_of(library, name) for library in CANDIDATES if find_spec(library)}
-        ours = retimed(found, name).pop("jaxmc")
-        faster = min(("numpyro", "blackjax"), key=lambda peer: found.get(peer, FAILED)["seconds"])
-        for peer, theirs in found.items():
-            yield Row(
-                name, "s", ours["seconds"], peer, theirs["seconds"], 1 if peer == faster else None
-            )
-        ours_each, theirs_each = (each["gradients"] / each["ess"] for each in (ours, found[faster]))
-        yield Row(name, "gradients an effective draw", ours_each, faster, theirs_each)
-        pairs.append((ours["seconds"], min(found[faster]["seconds"], LIMIT_SECONDS)))
-    ours, theirs = (math.prod(times) ** (1 / len(times)) for times in zip(*pairs, strict=True))
-    yield Row("geometric mean", "s", ours, "the faster of NumPyro and BlackJAX", theirs, 3)
+    return compared()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", help=f"among {', '.join(posteriors.NAMES)}")
+    libraries = ("jaxmc", *PEERS, "nutpie")
+    parser.add_argument("--libraries", nargs="+", choices=libraries, default=libraries[:3])
+    parser.add_argument("--keys", type=int, default=1, help="how many keys jaxmc is tried with")
+    parser.add_argument("--limit", type=float, default=LIMIT_SECONDS, help="a peer's seconds")
+    parser.add_argument("--metric", choices=("diagonal", "dense"), help="of the peers")
+    parser.add_argument("--float32", action="store_true")
+    options = vars(parser.parse_args())
+    if unknown := set(options["names"]) - set(posteriors.NAMES):
+        parser.error(f"there is no posterior {unknown.pop()!r}")
+    if missing := [library for library in options["libraries"] if not find_spec(library)]:
+        parser.error(f"{missing[0]} is not installed")
+    table = [
+        line(row) for row in compared(**options | {"names": options["names"] or posteriors.REAL})
+    ]
+    print("", HEADER, *table, sep="\n")
+
+
+if __name__ == "__main__":
+    main()

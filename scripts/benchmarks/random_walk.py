@@ -14,9 +14,10 @@ from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import compiled
 from jaxmc.random.bits import Stream, step_key
 from jaxmc.random.threefry import computed_once
-from scripts.benchmarks.harness import Row, race, seconds
+from scripts.benchmarks.harness import Row, race, seconds, suited
 
 KEY = jax.random.key(0)
+CHAINS = suited(4096, 32_768)
 
 
 def gaussian(x: jax.Array) -> jax.Array:
@@ -90,17 +91,18 @@ def against_blackjax(
 
 
 def rows() -> Iterator[Row]:
+    print(f"{CHAINS:,} chains, unless a row says otherwise.\n")
     for side in both_sides("10-d Gaussian", 16, 2, True):
         side()  # the first compilation of a process also loads the compiler
     for name, (_, _, _, steps, target) in PROBLEMS.items():
-        sides = both_sides(name, 4096, steps, keep=False)
-        fresh = [both_sides(name, 4096, steps, keep=False) for _ in range(2)]
+        sides = both_sides(name, CHAINS, steps, keep=False)
+        fresh = [both_sides(name, CHAINS, steps, keep=False) for _ in range(2)]
         first_calls = np.min([[seconds(side) for side in pair] for pair in (sides, *fresh)], axis=0)
-        *times, least = race(*sides, floor(name, 4096, steps))
-        ours, peer, least = (t / steps / 4096 * 1e9 for t in (*times, least))
+        *times, least = race(*sides, floor(name, CHAINS, steps))
+        ours, peer, least = (t / steps / CHAINS * 1e9 for t in (*times, least))
         yield Row(f"{name}, last draw kept", "ns a step", ours, "BlackJAX", peer, target)
         yield Row(f"{name}, last draw kept", "ns a step", ours, "its floor", least)
-        yield against_blackjax(f"{name}, every draw kept", name, 4096, steps, True, None)
+        yield against_blackjax(f"{name}, every draw kept", name, CHAINS, steps, True, None)
         ours, peer = (first - later for first, later in zip(first_calls, times, strict=True))
         yield Row(f"{name}, compilation", "s", ours, "BlackJAX", peer, 1)
     for chains in (1, 4):

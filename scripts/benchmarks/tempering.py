@@ -1,4 +1,4 @@
-"""Tempering on the two-modes problem: 256 ladders of 8 rungs.
+"""Tempering on the two-modes problem: ladders of 8 rungs, 256 of them on a CPU.
 
 For the row against Eryn, set ERYN_PYTHON to the Python of an environment with `eryn "numpy<2.3"`.
 """
@@ -18,9 +18,9 @@ from tensorflow_probability.substrates import jax as tfp
 
 import jaxmc
 from experiments.two_modes import logdensity
-from scripts.benchmarks.harness import Row, race
+from scripts.benchmarks.harness import Row, race, suited
 
-LADDERS, RUNGS, STEPS = 256, 8, 4000
+LADDERS, RUNGS, STEPS = suited(256, 4096), 8, 4000
 KEY = jax.random.key(0)
 
 

@@ -13,10 +13,10 @@ import jaxmc.random
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import compiled
 from jaxmc.random.bits import Stream, step_key
-from scripts.benchmarks.harness import Row, race
+from scripts.benchmarks.harness import Row, race, suited
 
-LARGE = 250_000
-CHAINS = 4096
+LARGE = suited(250_000, 16_000_000)
+CHAINS = suited(4096, 262_144)
 STEPS = 25
 TARGET = 3.0
 
