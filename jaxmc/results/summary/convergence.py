@@ -18,7 +18,7 @@ RHAT_LIMIT = 1.01
 FEWEST_EFFECTIVE_DRAWS = 400
 MANY_CHAINS = 64  # enough for the chains themselves to be a sample
 
-_CHANCE_DISAGREEMENT = 5e-3  # error rates, for a whole summary
+_CHANCE_DISAGREEMENT = 2e-3  # error rates, for a whole summary
 _CHANCE_DRIFT = 1e-4
 _FEWEST_IN_TAILS = 100  # effective draws
 _FEWEST_SEGMENTS = 64  # in all chains together
@@ -141,7 +141,9 @@ def _mixing(segments: Segments, rate: float) -> str | None:
     if means.shape[1] < 4:
         return "unmixed"
     decay, error = _covariance(first, means[:, 1] - last)
-    if decay > max((1 - _DECAYING) * near, min(3 * error, near / 2)):
+    # The more the chains differ against their own noise, the surer the decay must be.
+    doubt = error if far < variation.noise / 2 else min(3 * error, near / 2)
+    if decay > max((1 - _DECAYING) * near, doubt):
         return None
     middle = means[:, round(2 * (means.shape[1] - 1) / 3)]
     nearer, further = (np.sum((other - first) ** 2) for other in (middle, last))
