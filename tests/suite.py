@@ -132,9 +132,12 @@ def suite(cases):
             stream = io.BytesIO()
             pickler = UsersPickler(stream)
             pickler.dump(kernel)
-            loader = pickle.Unpickler(io.BytesIO(stream.getvalue()))
-            loader.persistent_load = pickler.kept.__getitem__
-            copy = loader.load()
+
+            class Loader(pickle.Unpickler):
+                def persistent_load(self, number):
+                    return pickler.kept[number]
+
+            copy = Loader(io.BytesIO(stream.getvalue())).load()
 
             def step(kernel, key):
                 return kernel(key, kernel.init(case.draw_exact(key))).position

@@ -13,6 +13,7 @@ from jaxmc.core.accept import MetropolisKernel
 from jaxmc.core.function import as_function
 from jaxmc.core.loops import loop_for
 from jaxmc.tunables import Mean, Scale
+from tests.statistics import assert_mean
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.usefixtures("quick_to_compile")
@@ -230,3 +231,26 @@ def test_a_wrapper_that_cannot_restart_says_so():
     totals = {"diverged": np.zeros(2), "proposed": np.ones(2), "accepted": np.ones(2)}
     assert "cannot restart" in traits.remarks(rows(jaxmc.mala), totals)[0]
     assert not traits.remarks(rows(jaxmc.random_walk), totals)
+
+
+def steep(x):
+    return -(x**4)
+
+
+def a_few_far_out(key):
+    start, choice = jaxmc.random.uniform(key, (2,))
+    return jnp.where(choice < 0.05, 1e4, start)
+
+
+STRANDING = {
+    "mixture": lambda: jaxmc.mixture(jaxmc.mala(steep), lambda key, x: -x),
+    "tempering": lambda: jaxmc.tempering(steep, jaxmc.mala, betas=[1, 0.3]),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*trajectories diverged")
+@pytest.mark.parametrize("build", STRANDING.values(), ids=STRANDING.keys())
+def test_stranded_chains_are_restarted_through_a_combinator(build):
+    result = jaxmc.sample(KEY, build(), a_few_far_out, chains=128, warmup=200, draws=400)
+    assert "restarted" in str(result.summary())
+    assert_mean(result.draws**4, 1 / 4)
