@@ -61,7 +61,9 @@ def loop_for(count: int | Array, body: Body[Carry], carry: Carry, key: Key) -> C
 
     Args:
         count: a Python integer, which XLA then knows; or a traced integer or boolean.
-        body, carry, key: as for `loop_while`.
+        body: from the iteration's number and the carry to the next carry.
+        carry: a pytree of arrays, whose shapes and types stay fixed.
+        key: as for `loop_while`.
 
     Returns:
         The last carry.
@@ -88,7 +90,8 @@ def branch(
     Args:
         index: which to apply.
         branches: functions of the carry, whose results have the same shapes and types.
-        carry, key: as for `loop_while`.
+        carry: a pytree of arrays.
+        key: as for `loop_while`.
 
     Returns:
         `branches[index](carry)`.
