@@ -32,6 +32,7 @@ from jaxmc.kernels.dispersed import dispersed
 from jaxmc.kernels.gibbs import conditional, discrete_gibbs
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.mala import mala
+from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.kernels.gradient.nuts import nuts
 from jaxmc.kernels.grid_gibbs import grid_gibbs
 from jaxmc.kernels.group_move import group_gibbs, group_move
@@ -107,6 +108,7 @@ __all__ = [
     "metropolis_hastings",
     "mixture",
     "montecarlo",
+    "multiscale_hmc",
     "nuts",
     "per_chain",
     "perfect",

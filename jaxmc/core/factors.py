@@ -34,6 +34,9 @@ class Diagonal(NamedTuple):
     def whiten_gradient(self, gradient: Array) -> Array:
         return self.deviations * gradient
 
+    def rescaled(self, multipliers: Array) -> "Diagonal":
+        return Diagonal(multipliers * self.deviations)
+
 
 class Dense(NamedTuple):
     """L is a Cholesky factor."""
@@ -55,6 +58,32 @@ class Dense(NamedTuple):
 
     def whiten_gradient(self, gradient: Array) -> Array:
         return times(self.lower.T, gradient)
+
+    def rescaled(self, multipliers: Array) -> "Rescaled":
+        return Rescaled(multipliers, self)
+
+
+class Rescaled(NamedTuple):
+    """L = diag(multipliers)·dense. Chains with their own multipliers still share one matrix."""
+
+    multipliers: Array
+    dense: Dense
+
+    @property
+    def deviations(self) -> Array:
+        return self.multipliers * self.dense.deviations
+
+    def apply(self, z: Array) -> Array:
+        return self.multipliers * self.dense.apply(z)
+
+    def whiten(self, x: Array) -> Array:
+        return self.dense.whiten(x / self.multipliers)
+
+    def whiten_gradient(self, gradient: Array) -> Array:
+        return self.dense.whiten_gradient(self.multipliers * gradient)
+
+    def rescaled(self, multipliers: Array) -> "Rescaled":
+        return Rescaled(multipliers * self.multipliers, self.dense)
 
 
 class LowRank(NamedTuple):
@@ -80,6 +109,10 @@ class LowRank(NamedTuple):
     def whiten_gradient(self, gradient: Array) -> Array:
         return self._stretched(self.deviations * gradient, self.stretches)
 
+    def rescaled(self, multipliers: Array) -> "LowRank":
+        return self._replace(deviations=multipliers * self.deviations)
 
-# `apply(z)` is L·z, `whiten(x)` is L⁻¹·x, and `whiten_gradient(g)` is Lᵀ·g.
-Factor = Diagonal | Dense | LowRank
+
+# `apply(z)` is L·z, `whiten(x)` is L⁻¹·x, `whiten_gradient(g)` is Lᵀ·g, and `rescaled(m)` is
+# diag(m)·L.
+Factor = Diagonal | Dense | Rescaled | LowRank

@@ -1,65 +1,149 @@
-"""The time and memory of a whole process that runs the random walk, against BlackJAX's.
+"""Count the gradients a chain until many chains from a cold start have the right second moments.
 
-This process starts no device, since an accelerator may serve only one at a time.
+    python -m scripts.benchmarks.cold_start [--chains 4096] [--warmup 200] [targets]
+
+On an accelerator chains are nearly free, so this count stands for the run time; nothing is timed.
+Chains start uniformly on (−2, 2) in free coordinates. After each step of the warmup, a parameter's
+squared bias is (the mean of x² over chains − E[x²])² / Var[x²]. A count is that of the first step
+at which the largest of these, or their average, is under 0.01.
 """
 
-import subprocess
-import sys
-import time
-from collections.abc import Iterator
-from importlib.util import find_spec
+import argparse
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-from scripts.benchmarks.harness import Row
+import jax
+import jax.numpy as jnp
+import numpy as np
 
-if not find_spec("blackjax"):
-    raise ModuleNotFoundError("No module named 'blackjax'", name="blackjax")
-
-FIRST_RESULT = """
-import jax, jax.numpy as jnp
-def logdensity(x): return -0.5 * jnp.sum(x**2)
-key, starts = jax.random.key(0), jnp.zeros((4096, 10))
-"""
-WITH_JAXMC = """
 import jaxmc
-kernel = jaxmc.random_walk(logdensity, 0.75)
-jax.block_until_ready(jaxmc.run(key, kernel, jax.vmap(kernel.init)(starts), 1000).draws)
-"""
-WITH_BLACKJAX = """
-import blackjax
-proposal = blackjax.mcmc.random_walk.normal(jnp.float32(0.75))
-kernel = blackjax.additive_step_random_walk(logdensity, proposal)
-def step(states, key):
-    states, _ = jax.vmap(kernel.step)(jax.random.split(key, 4096), states)
-    return states, states.position
-states = jax.vmap(kernel.init)(starts)
-jax.lax.scan(step, states, jax.random.split(key, 1000))[1].block_until_ready()
-"""
-PEAK_MEMORY = """
-import resource, sys, jaxmc
-kernel = jaxmc.random_walk(logdensity, 0.75)
-jax.block_until_ready(jaxmc.run(key, kernel, jax.vmap(kernel.init)(starts), int(sys.argv[1])).draws)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(peak / (1e6 if sys.platform == "darwin" else 1e3))
-"""
+from jaxmc.adaptation import tuner
+from jaxmc.adaptation.optimizer import as_optimizer
+from jaxmc.adaptation.pool import PlainPool
+from jaxmc.adaptation.schedule import Schedule
+from tests.posteriors import gym
+
+THRESHOLD = 0.01
+EXACT_DRAWS = 400_000
 
 
-def python(program: str, *arguments: str) -> bytes:
-    return subprocess.check_output([sys.executable, "-c", FIRST_RESULT + program, *arguments])
+class Target(NamedTuple):
+    """A log density of a free vector, and the mean and variance of each `report(x)`²."""
+
+    logdensity: Callable
+    mean: np.ndarray
+    variance: np.ndarray
+    report: Callable = lambda x: x
 
 
-def seconds(program: str) -> float:
-    start = time.perf_counter()
-    python(program)
-    return time.perf_counter() - start
+def from_draws(logdensity, draws, **rest):
+    return Target(logdensity, np.mean(draws**2, axis=0), np.var(draws**2, axis=0), **rest)
 
 
-def rows() -> Iterator[Row]:
-    # The first round fills the file cache.
-    rounds = [(seconds(WITH_JAXMC), seconds(WITH_BLACKJAX)) for _ in range(3)][1:]
-    ours, peer = map(min, zip(*rounds, strict=True))
-    yield Row("first result: import, compile, 4096 × 1000 steps", "s", ours, "BlackJAX", peer)
-    small, large = (float(python(PEAK_MEMORY, steps)) for steps in ("10", "5000"))
-    draws = 4096 * 5000 * 10 * 4 / 1e6
-    yield Row(
-        "peak memory above a 10-step run", "MB", large - small, "twice the kept draws", 2 * draws, 1
-    )
+def banana():
+    def logdensity(x):
+        return -0.5 * ((x[0] / 10) ** 2 + (x[1] - 0.03 * (x[0] ** 2 - 100)) ** 2)
+
+    first, second = np.random.default_rng(0).normal(size=(2, EXACT_DRAWS))
+    return from_draws(logdensity, np.stack([10 * first, second + 3 * (first**2 - 1)], axis=1))
+
+
+def gaussian():
+    """The ill-conditioned Gaussian of inference-gym: its seed gives its covariance."""
+    generator = np.random.RandomState(10)
+    precisions = np.sort(generator.gamma(0.5, size=100))
+    axes = np.linalg.qr(generator.randn(100, 100))[0]
+    root, variances = axes * np.sqrt(precisions), axes**2 @ (1 / precisions)
+    return Target(lambda x: -0.5 * jnp.sum((x @ root) ** 2), variances, 2 * variances**2)
+
+
+def brownian():
+    """The two scales are drawn from a fine grid, and the locations are normal given them."""
+    posterior = gym.brownian()
+    observed = np.float64(gym.dataset("brownian_motion_missing_middle_observations").OBSERVED_LOC)
+    times, seen = np.arange(1.0, len(observed) + 1), ~np.isnan(observed)
+    walk, generator = np.minimum.outer(times, times), np.random.default_rng(0)
+    values, vectors = np.linalg.eigh(walk[np.ix_(seen, seen)])
+    y, cross = vectors.T @ observed[seen], walk[:, seen] @ vectors
+    logs = np.stack(np.meshgrid(*[np.linspace(-12, 3, 301)] * 2), axis=-1).reshape(-1, 2)
+    innovation, noise = np.exp(2 * logs).T[..., None]
+    variances = innovation * values + noise
+    log_weights = -0.5 * (np.log(variances) + y**2 / variances).sum(1) - (logs**2).sum(1) / 8
+    weights = np.exp(log_weights - log_weights.max())
+    chosen = generator.choice(len(logs), EXACT_DRAWS, p=weights / weights.sum())
+    means = (innovation * y / variances) @ cross.T
+    spreads = np.sqrt(np.abs(innovation * times - (innovation**2 / variances) @ cross.T**2))
+    locations = generator.normal(means[chosen], spreads[chosen])
+
+    def report(x):
+        return jnp.concatenate([jnp.exp(x[:2]), x[2:]])
+
+    def logdensity(x):
+        scales = {"innovation_scale": jnp.exp(x[0]), "observation_scale": jnp.exp(x[1])}
+        return posterior.logdensity(scales | {"locations": x[2:]}) + x[0] + x[1]
+
+    return from_draws(logdensity, np.hstack([np.exp(logs[chosen]), locations]), report=report)
+
+
+# Each with the count that Robnik and Seljak report for LAPS, from their own starts.
+TARGETS = {"banana": (banana, 17), "gaussian": (gaussian, 308), "brownian": (brownian, 206)}
+
+
+@jax.jit
+def _step(kernel, optimizer, memory, own, states, key, schedule):
+    """One step of `jaxmc.warmup`, which itself shows no chain on the way."""
+    chains = len(states.position)
+    kernel = kernel.tuned(memory.values)
+    states = jax.vmap(kernel)(jaxmc.random.split(key, chains), states)
+    signals = jax.vmap(kernel.signals, out_axes=-1)(states)
+    memory, own, _ = tuner.update(memory, own, signals, optimizer, PlainPool(chains), schedule)
+    return memory, own, states
+
+
+def biases(key, kernel, target, chains, steps) -> Iterator[tuple[int, np.ndarray]]:
+    """After each step, the gradients a chain so far and each parameter's squared bias."""
+    starts = jaxmc.random.uniform(key, (chains, len(target.mean)), minval=-2, maxval=2)
+    states, optimizer = jax.jit(jax.vmap(kernel.init))(starts), as_optimizer(None)
+    memory, own = jax.jit(tuner.start)(kernel, jax.tree.map(lambda x: x[0], states), optimizer)
+    own = jax.tree.map(lambda x: np.zeros((*x.shape, chains), x.dtype), own)
+    gradients, report = 1, jax.jit(jax.vmap(target.report))
+    for step, step_key in enumerate(jaxmc.random.split(key, steps)):
+        schedule = Schedule(np.int32(step), np.int32(steps))
+        memory, own, states = _step(kernel, optimizer, memory, own, states, step_key, schedule)
+        gradients += int(np.max(states.leapfrogs))
+        squares = np.mean(np.asarray(report(states.position)) ** 2, axis=0)
+        yield gradients, (squares - target.mean) ** 2 / target.variance
+
+
+def counts(key, kernel, target, chains, steps) -> tuple[int | None, int | None]:
+    """The gradients until the largest squared bias is small, and until their average is."""
+    average = None
+    for gradients, bias in biases(key, kernel, target, chains, steps):
+        if average is None and bias.mean() < THRESHOLD:
+            average = gradients
+        if bias.max() < THRESHOLD:
+            return gradients, average
+    return None, average
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("targets", nargs="*", default=list(TARGETS), help=", ".join(TARGETS))
+    parser.add_argument("--chains", type=int, default=4096)
+    parser.add_argument("--warmup", type=int, default=200)
+    parser.add_argument("--keys", type=int, default=3, help="runs of each kernel on each target")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print("| Target | Kernel | Largest bias | Average bias | LAPS |\n|---|---|--:|--:|--:|")
+    for name in options.targets:
+        build, published = TARGETS[name]
+        target = build()
+        for make in (jaxmc.microcanonical, jaxmc.hmc):
+            settings = make(target.logdensity), target, options.chains, options.warmup
+            runs = [counts(jax.random.key(seed), *settings) for seed in range(options.keys)]
+            cells = [", ".join(str(n or "never") for n in each) for each in zip(*runs, strict=True)]
+            print(f"| {name} | `{make.__name__}` | {' | '.join(cells)} | {published} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

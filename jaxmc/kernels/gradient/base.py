@@ -238,8 +238,8 @@ class GradientKernel(Generic[AnyGradientState], DensityKernel):
         return [
             f"{diverged:,} trajectories diverged ({share:.1%}): the integrator met a region too "
             "sharply curved for its step, or a wall or NaN, and the chains may be missing it. "
-            "Raise target_acceptance, reparameterise (a funnel needs the non-centred form), and "
-            "declare any bounds with jaxmc.constrained."
+            "Raise target_acceptance, and declare any bounds with jaxmc.constrained. A funnel "
+            "needs its non-centred form, or jaxmc.multiscale_hmc."
         ]
 
     def remarks(self, totals: Events) -> list[str]:

@@ -9,7 +9,7 @@ from jaxmc.core.clock import Clock
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.loops import loop_for
 from jaxmc.core.position import On, Position, take, to_vector
-from jaxmc.core.types import Key, LogDensity
+from jaxmc.core.types import Key, LogDensity, StateT
 from jaxmc.kernels.gradient.base import (
     GradientKernel,
     GradientState,
@@ -18,7 +18,7 @@ from jaxmc.kernels.gradient.base import (
     gradient_settings,
     moved_to,
 )
-from jaxmc.kernels.gradient.dynamics import PhasePoint, accept_end
+from jaxmc.kernels.gradient.dynamics import Dynamics, PhasePoint, accept_end
 from jaxmc.kernels.gradient.length import (
     Excursion,
     jittered,
@@ -48,7 +48,16 @@ class Hamiltonian(GradientKernel[HamiltonianState]):
     def step(self, key: Key, state: HamiltonianState) -> HamiltonianState:
         dynamics, here = self.dynamics(state.position), current_point(state, self.on)
         momentum, step_size, shortened = draw_momentum(key, here.x, self.scale)
-        count = jittered(self.leapfrogs, self.max_leapfrogs, state.clock)
+        start = dynamics.at(here, momentum)
+        end, state = self.integrate(key, state, dynamics, start, step_size)
+        decision = accept_end(key, start, end)
+        new = select(decision.accepted, end.point, here)
+        return moved_to(state, self.on, here, new, decision, decision.log_ratio, shortened)
+
+    def integrate(
+        self, key: Key, state: StateT, dynamics: Dynamics, start: PhasePoint, step_size: Array
+    ) -> tuple[PhasePoint, StateT]:
+        """The end of the trajectory, and the state with its record for warmup."""
 
         def advance(_: Array, carry: tuple[PhasePoint, Excursion]) -> tuple[PhasePoint, Excursion]:
             before, excursion = carry
@@ -58,13 +67,10 @@ class Hamiltonian(GradientKernel[HamiltonianState]):
                 excursion = together(excursion.after(self.axis, momenta, step_size))
             return after, excursion
 
-        start = dynamics.at(here, momentum)
-        end, excursion = loop_for(count, advance, (start, Excursion.none(here.x.dtype)), key)
-        decision = accept_end(key, start, end)
-        new = select(decision.accepted, end.point, here)
-        state = moved_to(state, self.on, here, new, decision, decision.log_ratio, shortened)
-        return state.replace(
-            leapfrogs=count, origin=here.x, excursion=excursion, clock=state.clock.tick()
+        count, origin = jittered(self.leapfrogs, self.max_leapfrogs, state.clock), start.point.x
+        end, excursion = loop_for(count, advance, (start, Excursion.none(origin.dtype)), key)
+        return end, state.replace(
+            leapfrogs=count, origin=origin, excursion=excursion, clock=state.clock.tick()
         )
 
     def start(self, position: Position) -> HamiltonianState:
