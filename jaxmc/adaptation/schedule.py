@@ -29,5 +29,9 @@ class Schedule(NamedTuple):
         """The weight of this iterate in the running average, which restarts while it is 1."""
         return 1 / jnp.maximum(self.step + 1 - jnp.floor(_AVERAGE_FROM * self.steps), 1)
 
+    def next_is_before(self, share: float) -> Array:
+        """Whether the next step is within the first `share` of the warmup."""
+        return self.step + 1 < share * self.steps
+
     def is_last(self) -> Array:
         return self.step + 1 == self.steps

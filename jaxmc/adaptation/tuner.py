@@ -14,7 +14,7 @@ from jaxmc.adaptation.schedule import Schedule
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel, Tree
-from jaxmc.core.tunables import Average, Ladder, Mean, Metric, Scale, Tunable, is_tunable
+from jaxmc.core.tunables import Average, Ladder, Mean, Metric, Scale, Switch, Tunable, is_tunable
 from jaxmc.core.types import KernelState
 
 Named = dict[str, PyTree]
@@ -44,6 +44,15 @@ class Memory(NamedTuple):
     @property
     def values(self) -> Tree:
         return jax.tree.map(lambda tunable: tunable.value, self.tunables, is_leaf=is_tunable)
+
+    @property
+    def frozen_values(self) -> Tree:
+        """For a kernel that leaves warmup, perhaps early: every switch is off."""
+        return jax.tree.map(
+            lambda each: each.value * 0 if isinstance(each, Switch) else each.value,
+            self.tunables,
+            is_leaf=is_tunable,
+        )
 
 
 def _by_name(tunables: Tree, tree: Tree) -> Named:
@@ -116,6 +125,8 @@ def update(
         )
     for name, tunable in _of_kind(tunables, Average).items():
         values[name] = _averaged(tunable, pooled[name], schedule)
+    for name, tunable in _of_kind(tunables, Switch).items():
+        values[name] = jnp.full_like(tunable.value, schedule.next_is_before(tunable.until))
     scale_memory = memory.scales
     if of_scales := _of_kind(tunables, Scale):
         scale_memory, new = scales.update(

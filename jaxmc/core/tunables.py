@@ -76,6 +76,19 @@ class Average(Tunable):
     """
 
 
+class Switch(Tunable):
+    """1 early in a warmup, and 0 from then on: for a shortcut that would bias the draws.
+
+    Its `Mean` signal is not used. A kernel that warmup hands back always has 0.
+
+    Attributes:
+        value: the present value, which starts at 0.
+        until: the share of the warmup, under 1, for which it is on.
+    """
+
+    until: float = static()
+
+
 class Ladder(Tunable):
     """Inverse temperatures, spaced to even out a `Mean` signal: each pair's rejection rate.
 

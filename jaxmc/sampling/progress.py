@@ -110,7 +110,7 @@ def end_warmup(settings: Settings, progress: Progress) -> Progress:
 def tuned_values(progress: Progress) -> Tree:
     """The values of the kernel's tunables, as they stand in a warmup."""
     assert progress.tuner is not None
-    values = progress.tuner.values
+    values = progress.tuner.frozen_values
     return values if is_traced(values) else jax.device_put(jax.tree.map(np.asarray, values))
 
 
