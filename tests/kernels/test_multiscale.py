@@ -44,7 +44,6 @@ def test_the_neck_of_a_funnel_gets_its_mass():
     kernel = jaxmc.multiscale_hmc(Partial(_funnel, 3.0))
     result = jaxmc.sample(KEY, kernel, jaxmc.dispersed(np.zeros(10)), 128, 500, 250, thin=8)
     v = np.asarray(result.draws[..., 0]) / 3
-    # Plain hmc and nuts stop at about −1.5, and so find neither share.
     for depth in (-1.5, -2):
         shares, exact = np.mean(v < depth, axis=1), stats.norm.cdf(depth)
         error = shares.std(ddof=1) / len(shares) ** 0.5
