@@ -90,7 +90,6 @@ def test_a_rebound_global_and_data_changed_later_are_seen(monkeypatch):
     assert_slope(target, x, y)
 
 
-@pytest.mark.xfail(reason="the program that draws the starts is not yet reused")
 def test_new_data_of_the_same_shape_compile_nothing():
     assert_slope(from_numpyro(standardising, TIMES, 2 * STANDARD), STANDARD, 2 * STANDARD)
     with compilations() as compiled:

@@ -118,6 +118,30 @@ def test_a_backward_scan_keeps_its_sites_in_the_order_of_time():
     assert recorded(target, x=x)["path"].tolist() == x
 
 
+def test_scalar_parameters_and_vector_values_in_a_scan_stay_in_their_steps():
+    """With as many steps as elements, a wrong broadcast would raise no error."""
+    y = np.array([[1.0, 2], [np.nan, 8]])
+
+    def model():
+        def step(_, row):
+            x = sample("x", dist.Normal(0.0, 10))
+            sample("w", dist.Normal(x), sample_shape=(2,))
+            sample("v", dist.Normal(x).expand([2]), obs=row, obs_mask=~jnp.isnan(row))
+            return None, x
+
+        x = scan(step, None, y)[1]
+        with handlers.mask(mask=~np.isnan(y)):
+            scan(lambda _, xs: (None, sample("y", dist.Normal(xs[0]), obs=xs[1])), None, (x, y))
+
+    target, x, w = from_numpyro(model), np.array([[0.5], [6]]), np.array([[0.0, 1], [5, 9]])
+    position = {"x": x[:, 0], "w": w, "v_unobserved": w}
+    prior = normal(x, 0, 10).sum() + 2 * normal(w, x).sum()
+    assert at(target.prior, **position) == pytest.approx(prior)
+    value, gradient = at(jax.value_and_grad(lambda p: target.logdensity(p)), **position)
+    assert value == pytest.approx(prior + 2 * np.nansum(normal(y, x)))
+    assert np.isfinite(gradient["x"]).all()
+
+
 def test_a_cond_and_a_scan_inside_a_scan():
     def model():
         def branch(scale):

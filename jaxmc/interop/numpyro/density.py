@@ -1,12 +1,14 @@
 """A NumPyro model's log density, prior and recorded values."""
 
 import contextlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.pytree import is_float, is_traced
+from jaxmc.backend.pytree import PyTree, is_float, is_traced
 from jaxmc.core.types import KernelState, Key, Position
 from jaxmc.interop.numpyro.sites import (
     Distribution,
@@ -45,26 +47,53 @@ def _possible(fn: Distribution, value: Array) -> Array:
     return flags | jnp.logical_not(mask)
 
 
-def with_check(site: Site, place: Place, latent: Array | None) -> tuple[Array | None, Array | None]:
-    """What a visitor returns for `total`: the value, and where it is inside its support.
+class Notes(NamedTuple):
+    """`inside` says where the value is in its support, or is None if that needs no check.
 
-    NumPyro's own check can be switched off, and is lost in a `scan`. Kernels for integers and for
-    high temperatures do leave the support, and a support can move away from the data.
+    In a `scan`, the others hold one step's distribution and value, and a scalar whose stacked
+    shape is that of the steps.
     """
+
+    inside: Array | None
+    fn: Distribution = None
+    value: Array | None = None
+    steps: Array | None = None
+
+
+def _inside(site: Site, place: Place, value: Array) -> Array | None:
+    """NumPyro's own check can be switched off, and is lost in a `scan`. Kernels for integers and
+    for high temperatures do leave the support, and a support can move away from the data."""
     fn = site["fn"]
     if is_real(fn.support) and not overstates_support(fn):
-        return latent, None
-    if latent is not None:
-        return latent, _possible(unwrapped(fn), latent)
+        return None
+    if is_latent(site):
+        return _possible(unwrapped(fn), value)
     # The branches of a `cond` must agree on whether there is a check.
     may_move = is_traced(fn.support) or overstates_support(fn) or place.branched
-    return None, _possible(fn, jnp.asarray(site["value"])) if may_move else None
+    return _possible(fn, value) if may_move else None
+
+
+def _batch_shape(fn: Distribution, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(fn.batch_shape, shape[: max(len(shape) - fn.event_dim, 0)])
+
+
+def with_notes(site: Site, place: Place, latent: Array | None) -> tuple[Array | None, Notes]:
+    """What a visitor returns so that `total` can be taken. `latent` is None if it is observed."""
+    # NumPyro cannot compare NumPy data with a support whose ends are traced.
+    fn, value = site["fn"], jnp.asarray(site["value"]) if latent is None else latent
+    flags = _inside(site, place, value)
+    if not place.steps:
+        return latent, Notes(flags)
+    # Any mask on the stacked site is then one around the whole `scan`.
+    site["fn"] = unmasked(fn)[0].expand(_batch_shape(fn, value.shape))
+    site["kwargs"]["sample_shape"] = ()
+    return latent, Notes(flags, fn, value, jnp.zeros((), bool))
 
 
 def _run_at(model: Model, position: Position, fixed: Mapping[str, NumPyroSupport]) -> Sites:
     """`fixed` has the supports that the constraints were made from."""
 
-    def visit(site: Site, place: Place) -> tuple[Array | None, Array | None]:
+    def visit(site: Site, place: Place) -> tuple[Array | None, Notes]:
         name, support = site["name"], site["fn"].support
         comparable = name in fixed and not is_traced((support, fixed[name]))
         if comparable and not same_support(support, fixed[name]):
@@ -72,34 +101,50 @@ def _run_at(model: Model, position: Position, fixed: Mapping[str, NumPyroSupport
                 f"The support of the site {name!r} was {fixed[name]}, and is now {support}: "
                 "something that the model reads has changed. Call from_numpyro again."
             )
-        return with_check(site, place, given(position, site, place))
+        return with_notes(site, place, given(position, site, place))
 
     return run(model, visit)
 
 
-def _log_prob(site: Site, fn: Distribution) -> Array:
+def _for_each_step(site: Site, function: Callable[[Distribution, Array], PyTree]) -> PyTree:
+    """`function` of the site's distribution and value. NumPyro's own stack of a scanned site would
+    broadcast the steps of a scalar parameter against the last axis of a vector value."""
+    _, fn, value, steps = notes_of(site)
+    if steps is None:
+        return function(site["fn"], jnp.asarray(site["value"]))
+    mask = unmasked(site["fn"])[1]
+    if not isinstance(mask, bool):
+        mask = jnp.broadcast_to(mask, steps.shape + _batch_shape(fn, value.shape[steps.ndim :]))
+
+    def one(fn: Distribution, value: Array, own: Array | None) -> PyTree:
+        return function(fn.mask(mask if own is None else own), value)
+
+    for _ in steps.shape:
+        one = jax.vmap(one)
+    return one(fn, value, None if isinstance(mask, bool) else mask)
+
+
+def _log_prob(site: Site, choose: Callable[[Distribution], Distribution] = lambda fn: fn) -> Array:
     # A mixture's density relies on its components' checks of their supports.
-    checks = numpyro().validation_enabled(not is_simplex(fn.support))
+    checks = numpyro().validation_enabled(not is_simplex(site["fn"].support))
     with checks if is_latent(site) else contextlib.nullcontext():
-        # NumPyro cannot compare NumPy data with a support whose ends are traced.
-        return fn.log_prob(jnp.asarray(site["value"]))
+        return _for_each_step(site, lambda fn, value: choose(fn).log_prob(value))
 
 
 def _terms(site: Site, sites: Sites) -> Array:
-    terms = _log_prob(site, site["fn"])
-    terms = terms if site["scale"] is None else site["scale"] * terms
+    terms = _log_prob(site) if site["scale"] is None else site["scale"] * _log_prob(site)
     stem = site["name"].removesuffix("_unobserved")
     if is_latent(site) and stem != site["name"] and f"{stem}_observed" in sites:
         # `obs_mask` leaves unused values where there is data. Flat, they would drift for ever;
         # with their own normalised density they change nothing else.
-        whole, mask = unmasked(site["fn"])
-        return jnp.where(mask, terms, _log_prob(site, whole))
+        used = _for_each_step(site, lambda fn, _: jnp.broadcast_to(unmasked(fn)[1], fn.batch_shape))
+        return jnp.where(used, terms, _log_prob(site, lambda fn: unmasked(fn)[0]))
     return terms
 
 
 def _outside(site: Site) -> Array:
     """Which values are outside the support. A mask around a whole `scan` is only seen here."""
-    if (flags := notes_of(site)) is None:
+    if (flags := notes_of(site).inside) is None:
         return jnp.asarray(False)
     return ~flags if is_latent(site) else ~flags & unmasked(site["fn"])[1]
 
@@ -111,13 +156,13 @@ def _samples(sites: Sites) -> list[Site]:
 def _sum(sites: Iterable[Site], terms: Iterable[Array]) -> Array:
     """−inf wins over the NaN that an impossible value may cause at a later site."""
     sums = [jnp.sum(each) for each in terms]
-    outside = [_outside(site).any() for site in sites if notes_of(site) is not None]
+    outside = [_outside(site).any() for site in sites if notes_of(site).inside is not None]
     impossible = jnp.stack([*outside, *(each == -jnp.inf for each in sums)]).any()
     return jnp.where(impossible, -jnp.inf, sum(sums))
 
 
 def total(sites: Sites) -> Array:
-    """The log joint density of a run whose visitor used `with_check`."""
+    """The log joint density of a run whose visitor used `with_notes`."""
     return _sum(_samples(sites), (_terms(site, sites) for site in _samples(sites)))
 
 
@@ -138,7 +183,7 @@ def faults(model: Model, position: Position) -> tuple[dict[str, Array], Array]:
 def log_prior(model: Model, position: Position) -> Array:
     """The density of `draw_prior`, on which masks and scales have no effect."""
     sites = list(filter(is_latent, _run_at(model, position, {}).values()))
-    return _sum(sites, (_log_prob(site, unwrapped(site["fn"])) for site in sites))
+    return _sum(sites, (_log_prob(site, unwrapped) for site in sites))
 
 
 def latent_values(sites: Sites) -> Position:

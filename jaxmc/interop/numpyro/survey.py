@@ -15,7 +15,7 @@ from jaxmc.backend.pytree import PyTree, is_traced
 from jaxmc.constraints import Interval
 from jaxmc.core.function import hold
 from jaxmc.core.types import Numbers, Position
-from jaxmc.interop.numpyro.density import latent_values, total, with_check
+from jaxmc.interop.numpyro.density import Notes, latent_values, total, with_notes
 from jaxmc.interop.numpyro.sites import (
     Model,
     NumPyroSupport,
@@ -84,9 +84,9 @@ def _discrete_ends(sites: Sites) -> dict[str, Ends]:
 def at_origin(model: Model) -> tuple[Position, dict[str, Ends], Array]:
     """The origin of the free coordinates, the discrete sites' ends there, and if it is valid."""
 
-    def visit(site: Site, place: Place) -> tuple[Array | None, Array | None]:
+    def visit(site: Site, place: Place) -> tuple[Array | None, Notes]:
         value = central_value(site, jnp.zeros(())) if is_latent(site) else None
-        return with_check(site, place, value)
+        return with_notes(site, place, value)
 
     sites = run(model, visit)
     return latent_values(sites), _discrete_ends(sites), jnp.isfinite(total(sites))

@@ -71,7 +71,7 @@ class Target:
         bounded = {name: x for name, x in found.fixed.items() if jax.tree.leaves(x)}
         self.logdensity = self._function(density.log_joint, bounded)
         self.prior = self._function(density.log_prior)
-        self.draw_prior = Partial(_drawn, self._function(density.draw_prior))
+        self.draw_prior = self._function(density.draw_prior)
         self.record = self._function(density.record, hidden)
 
         varying = VaryingSupports(
@@ -108,7 +108,7 @@ class Target:
             held or not origin_is_valid or not all(map(is_float, centre.values()))
         ):
             faults = self._function(density.faults)
-            valid = valid_positions(centre, scatter, faults, hold(self.draw_prior), held)
+            valid = valid_positions(centre, scatter, faults, self.draw_prior, held)
         return Partial(draw_start, centre, scatter, self.logdensity, valid)
 
     def starting_at(self, values: Mapping[str, Numbers]) -> Self:
@@ -172,11 +172,6 @@ class Target:
     def kernel(self, gradient: Maker = hmc, *, quiet: bool = False) -> Kernel:
         """The kernel that `jaxmc.auto_kernel` chooses for the model's sites and supports."""
         return self.inner(gradient, quiet=quiet)(self.logdensity)
-
-
-def _drawn(draw: Function, key: Key) -> Position:
-    """For a `Partial`, which `sample` takes for a function where it would take this for a start."""
-    return draw(key)
 
 
 def _conformed(name: str, value: Numbers, like: jax.Array) -> np.ndarray:
