@@ -104,3 +104,28 @@ def test_numpy_data_may_be_indexed_by_a_latent_site():
     target = from_numpyro(model, np.array([0.0, 1, 2]))
     found = jax.vmap(lambda k: target.logdensity({"k": k}))(jnp.arange(3))
     np.testing.assert_allclose(found - found[0], [0, -0.5, -2], atol=1e-6)
+
+
+def test_categories_and_dates_in_a_data_frame():
+    def model(frame):
+        effects = sample("effects", dist.Normal().expand([frame.group.nunique()]))
+        days = (frame.when - frame.when.min()).dt.days.values
+        sample("y", dist.Normal(effects[frame.group.cat.codes.values] + days), obs=frame.y)
+
+    columns = {"group": pd.Categorical(list("bab")), "when": pd.date_range("2020", periods=3)}
+    target = from_numpyro(model, pd.DataFrame(columns | {"y": [3.0, 2, 6]}))
+    found = jax.jit(jax.grad(lambda x: target.logdensity({"effects": x})))(jnp.zeros(2))
+    assert found.tolist() == [1, 7]
+
+
+@pytest.mark.slow
+def test_a_target_can_be_made_inside_jit_and_vmap():
+    def posterior_mean(key, y):
+        target = from_numpyro(regression, STANDARD, y)
+        kernel = target.kernel(jaxmc.random_walk, quiet=True)
+        states = jax.vmap(lambda key: kernel.init(target.init(key)))(jax.random.split(key, 32))
+        return jaxmc.run(key, *jaxmc.warmup(key, kernel, states, 200), 100).draws["slope"]
+
+    slopes = np.array([1.0, -3])
+    found = jax.jit(jax.vmap(posterior_mean))(jax.random.split(KEY), np.outer(slopes, STANDARD))
+    assert_mean(np.moveaxis(found, 0, -1), slopes * 200 / 201)

@@ -110,3 +110,13 @@ def test_starts_close_in_on_the_centre_where_the_support_is_narrow():
     init = jaxmc.dispersed(np.zeros(3), logdensity=lambda x: jnp.log(jnp.abs(x).max() < 1e-3))
     found = jax.jit(jax.vmap(init))(KEYS[:50])
     assert 1e-4 < found.std() < np.abs(found).max() < 1e-3
+
+
+def test_dispersed_starts_keep_the_order_of_the_keys(quick_to_compile):
+    def logdensity(p):
+        first, second = p.values()
+        return jnp.log(first > second)
+
+    init = jaxmc.dispersed({"width": 0.0, "age": 0.0}, logdensity=logdensity)
+    draws = jaxmc.sample(KEY, jaxmc.random_walk(logdensity), init, 32, 0, 5).draws
+    assert np.all(draws["width"] > draws["age"])
