@@ -32,6 +32,7 @@ from jaxmc.kernels.dispersed import dispersed
 from jaxmc.kernels.gibbs import conditional, discrete_gibbs
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.mala import mala
+from jaxmc.kernels.gradient.microcanonical import microcanonical
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.kernels.gradient.nuts import nuts
 from jaxmc.kernels.grid_gibbs import grid_gibbs
@@ -106,6 +107,7 @@ __all__ = [
     "markov_chain",
     "matrix_metropolis",
     "metropolis_hastings",
+    "microcanonical",
     "mixture",
     "montecarlo",
     "multiscale_hmc",

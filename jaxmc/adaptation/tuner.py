@@ -67,9 +67,14 @@ def _of_kind(tunables: dict[str, Tunable], kind: type | UnionType) -> Named:
     return {name: tunable for name, tunable in tunables.items() if isinstance(tunable, kind)}
 
 
+def _switched_on(tunable: Tunable) -> Tunable:
+    is_switch = isinstance(tunable, Switch)
+    return tunable.replace(value=jnp.ones_like(tunable.value)) if is_switch else tunable
+
+
 def start(kernel: Kernel, state: KernelState, optimizer: Function) -> tuple[Memory, Named]:
     """The pooled memory, and one chain's own, for chains with states like `state`."""
-    tree = kernel.tunables(state.position)
+    tree = jax.tree.map(_switched_on, kernel.tunables(state.position), is_leaf=is_tunable)
     tunables, signals = _by_name(tree, tree), _by_name(tree, kernel.signals(state))
     windows: Named = {}
     own = {}

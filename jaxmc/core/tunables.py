@@ -82,7 +82,7 @@ class Switch(Tunable):
     Its `Mean` signal is not used. A kernel that warmup hands back always has 0.
 
     Attributes:
-        value: the present value, which starts at 0.
+        value: the present value. Warmup turns it on.
         until: the share of the warmup, under 1, for which it is on.
     """
 

@@ -5,7 +5,7 @@
 On an accelerator chains are nearly free, so this count stands for the run time; nothing is timed.
 Chains start uniformly on (−2, 2) in free coordinates. After each step of the warmup, a parameter's
 squared bias is (the mean of x² over chains − E[x²])² / Var[x²]. A count is that of the first step
-at which the largest of these, or their average, is under 0.01.
+at which the largest of these, or their average, is under 0.01. No stranded chain is restarted.
 """
 
 import argparse
@@ -115,15 +115,13 @@ def biases(key, kernel, target, chains, steps) -> Iterator[tuple[int, np.ndarray
         yield gradients, (squares - target.mean) ** 2 / target.variance
 
 
-def counts(key, kernel, target, chains, steps) -> tuple[int | None, int | None]:
-    """The gradients until the largest squared bias is small, and until their average is."""
-    average = None
-    for gradients, bias in biases(key, kernel, target, chains, steps):
-        if average is None and bias.mean() < THRESHOLD:
-            average = gradients
-        if bias.max() < THRESHOLD:
-            return gradients, average
-    return None, average
+def counts(key, kernel, target, chains, steps) -> list[str]:
+    """The gradients until the average squared bias is small, until the largest is, and until the
+    largest is so for the rest of the warmup."""
+    gradients, each = map(np.array, zip(*biases(key, kernel, target, chains, steps), strict=True))
+    average, largest = each.mean(axis=1) < THRESHOLD, each.max(axis=1) < THRESHOLD
+    for_good = np.logical_and.accumulate(largest[::-1])[::-1]
+    return [f"{gradients[x][0]:,}" if x.any() else "never" for x in (average, largest, for_good)]
 
 
 def main():
@@ -134,14 +132,15 @@ def main():
     parser.add_argument("--keys", type=int, default=3, help="runs of each kernel on each target")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print("| Target | Kernel | Largest bias | Average bias | LAPS |\n|---|---|--:|--:|--:|")
+    print("| Target | Kernel | Average | Largest | Largest, for good | LAPS |")
+    print("|---|---|--:|--:|--:|--:|")
     for name in options.targets:
         build, published = TARGETS[name]
         target = build()
         for make in (jaxmc.microcanonical, jaxmc.hmc):
             settings = make(target.logdensity), target, options.chains, options.warmup
             runs = [counts(jax.random.key(seed), *settings) for seed in range(options.keys)]
-            cells = [", ".join(str(n or "never") for n in each) for each in zip(*runs, strict=True)]
+            cells = [", ".join(each) for each in zip(*runs, strict=True)]
             print(f"| {name} | `{make.__name__}` | {' | '.join(cells)} | {published} |", flush=True)
 
 

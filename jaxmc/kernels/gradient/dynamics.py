@@ -7,7 +7,7 @@ standard normal. The Hamiltonian is then H(x, p) = −log π(x) + ½·|p|², and
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,6 +26,25 @@ class Point(NamedTuple):
     x: Array
     logdensity: Array
     gradient: Array
+
+
+class Phase(Protocol):
+    @property
+    def point(self) -> Point: ...
+
+    @property
+    def momentum(self) -> Array: ...
+
+
+PhaseT = TypeVar("PhaseT", bound=Phase)
+
+
+class Integrator(Protocol[PhaseT]):
+    """What a trajectory needs of its dynamics, be they Hamiltonian or isokinetic."""
+
+    def half_step(self, z: PhaseT, step_size: Array) -> Array: ...
+
+    def leapfrog(self, z: PhaseT, step_size: Array) -> PhaseT: ...
 
 
 class PhasePoint(NamedTuple):

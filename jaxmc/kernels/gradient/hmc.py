@@ -18,7 +18,7 @@ from jaxmc.kernels.gradient.base import (
     gradient_settings,
     moved_to,
 )
-from jaxmc.kernels.gradient.dynamics import Dynamics, PhasePoint, accept_end
+from jaxmc.kernels.gradient.dynamics import Integrator, PhaseT, accept_end
 from jaxmc.kernels.gradient.length import (
     Excursion,
     jittered,
@@ -55,11 +55,11 @@ class Hamiltonian(GradientKernel[HamiltonianState]):
         return moved_to(state, self.on, here, new, decision, decision.log_ratio, shortened)
 
     def integrate(
-        self, key: Key, state: StateT, dynamics: Dynamics, start: PhasePoint, step_size: Array
-    ) -> tuple[PhasePoint, StateT]:
+        self, key: Key, state: StateT, dynamics: Integrator[PhaseT], start: PhaseT, step_size: Array
+    ) -> tuple[PhaseT, StateT]:
         """The end of the trajectory, and the state with its record for warmup."""
 
-        def advance(_: Array, carry: tuple[PhasePoint, Excursion]) -> tuple[PhasePoint, Excursion]:
+        def advance(_: Array, carry: tuple[PhaseT, Excursion]) -> tuple[PhaseT, Excursion]:
             before, excursion = carry
             after = dynamics.leapfrog(before, step_size)
             if self.axis is not None:

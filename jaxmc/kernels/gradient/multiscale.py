@@ -157,7 +157,8 @@ class MultiscaleHamiltonian(Hamiltonian):
         (usual, _), (usual_gradients, _) = self._regression(gradient)
         # The metric learns from moves as they would have been at the usual depth.
         widening = jnp.exp(self.exponents(gradient) * ((before + after) / 2 - usual))
-        move = Move(state.move.displacement * widening, state.move.gradient_change / widening)
+        displacement, change = jnp.asarray(state.move[0]), jnp.asarray(state.move[1])
+        move = Move(displacement * widening, change / widening)
         # Only the energy error says whether the step size is right.
         decision = Decision(state.accepted, jnp.where(weight < jnp.inf, weight, jnp.nan))
         logs, depth = jnp.log(jnp.abs(gradient)), after - usual

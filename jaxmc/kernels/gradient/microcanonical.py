@@ -1,0 +1,145 @@
+"""The Metropolis-adjusted microcanonical sampler (Robnik, Cohn-Gordon and Seljak 2025).
+
+Warmup starts without the accept step, as in the late-adjusted parallel sampler (Robnik and Seljak,
+*Faster parallel MCMC: Metropolis adjustment is best served warm*). An unadjusted step is one
+leapfrog step that keeps most of its velocity. So no trajectory is lost to a rejection, and the step
+size and the metric are corrected after every gradient.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc import random
+from jaxmc.backend.pytree import select
+from jaxmc.core.accept import accept
+from jaxmc.core.kernel import Kernel, Tree
+from jaxmc.core.position import On
+from jaxmc.core.tunables import Mean, Switch
+from jaxmc.core.types import Key, LogDensity, PerCoordinate, Position
+from jaxmc.kernels.gradient.base import (
+    GradientState,
+    current_point,
+    draw_momentum,
+    gradient_settings,
+    moved_to,
+)
+from jaxmc.kernels.gradient.dynamics import diverges
+from jaxmc.kernels.gradient.hmc import Hamiltonian, HamiltonianState
+from jaxmc.kernels.gradient.isokinetic import Isokinetic
+from jaxmc.kernels.gradient.length import length_settings
+
+_UNADJUSTED_SHARE = 0.4  # of a warmup
+
+# The time in which an unadjusted chain forgets its velocity: about one period of a round target.
+_VELOCITY_LIFETIME = 8.0
+
+# An unadjusted step's energy error is measured against a constant plus a share of its change in log
+# density. So steps are long while the chains are far away, and shorten as they arrive.
+_TOLERATED_ERROR, _TOLERATED_SHARE = 0.1, 0.2
+
+
+class MicrocanonicalState(HamiltonianState):
+    """Unadjusted steps read the last velocity, and the `rise` in log density that was proposed."""
+
+    velocity: tuple[Array, Array]
+    rise: Array
+
+
+class Microcanonical(Hamiltonian):
+    """`unadjusted` is 1 only inside a warmup."""
+
+    unadjusted: ArrayLike = 0.0
+
+    def step(self, key: Key, state: MicrocanonicalState) -> MicrocanonicalState:  # type: ignore[override]
+        dynamics, here = self.isokinetic(state.position), current_point(state, self.on)
+        noise, step_size, shortened = draw_momentum(key, here.x, self.scale)
+        spare = random.normal(random.fold_in(key, 0), (), noise.dtype)
+        unadjusted = jnp.asarray(self.unadjusted) > 0
+
+        kept = jnp.where(unadjusted, jnp.exp(-step_size / _VELOCITY_LIFETIME), 0)
+        pairs = zip(state.velocity, (noise, spare), strict=True)
+        start = dynamics.at(here, *(kept * old + jnp.sqrt(1 - kept**2) * new for old, new in pairs))
+        kernel = self.replace(leapfrogs=jnp.where(unadjusted, 0, self.leapfrogs))  # the least: one
+        end, state = kernel.integrate(key, state, dynamics, start, step_size)
+
+        decision = accept(key, here.logdensity, end.point.logdensity, -end.kinetic)
+        rise = end.point.logdensity - here.logdensity
+        # From a mode to the typical set, the log density falls by about half the dimension.
+        usable = jnp.isfinite(decision.log_ratio) & ~diverges(rise + len(noise))
+        decision = decision._replace(accepted=jnp.where(unadjusted, usable, decision.accepted))
+        new, velocity = select(
+            decision.accepted,
+            (end.point, (end.momentum, end.spare)),
+            (here, (-start.momentum, -start.spare)),
+        )
+        state = moved_to(state, self.on, here, new, decision, decision.log_ratio, shortened)
+        return state.replace(velocity=velocity, rise=rise)
+
+    def isokinetic(self, position: Position) -> Isokinetic:
+        return Isokinetic(*self.dynamics(position))
+
+    def start(self, position: Position) -> MicrocanonicalState:
+        state = super().start(position)
+        at_rest = jnp.zeros_like(state.origin), jnp.zeros((), state.origin.dtype)
+        rise = jnp.zeros_like(state.logdensity)
+        return MicrocanonicalState(**vars(state), velocity=at_rest, rise=rise)
+
+    def refresh(self, state: MicrocanonicalState, position: Position) -> GradientState:  # type: ignore[override]
+        return super().refresh(state, position).replace(velocity=state.velocity)
+
+    def tunables(self, position: Position) -> Tree:
+        switch = Switch(value=jnp.asarray(self.unadjusted), until=_UNADJUSTED_SHARE)
+        return super().tunables(position) | {"unadjusted": switch}
+
+    def signals(self, state: MicrocanonicalState) -> Tree:  # type: ignore[override]
+        signals, unadjusted = super().signals(state), jnp.asarray(self.unadjusted) > 0
+        tolerated = _TOLERATED_ERROR + _TOLERATED_SHARE * jnp.abs(state.rise)
+        accuracy = jnp.exp(-jnp.abs(state.decision.log_ratio) / tolerated)
+        accuracy = jnp.where(state.accepted & ~state.shortened, accuracy, 0)
+        total, count = signals["scale"]
+        signals["scale"] = Mean(jnp.where(unadjusted, accuracy, total), count)
+        if self.tune_length:
+            signals["leapfrogs"] = Mean(*(x & ~unadjusted for x in signals["leapfrogs"]))
+        return signals | {"unadjusted": Mean(unadjusted)}
+
+
+def microcanonical(
+    logdensity: LogDensity,
+    step_size: PerCoordinate = 0.5,
+    *,
+    leapfrogs: float | None = None,
+    max_leapfrogs: int = 512,
+    covariance: ArrayLike | None = None,
+    metric: str = "auto",
+    target_acceptance: float = 0.8,
+    rescue: bool = True,
+    on: On = None,
+) -> Kernel:
+    """The Metropolis-adjusted microcanonical sampler (Robnik, Cohn-Gordon and Seljak 2025).
+
+    A step draws a direction, moves at a constant speed while the gradient turns the velocity, and
+    accepts the end with probability min(1, exp(−ΔE)), for the energy error ΔE. A steep density
+    cannot fling a chain away, so it suits cold starts.
+
+    The first 40% of a warmup's steps take one gradient each and skip the accept step (Robnik and
+    Seljak, *Faster parallel MCMC*). The kernel that warmup hands back, like this one, is exact.
+
+    Args:
+        step_size: in whitened coordinates a leapfrog step has the length `step_size`·√(d + 1), so
+            it means about what it does for `hmc`. The others are those of `hmc`.
+
+    Returns:
+        A kernel like that of `hmc`.
+
+    >>> import jax, jaxmc
+    >>> kernel = jaxmc.microcanonical(lambda x: -0.5 * x**2)
+    >>> bool(kernel(jax.random.key(0), kernel.init(1.0)).diverged)
+    False
+    """
+    return Microcanonical(
+        **length_settings(leapfrogs, max_leapfrogs),
+        **gradient_settings(
+            logdensity, step_size, covariance, metric, target_acceptance, rescue, on
+        ),
+    )
