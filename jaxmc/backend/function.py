@@ -4,7 +4,8 @@ import contextlib
 import copy
 import functools
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -14,17 +15,34 @@ import numpy as np
 from jaxmc.backend import captured
 from jaxmc.backend.fingerprint import Constant, Fingerprint
 from jaxmc.backend.pytree import Node, PyTree, instance_of, static
+from jaxmc.random.arguments import promotion
 
 Order = tuple[str, ...]
 
 _TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
-def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """GPUs and TPUs round the factors of a matrix product unless asked not to. The user's own
-    setting of `jax_default_matmul_precision`, or a product's own `precision=`, comes first."""
-    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    return jax.default_matmul_precision(chosen or "highest")
+# The user's dtype and rank promotion, while jaxmc's own code is traced.
+_promotion: ContextVar[tuple[str, str] | None] = ContextVar("promotion", default=None)
+
+
+@contextlib.contextmanager
+def full_precision(foreign: bool = False) -> Iterator[None]:
+    """JAX's settings for tracing jaxmc's own code, or with `foreign` the user's.
+
+    GPUs and TPUs round the factors of a matrix product unless asked not to. The user's own setting
+    of `jax_default_matmul_precision`, or a product's own `precision=`, comes first. Strict dtype
+    and rank promotion check the user's functions alone: ours and optax's rely on the defaults.
+    """
+    config: Any = jax.config
+    chosen = _promotion.get() or (config.jax_numpy_dtype_promotion, config.jax_numpy_rank_promotion)
+    precision = jax.default_matmul_precision(config.jax_default_matmul_precision or "highest")
+    token = _promotion.set(None if foreign else chosen)
+    try:
+        with precision, promotion(*chosen) if foreign else promotion():
+            yield
+    finally:
+        _promotion.reset(token)
 
 
 def _map_dicts(function: Callable[[dict[Any, Any]], dict[Any, Any]], tree: PyTree) -> PyTree:
@@ -128,7 +146,7 @@ class Function(Node):
         if spoilt := {name: x for name, array in arrays if (x := captured.unresolved(array))}:
             trace = jax.make_jaxpr(lambda: jax.tree.leaves(hold(self._called(args, kwargs)).data))
             captured.check_resolution(spoilt, trace().consts)
-        with full_precision():
+        with full_precision(foreign=True):
             value = self._called(args, kwargs)
         return with_orders(value, self.argument_orders) if isinstance(value, Node) else value
 

@@ -1,5 +1,7 @@
 """Check and convert the arguments that every sampler shares."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,6 +13,13 @@ from jax.typing import DTypeLike
 from jaxmc.random.bits import Shape, as_shape, check_key
 
 Sizes = tuple[int, ...]
+
+
+@contextlib.contextmanager
+def promotion(dtypes: str = "standard", ranks: str = "allow") -> Iterator[None]:
+    """Set JAX's promotion of types and ranks. jaxmc's code relies on the defaults."""
+    with jax.numpy_dtype_promotion(dtypes), jax.numpy_rank_promotion(ranks):
+        yield
 
 
 def float_type(dtype: DTypeLike | None) -> np.dtype:

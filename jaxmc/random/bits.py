@@ -66,6 +66,11 @@ def key_words(key: Array) -> tuple[Array, Array]:
     return (words[0], words[1]) if len(words) == 2 else threefry(*words)
 
 
+def _stays_typed(key: Array) -> bool:
+    """Keys derived from an old-style `rbg` key are typed, or JAX would take them for `rbg` too."""
+    return is_typed(key) or key.shape[-1] != 2
+
+
 def key_from_words(word0: Array, word1: Array, typed: bool = True) -> Array:
     # A select, because the concatenate behind `stack` stops a fusion from vectorising.
     first, second = computed_once((word0, word1))
@@ -125,7 +130,7 @@ def split(key: Array, num: Shape = 2) -> Array:
     >>> jaxmc.random.split(jax.random.key(0), 3).shape
     (3,)
     """
-    return key_from_words(*blocks(key, num, Stream.SPLIT), typed=is_typed(key))
+    return key_from_words(*blocks(key, num, Stream.SPLIT), typed=_stays_typed(key))
 
 
 def fold_in(key: Array, data: ArrayLike) -> Array:
@@ -145,7 +150,7 @@ def fold_in(key: Array, data: ArrayLike) -> Array:
     if isinstance(number, np.ndarray) and not -(2**31) <= int(number) < 2**32:
         raise ValueError(f"data must fit in 32 bits, but it is {data}.")
     words = threefry(*key_words(key), np.uint32(Stream.FOLD), number.astype(np.uint32))
-    return key_from_words(*words, typed=is_typed(key))
+    return key_from_words(*words, typed=_stays_typed(key))
 
 
 def phase_words(key: Array, stream: ArrayLike) -> Phase:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc.random.arguments import Sizes, joint_shape, own_float_type, real_array
+from jaxmc.random.arguments import Sizes, joint_shape, own_float_type, promotion, real_array
 from jaxmc.random.bits import Shape, check_key, random_bits
 from jaxmc.random.counts import INVALID
 from jaxmc.random.elementary import fine_uniform_from_bits
@@ -43,6 +43,7 @@ def _categorical(key: Array, logits: Array, axis: int, shape: Sizes, replace: bo
     ).reshape(shape)
 
 
+@promotion()
 def categorical(
     key: Array,
     logits: ArrayLike,

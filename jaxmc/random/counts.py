@@ -14,7 +14,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc.random.arguments import Sizes, draw_shape, float_type, joint_shape, prepared, real_array
+from jaxmc.random.arguments import (
+    Sizes,
+    draw_shape,
+    float_type,
+    joint_shape,
+    prepared,
+    promotion,
+    real_array,
+)
 from jaxmc.random.bits import Shape, as_shape, check_key, random_bits, split
 from jaxmc.random.elementary import fine_uniform_from_bits, uniform_from_bits
 from jaxmc.random.hats import Hat, binomial_hat, poisson_hat
@@ -144,6 +152,7 @@ def _multinomial(
     return jnp.moveaxis(_finished(counts, valid, dtype), 0, -1)
 
 
+@promotion()
 def poisson(
     key: Array, lam: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None
 ) -> Array:
@@ -166,6 +175,7 @@ def poisson(
     return _poisson(key, lax.stop_gradient(mean), shape, _count_type(dtype))
 
 
+@promotion()
 def binomial(
     key: Array,
     n: ArrayLike,
@@ -194,6 +204,7 @@ def binomial(
     return _binomial(key, n, p, 1 - p, draw_shape(shape, n=n, p=p), _count_type(dtype))
 
 
+@promotion()
 def multinomial(
     key: Array,
     n: ArrayLike,

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc.random.arguments import draw_shape, float_type, own_float_type, real_array
+from jaxmc.random.arguments import draw_shape, float_type, own_float_type, promotion, real_array
 from jaxmc.random.bits import Shape, as_shape, blocks, from_halves, random_bits
 from jaxmc.random.series import cosine_and_sine, log_of_fraction, polynomial
 from jaxmc.random.threefry import computed_once
@@ -73,6 +73,7 @@ def normals_from_bits(first: Array, second: Array) -> tuple[Array, Array]:
     return radius * cosine, radius * sine
 
 
+@promotion()
 def uniform(
     key: Array,
     shape: Shape = (),
@@ -128,6 +129,7 @@ def normal(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Arr
     return from_halves(normals_from_bits(*computed_once(tuple(words))), shape)
 
 
+@promotion()
 def exponential(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Exponential draws with mean 1. They end at 22.2 in float32 and at 44.4 in float64.
 
@@ -143,6 +145,7 @@ def exponential(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -
     return exponential_from_bits(random_bits(key, shape, 8 * float_type(dtype).itemsize))
 
 
+@promotion()
 def bernoulli(key: Array, p: ArrayLike = 0.5, shape: Shape | None = None) -> Array:
     """True with probability `p`, which is resolved to 2⁻³¹ near 0 in float32. NaN gives False.
 
@@ -184,6 +187,7 @@ def _held(name: str, end: Any, less: int, dtype: np.dtype) -> Any:
     return module.subtract(clipped.astype(dtype), dtype.type(less))
 
 
+@promotion()
 def randint(
     key: Array, shape: Shape, minval: ArrayLike, maxval: ArrayLike, dtype: DTypeLike | None = None
 ) -> Array:

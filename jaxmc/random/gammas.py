@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc.random.arguments import Sizes, float_type, joint_shape, prepared, real_array
+from jaxmc.random.arguments import Sizes, float_type, joint_shape, prepared, promotion, real_array
 from jaxmc.random.bits import Shape, check_key
 from jaxmc.random.elementary import exponential_from_bits, normal, normal_from_bits
 from jaxmc.random.rejection import PENDING, first_accepted, pending_where
@@ -100,6 +100,7 @@ def _t(key: Array, df: Array, shape: Sizes) -> Array:
     return z * jnp.where((z == 0) & (scale == jnp.inf), 1, scale)
 
 
+@promotion()
 def gamma(
     key: Array, a: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None
 ) -> Array:
@@ -123,6 +124,7 @@ def gamma(
     return _gamma(*prepared(key, shape, dtype, a=a))
 
 
+@promotion()
 def loggamma(
     key: Array, a: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None
 ) -> Array:
@@ -141,6 +143,7 @@ def loggamma(
     return _loggamma(*prepared(key, shape, dtype, a=a))
 
 
+@promotion()
 def inverse_gamma(
     key: Array, a: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None
 ) -> Array:
@@ -159,6 +162,7 @@ def inverse_gamma(
     return 1 / gamma(key, a, shape, dtype)
 
 
+@promotion()
 def chisquare(
     key: Array, df: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None
 ) -> Array:
@@ -178,6 +182,7 @@ def chisquare(
     return 2 * _gamma(key, degrees / 2, shape)
 
 
+@promotion()
 def beta(
     key: Array,
     a: ArrayLike,
@@ -201,6 +206,7 @@ def beta(
     return _beta(*prepared(key, shape, dtype, a=a, b=b))
 
 
+@promotion()
 def dirichlet(
     key: Array, alpha: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None
 ) -> Array:
@@ -223,6 +229,7 @@ def dirichlet(
     return _dirichlet(key, alpha, joint_shape(shape, {"alpha": alpha.shape[:-1]}, "batch shape"))
 
 
+@promotion()
 def t(
     key: Array, df: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None
 ) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc.random.arguments import Sizes, float_type, joint_shape, real_array
+from jaxmc.random.arguments import Sizes, float_type, joint_shape, promotion, real_array
 from jaxmc.random.bits import Shape, check_key
 from jaxmc.random.elementary import normal
 from jaxmc.random.gammas import chisquare
@@ -91,6 +91,7 @@ def _wishart_arguments(
     return key, df, scale, joint_shape(shape, batches, "batch shape")
 
 
+@promotion()
 def multivariate_normal(
     key: Array,
     mean: ArrayLike,
@@ -135,6 +136,7 @@ def multivariate_normal(
     return _normal_vectors(key, mean, matrix, shape, method, cov is None)
 
 
+@promotion()
 def wishart(
     key: Array,
     df: ArrayLike,
@@ -163,6 +165,7 @@ def wishart(
     return _wishart(*_wishart_arguments(key, df, scale, shape, dtype), False)
 
 
+@promotion()
 def inverse_wishart(
     key: Array,
     df: ArrayLike,

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtri
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc.random.arguments import Sizes, prepared
+from jaxmc.random.arguments import Sizes, prepared, promotion
 from jaxmc.random.bits import Shape, random_bits
 from jaxmc.random.elementary import exponential_from_bits, fine_uniform_from_bits
 from jaxmc.random.rejection import PENDING, first_accepted, pending_where
@@ -90,6 +90,7 @@ def _draw_jvp(
 _truncated_normal = jax.jit(_draw, static_argnums=3)
 
 
+@promotion()
 def truncated_normal(
     key: Array,
     lower: ArrayLike,

@@ -1,0 +1,167 @@
+"""JAX's debugging and strictness flags, and its other generators, stop nothing of ours."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc import constraints, groups, jumps, lattice
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning"),
+    pytest.mark.usefixtures("quick_to_compile"),
+]
+
+STRICT = {
+    "jax_numpy_dtype_promotion": "strict",
+    "jax_numpy_rank_promotion": "raise",
+    "jax_check_tracer_leaks": True,
+    "jax_enable_checks": True,
+}
+X = np.float32([0.5, 1.0])
+
+
+@contextlib.contextmanager
+def flags(**values):
+    before = {name: jax.config.values[name] for name in values}
+    try:
+        for name, value in values.items():
+            jax.config.update(name, value)
+        yield
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+
+
+def normal(x):
+    return -0.5 * sum(jnp.sum(leaf.astype(np.float32) ** 2) for leaf in jax.tree.leaves(x))
+
+
+def draw(key, *_):
+    return jax.random.normal(key, (2,))
+
+
+def step(key, x):
+    return x + draw(key), 0.0
+
+
+def variates(key, x):
+    random, keys = jaxmc.random, jaxmc.random.split(key, 6)
+    counts = random.poisson(keys[0], 30.0).astype(np.float32) + random.binomial(
+        keys[1], 40, 0.3
+    ).astype(np.float32)
+    shares = random.dirichlet(keys[2], X) * random.beta(keys[3], 0.5, 2.0)
+    return counts * shares + random.truncated_normal(keys[4], 1.0, 2.0) + random.gamma(keys[5], X)
+
+
+def two_models():
+    logdensity = jax.scipy.stats.norm.logpdf
+    models = {
+        "one": jumps.model(logdensity, 0.0),
+        "two": jumps.model(lambda x: logdensity(x).sum(), X),
+    }
+    grow = jumps.jump(
+        "one",
+        "two",
+        lambda x, u: jnp.stack([x, u]),
+        lambda y: (y[0], y[1]),
+        draw=lambda key, x: jax.random.normal(key),
+        logproposal=lambda u, x: logdensity(u),
+    )
+    space = jumps.space(models, [grow])
+    return jaxmc.reversible_jump(space), space.position("one")
+
+
+def on_lattice(build, model, start):
+    return build(model), np.full((4, 4), start)
+
+
+MIXED = {"x": X, "k": np.int32(1)}
+BOUNDED = {"a": np.float32(1), "p": np.float32([0.2, 0.3, 0.5]), "u": X / 2}
+BOUNDS = {"a": constraints.positive, "p": constraints.simplex, "u": constraints.interval(0, 1)}
+FAMILIES = {
+    "random_walk": lambda: (jaxmc.random_walk(normal), jaxmc.dispersed(X)),
+    "hmc": lambda: (jaxmc.hmc(normal), X),
+    "mala": lambda: (jaxmc.mala(normal, metric="diagonal"), X),
+    "nuts": lambda: (jaxmc.nuts(normal, max_depth=3), X),
+    "constrained": lambda: (jaxmc.constrained(normal, jaxmc.mala, BOUNDS), BOUNDED),
+    "proposals": lambda: (
+        jaxmc.mixture(
+            jaxmc.metropolis_hastings(normal, step),
+            jaxmc.independence(normal, draw, normal),
+            jaxmc.repeat(jaxmc.random_walk(normal, bounds=(-3, 3)), 2),
+        ),
+        X,
+    ),
+    "laplace": lambda: (jaxmc.laplace_independence(normal, X), X),
+    "gibbs": lambda: (
+        jaxmc.cycle(
+            jaxmc.conditional(draw, on="x"),
+            jaxmc.discrete_gibbs(normal, np.arange(-2, 3), on="k"),
+            jaxmc.integer_walk(normal, on="k"),
+            jaxmc.slice_sampler(normal, integers=True, on="k"),
+        ),
+        MIXED,
+    ),
+    "scalar gibbs": lambda: (
+        jaxmc.cycle(
+            jaxmc.grid_gibbs(normal, np.linspace(-4, 4, 9, dtype=np.float32)),
+            jaxmc.rejection_gibbs(normal, lambda key, _: jax.random.normal(key), normal),
+            jaxmc.closed_form_slice(
+                (normal, lambda level, _: (-jnp.sqrt(-2 * level), jnp.sqrt(-2 * level)))
+            ),
+        ),
+        X[0],
+    ),
+    "finite": lambda: (
+        jaxmc.cycle(
+            jaxmc.markov_chain(np.full((3, 3), 1 / 3)),
+            jaxmc.matrix_metropolis(normal, np.full((3, 3), 1 / 3)),
+        ),
+        np.int32(0),
+    ),
+    "permutations": lambda: (
+        jaxmc.random_transposition(lambda p: normal(p[0])),
+        np.arange(4, dtype=np.int32),
+    ),
+    "slice": lambda: (jaxmc.cycle(jaxmc.slice_sampler(normal), jaxmc.elliptical_slice(normal)), X),
+    "coordinates": lambda: (
+        jaxmc.cycle(
+            jaxmc.coordinatewise(normal, jaxmc.random_walk),
+            jaxmc.group_move(normal, groups.scaling()),
+        ),
+        X,
+    ),
+    "tempering": lambda: (
+        jaxmc.tempering(normal, jaxmc.random_walk, 3, reference=normal, draw_reference=draw),
+        X,
+    ),
+    "jumps": two_models,
+    "ising": lambda: on_lattice(lattice.heat_bath, lattice.Ising((4, 4), beta=0.3), np.int8(1)),
+    "clusters": lambda: on_lattice(
+        lattice.swendsen_wang, lattice.Potts((4, 4), 0.3, states=3), np.int8(1)
+    ),
+    "phi4": lambda: on_lattice(
+        lattice.metropolis, lattice.Phi4((4, 4), mass_squared=0.2, quartic=0.1), np.float32(0)
+    ),
+    "variates": lambda: (variates, X),
+}
+
+
+def every_verb(family, key, chains=8):
+    kernel, init = FAMILIES[family]()
+    record = (lambda x: getattr(x, "position", x), jaxmc.Moments(), jaxmc.Histogram(range=(-4, 4)))
+    result = jaxmc.sample(key, kernel, init, chains, 60, 20, record=record)
+    assert any(np.ptp(np.asarray(x, float), axis=1).any() for x in jax.tree.leaves(result.draws))
+    assert "chains" in str(result.summary())
+    kernel, states = jaxmc.warmup(key, result.kernel, result.state, 60)
+    jaxmc.run(key, kernel, states, 20, record=record)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_all_flags_at_once(family):
+    with flags(**STRICT, jax_debug_nans=True, jax_default_prng_impl="rbg"):
+        every_verb(family, jax.random.PRNGKey(0))
