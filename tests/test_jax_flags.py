@@ -21,6 +21,7 @@ STRICT = {
     "jax_check_tracer_leaks": True,
     "jax_enable_checks": True,
 }
+DEBUGGING = {"jax_debug_nans": True, "jax_debug_infs": True}
 X = np.float32([0.5, 1.0])
 
 
@@ -87,6 +88,7 @@ FAMILIES = {
     "hmc": lambda: (jaxmc.hmc(normal), X),
     "mala": lambda: (jaxmc.mala(normal, metric="diagonal"), X),
     "nuts": lambda: (jaxmc.nuts(normal, max_depth=3), X),
+    "multiscale": lambda: (jaxmc.multiscale_hmc(normal), X),
     "constrained": lambda: (jaxmc.constrained(normal, jaxmc.mala, BOUNDS), BOUNDED),
     "proposals": lambda: (
         jaxmc.mixture(
@@ -156,12 +158,61 @@ def every_verb(family, key, chains=8):
     record = (lambda x: getattr(x, "position", x), jaxmc.Moments(), jaxmc.Histogram(range=(-4, 4)))
     result = jaxmc.sample(key, kernel, init, chains, 60, 20, record=record)
     assert any(np.ptp(np.asarray(x, float), axis=1).any() for x in jax.tree.leaves(result.draws))
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(result.draws))
     assert "chains" in str(result.summary())
     kernel, states = jaxmc.warmup(key, result.kernel, result.state, 60)
     jaxmc.run(key, kernel, states, 20, record=record)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+QUICK = ("hmc", "gibbs")
+
+
+@pytest.mark.parametrize(
+    "family", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in FAMILIES]
+)
 def test_all_flags_at_once(family):
-    with flags(**STRICT, jax_debug_nans=True, jax_default_prng_impl="rbg"):
+    with flags(**STRICT, **DEBUGGING, jax_default_prng_impl="rbg"):
         every_verb(family, jax.random.PRNGKey(0))
+
+
+@pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+def test_old_style_and_typed_keys_of_other_generators_give_the_same_draws(generator):
+    def init(key):
+        return draw(jaxmc.random.split(key)[1])
+
+    kernel = jaxmc.metropolis_hastings(normal, step)
+    with flags(jax_default_prng_impl=generator):
+        keys = jax.random.key(0), jax.random.PRNGKey(0), jax.random.PRNGKey(1)
+        typed, old, other = (jaxmc.sample(key, kernel, init, 8, 0, 20).draws for key in keys)
+        assert jaxmc.mixture(kernel, kernel)(keys[1], jaxmc.mixture(kernel, kernel).init(X))
+    np.testing.assert_array_equal(typed, old)
+    assert len(np.unique([*old[:, -1, 0], *other[:, -1, 0]])) == 16
+
+
+def test_a_kernel_steps_by_itself_under_the_flags():
+    with flags(**STRICT, **DEBUGGING):
+        kernel = jaxmc.mala(normal)
+        state = kernel(jax.random.key(0), kernel.init(X))
+        assert np.isfinite(jax.jit(kernel)(jax.random.key(1), state).logdensity)
+
+
+def test_without_jit_the_draws_are_the_same():
+    def draws():
+        return jaxmc.sample(jax.random.key(0), jaxmc.random_walk(normal), X, 8, 20, 20).draws
+
+    with flags(jax_disable_jit=True):
+        found = draws()
+    np.testing.assert_array_equal(found, draws())
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "message"),
+    [
+        (lambda x: -jnp.sum(x**2 * jnp.arange(2)), "no available implicit dtype promotion"),
+        (lambda x: -jnp.sum(x**2 * jnp.ones((2, 2))), "jax_numpy_rank_promotion"),
+    ],
+)
+def test_the_flags_still_check_the_users_own_code(logdensity, message):
+    jaxmc.sample(jax.random.key(0), jaxmc.random_walk(logdensity), X, 2, 0, 1)
+    with flags(**STRICT), pytest.raises(ValueError, match=message):
+        jaxmc.sample(jax.random.key(0), jaxmc.random_walk(logdensity), X, 2, 0, 1)

@@ -74,9 +74,16 @@ def _setting(variable: ContextVar[Any], value: object) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def _unchecked() -> Iterator[None]:
+    """Our programs return NaN and −inf on purpose, as for a rejected proposal, and count them."""
+    with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
+        yield
+
+
+@contextlib.contextmanager
 def one_call() -> Iterator[None]:
     """Inside this, which also decorates, each function of the user's is traced just once."""
-    with _setting(_memory, {} if _memory.get() is None else _memory.get()):
+    with _setting(_memory, {} if _memory.get() is None else _memory.get()), _unchecked():
         yield
 
 

@@ -151,7 +151,8 @@ def dimension(part: Position) -> int:
 
 def vector_type(part: Position) -> np.dtype:
     """The float type that arithmetic on the part is done in."""
-    return jnp.result_type(np.float32, *(leaf.dtype for leaf in jax.tree.leaves(part)))
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(np.float32, *(leaf.dtype for leaf in jax.tree.leaves(part)))
 
 
 def to_vector(part: Position, exact: bool = False) -> Array:
