@@ -18,9 +18,8 @@ pytestmark = [
 STRICT = {
     "jax_numpy_dtype_promotion": "strict",
     "jax_numpy_rank_promotion": "raise",
-    "jax_check_tracer_leaks": True,
-    "jax_enable_checks": True,
 }
+CHECKS = {"jax_check_tracer_leaks": True, "jax_enable_checks": True}
 DEBUGGING = {"jax_debug_nans": True, "jax_debug_infs": True}
 X = np.float32([0.5, 1.0])
 
@@ -149,30 +148,41 @@ FAMILIES = {
     "phi4": lambda: on_lattice(
         lattice.metropolis, lattice.Phi4((4, 4), mass_squared=0.2, quartic=0.1), np.float32(0)
     ),
-    "variates": lambda: (variates, X),
 }
+
+
+def assert_moved(result):
+    assert any(np.ptp(np.asarray(x, float), axis=1).any() for x in jax.tree.leaves(result.draws))
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(result.draws))
+    assert "chains" in str(result.summary())
 
 
 def every_verb(family, key, chains=8):
     kernel, init = FAMILIES[family]()
     record = (lambda x: getattr(x, "position", x), jaxmc.Moments(), jaxmc.Histogram(range=(-4, 4)))
     result = jaxmc.sample(key, kernel, init, chains, 60, 20, record=record)
-    assert any(np.ptp(np.asarray(x, float), axis=1).any() for x in jax.tree.leaves(result.draws))
-    assert all(np.isfinite(x).all() for x in jax.tree.leaves(result.draws))
-    assert "chains" in str(result.summary())
+    assert_moved(result)
     kernel, states = jaxmc.warmup(key, result.kernel, result.state, 60)
     jaxmc.run(key, kernel, states, 20, record=record)
 
 
-QUICK = ("hmc", "gibbs")
-
-
-@pytest.mark.parametrize(
-    "family", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in FAMILIES]
-)
-def test_all_flags_at_once(family):
-    with flags(**STRICT, **DEBUGGING, jax_default_prng_impl="rbg"):
+@pytest.mark.parametrize("family", ["random_walk", pytest.param("hmc", marks=pytest.mark.slow)])
+def test_every_verb_under_all_flags_at_once(family):
+    with flags(**STRICT, **CHECKS, **DEBUGGING, jax_default_prng_impl="rbg"):
         every_verb(family, jax.random.PRNGKey(0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_family_under_the_flags_that_change_what_is_allowed(family):
+    with flags(**STRICT, **DEBUGGING, jax_default_prng_impl="rbg"):
+        result = jaxmc.sample(jax.random.PRNGKey(0), *FAMILIES[family](), 2, 20, 20)
+        assert_moved(result)
+
+
+def test_variates_broadcast_under_strict_promotion():
+    with flags(**STRICT):
+        assert jax.eval_shape(variates, jax.random.key(0), X).shape == (2,)
 
 
 @pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])

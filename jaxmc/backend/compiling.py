@@ -467,8 +467,9 @@ def compiled(function: Callable[..., Any], *, once: bool = False) -> Callable[..
     def call(*args: Any) -> Any:
         if is_inlined():
             return function(*args)
-        made = program(function, *args)
-        return ((once and made.by_numpy(ONE_CALL_SECONDS)) or made)(*args)
+        with one_call():
+            made = program(function, *args)
+            return ((once and made.by_numpy(ONE_CALL_SECONDS)) or made)(*args)
 
     return call
 
