@@ -14,7 +14,17 @@ from jaxmc.adaptation.schedule import Schedule
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel, Tree
-from jaxmc.core.tunables import Average, Ladder, Mean, Metric, Scale, Switch, Tunable, is_tunable
+from jaxmc.core.tunables import (
+    Average,
+    Ladder,
+    Mean,
+    Metric,
+    Scale,
+    Switch,
+    Tunable,
+    check_signals,
+    is_tunable,
+)
 from jaxmc.core.types import KernelState
 
 Named = dict[str, PyTree]
@@ -75,6 +85,7 @@ def _switched_on(tunable: Tunable) -> Tunable:
 def start(kernel: Kernel, state: KernelState, optimizer: Function) -> tuple[Memory, Named]:
     """The pooled memory, and one chain's own, for chains with states like `state`."""
     tree = jax.tree.map(_switched_on, kernel.tunables(state.position), is_leaf=is_tunable)
+    check_signals(tree, kernel.signals(state))
     tunables, signals = _by_name(tree, tree), _by_name(tree, kernel.signals(state))
     windows: Named = {}
     own = {}

@@ -4,29 +4,28 @@ A function's identity says nothing of the globals, attributes and helpers that i
 top-level call traces the user's functions anew (`lifting`), which is quick. A program is reused if
 they trace to the same code as when it was made, and takes their present data as arguments.
 
-Some code cannot be traced on its own: a user's subclass, a function that builds a kernel, a custom
-derivative. Then the whole program is traced again, and compiled only if it came out different.
+Some code cannot be traced on its own: a user's subclass, a custom derivative, a function that
+defines others. Then the whole program is traced again, and compiled only if it came out different.
 """
 
 import contextlib
 import functools
 import gc
-import math
 import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
-from itertools import chain
+from itertools import compress
 from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxmc.backend.fingerprint import Fingerprint, digest, equations, fingerprint
+from jaxmc.backend.fingerprint import Fingerprint, digest, equations, fingerprint, results_of
 from jaxmc.backend.function import Function, dict_orders, full_precision, hold, is_foreign
-from jaxmc.backend.lifting import KEPT_PROGRAMS, Lifted, evaluate, lift, read
+from jaxmc.backend.lifting import KEPT_PROGRAMS, Lifted, evaluate, lift, lift_builder, read
 from jaxmc.backend.pytree import Node, PyTree, is_traced, size_of, static
 from jaxmc.backend.uncompiled import ONE_CALL_SECONDS, Routine, is_quick, translate
 from jaxmc.backend.versions import enable_x64
@@ -128,15 +127,25 @@ def _remembered(name: Hashable, *kept_alive: object) -> dict[Any, Any]:
     return {} if memory is None else memory.setdefault(name, ({}, kept_alive))[0]
 
 
-def _calls_of(function: Function) -> dict[Signature, Lifted]:
+def _calls_of(function: Function) -> dict[Signature | None, Lifted]:
     return _remembered(_name(function), function)
 
 
-def _lift(function: Function, signature: Signature) -> Lifted:
+def _lift(function: Function, signature: Signature | None) -> Lifted:
     if signature not in (calls := _calls_of(function)):
         with _setting(_building, False), _setting(_memory, None):
-            calls[signature] = lift(function, jax.tree.unflatten(*signature))
+            calls[signature] = (
+                lift(function, jax.tree.unflatten(*signature))
+                if signature
+                else lift_builder(function)
+            )
     return calls[signature]
+
+
+def foreign_cost(tree: PyTree) -> int:
+    """About how many numbers the foreign functions in `tree` computed, in their calls so far."""
+    functions = filter(is_foreign, jax.tree.leaves(tree, is_leaf=is_foreign))
+    return sum(max((x.cost for x in _calls_of(f).values()), default=0) for f in functions)
 
 
 def returned_orders(function: Function, *args: PyTree) -> Any:
@@ -173,11 +182,15 @@ class _Slot:
                 self.calls[signature] = _lift(self.function, signature)
                 if self.calls[signature].arrays:
                     raise _NewCall
-            _, code, _, returned, _ = self.calls[signature]
+            _, code, _, returned, *_ = self.calls[signature]
             if code is not None and not any(x and callable(x.value) for x in returned.constants):
                 results = code(self.arrays.get(signature, ()), arguments.data)
                 return returned.replace(data=tuple(results)).wrapped
-        self.is_opaque = True
+        if len(args) == 1 and callable(args[0]) and not plain and not kwargs:
+            self.calls[None] = _lift(self.function, None)
+            self.is_opaque |= not self.calls[None].identity.parts
+        else:
+            self.is_opaque = True
         return self.function(*args, **kwargs)
 
 
@@ -196,10 +209,6 @@ class _Standin(Function):
         return self.slot(args, kwargs)
 
 
-def _inputs(args: PyTree) -> list[Any]:
-    return [x for x in jax.tree.leaves(args, is_leaf=is_foreign) if not isinstance(x, Function)]
-
-
 @functools.cache
 def _supported(options: Options) -> Options:
     """Those of the options that this release of XLA knows."""
@@ -210,19 +219,6 @@ def _supported(options: Options) -> Options:
     return options
 
 
-def _arrays(eqn: Any) -> list[Any]:
-    return [var for var in eqn.outvars if hasattr(var.aval, "shape")]
-
-
-def _work(eqn: Any) -> int:
-    numbers = sum(var.aval.size for var in _arrays(eqn))
-    if eqn.primitive.name != "dot_general":
-        return numbers
-    return numbers * math.prod(
-        eqn.invars[0].aval.shape[i] for i in eqn.params["dimension_numbers"][0][0]
-    )
-
-
 class Executable:
     """A traced program. Its arguments are flat: those that it takes over, then the rest.
 
@@ -230,7 +226,7 @@ class Executable:
     """
 
     def __init__(
-        self, name: str, jaxpr: Any, embedded: dict[Any, Any], donated: int, options: Options | None
+        self, jaxpr: Any, embedded: dict[Any, Any], name: str, donated: int, options: Options | None
     ) -> None:
         self.name, self.jaxpr, self.embedded, self.options = name, jaxpr, embedded, options
         self.inputs = [*jaxpr.invars, *(var for var in jaxpr.constvars if var not in embedded)]
@@ -256,14 +252,9 @@ class Executable:
         return self.jitted.lower(types[: self.donated], types[self.donated :])
 
     @functools.cached_property
-    def cost(self) -> int:
-        """About how many numbers it computes, with each open-ended loop run once."""
-        return sum(repeats * _work(eqn) for eqn, repeats in equations(self.jaxpr))
-
-    @functools.cached_property
     def total_bytes(self) -> int:
         """The size of all its arrays together, which bounds what it needs at any time."""
-        return size_of([var.aval for eqn, _ in equations(self.jaxpr) for var in _arrays(eqn)])
+        return size_of([x for eqn, _ in equations(self.jaxpr) for x in results_of(eqn)])
 
     @functools.cached_property
     def working_memory(self) -> int:
@@ -286,28 +277,24 @@ class Program(NamedTuple):
     data: list[Any]
     shapes: PyTree
     structure: Any
-    donated: int | None
+    is_input: Sequence[bool] = ()  # for each leaf of the arguments
 
-    def _flat(self, args: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
-        donated = [] if self.donated is None else jax.tree.leaves(args[self.donated])
-        rest = [x for number, x in enumerate(args) if number != self.donated]
-        # An accept step has no useful pathwise derivative, so draws are constants to autodiff.
-        data = [
-            jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x for x in self.data
-        ]
-        return donated, [*_inputs(rest), *data]
+    def _flat(self, args: tuple[Any, ...]) -> list[Any]:
+        return [*compress(jax.tree.leaves(args), self.is_input), *self.data]
 
     def __call__(self, *args: Any) -> Any:
-        if self.executable.compiling is not None:
-            self.executable.compiling.join()
-        return jax.tree.unflatten(self.structure, self.executable.jitted(*self._flat(args)))
+        executable, inputs = self.executable, self._flat(args)
+        if executable.compiling is not None:
+            executable.compiling.join()
+        results = executable.jitted(inputs[: executable.donated], inputs[executable.donated :])
+        return jax.tree.unflatten(self.structure, results)
 
     def by_numpy(self, seconds: float) -> Callable[..., Any] | None:
         """The same function with nothing to compile, unless a call would take over `seconds`."""
         if not self.executable.options or not is_quick(self.executable.routine, seconds):
             return None
         apply = self.executable.routine.apply
-        return lambda *args: jax.tree.unflatten(self.structure, apply([*chain(*self._flat(args))]))
+        return lambda *args: jax.tree.unflatten(self.structure, apply(self._flat(args)))
 
     def compile_ahead(self) -> None:
         """Fill JAX's cache from another thread, which XLA does without the interpreter's lock."""
@@ -343,7 +330,7 @@ def _executables(identity: Fingerprint) -> list[Executable]:
 class _Entry(NamedTuple):
     """A program, and for each call of a foreign function what it traced to."""
 
-    calls: tuple[tuple[int, Signature, Fingerprint], ...]
+    calls: tuple[tuple[int, Signature | None, Fingerprint], ...]
     program: Program
 
 
@@ -361,27 +348,19 @@ def _reused(key: Fingerprint, functions: list[Function]) -> Program | None:
     return None
 
 
-def _traced(
-    function: Callable[..., Any], args: Any, slots: list[_Slot], donated: int | None
-) -> Any:
-    """The jaxpr, whose inputs are in the order of `Program._flat`, and its results' shapes."""
-    order = sorted(range(len(args)), key=lambda number: number != donated)
-    nodes, structure = jax.tree.flatten([args[number] for number in order], is_leaf=is_foreign)
-    held = iter(slots)
-    nodes = [
-        _Standin(data=(), structure=Fingerprint(), constants=(), is_foreign=True, slot=next(held))
-        if isinstance(node, Function)
-        else node
-        for node in nodes
+def _traced(function: Callable[..., Any], nodes: list[Any], slots: list[_Slot]) -> Any:
+    """The jaxpr of `function(leaves)` and its results' shapes. It takes the `nodes` that are
+    arrays, and then the data of the others, which are the functions in `slots`."""
+    standins = [
+        _Standin(data=(), structure=Fingerprint(), constants=(), is_foreign=True, slot=slot)
+        for slot in slots
     ]
 
     def call(inputs: list[Any], data: list[list[Any]]) -> Any:
         for slot, arrays in zip(slots, data, strict=True):
             slot.arrays = dict(zip(slot.calls, arrays, strict=True))
-        given = iter(inputs)
-        leaves = [node if isinstance(node, Function) else next(given) for node in nodes]
-        values = jax.tree.unflatten(structure, leaves)
-        return function(*(values[order.index(number)] for number in range(len(args))))
+        given, held = iter(inputs), iter(standins)
+        return function([next(held if isinstance(x, Function) else given) for x in nodes])
 
     while True:
         data = [[lifted.arrays for lifted in slot.calls.values()] for slot in slots]
@@ -389,15 +368,45 @@ def _traced(
         trace = jax.make_jaxpr(lambda *inputs: call(*inputs), return_shape=True)
         restart = contextlib.suppress(_NewCall)
         with restart, _setting(_building, True), full_precision(), _without_collections():
-            return trace(_inputs(nodes), data)
+            return trace([x for x in nodes if not isinstance(x, Function)], data)
+
+
+def _made(
+    call: Callable[..., Any], nodes: list[Any], is_opaque: bool, key: Fingerprint, *how: Any
+) -> Program:
+    """A program traced anew, which is remembered unless it ran code that we cannot see into."""
+    slots = [_Slot(node) for node in nodes if isinstance(node, Function)]
+    traced, shapes = _traced(call, nodes, slots)
+    is_opaque = is_opaque or any(slot.is_opaque for slot in slots) or is_traced(traced.consts)
+    constants = {
+        var: x if isinstance(x, jax.Array) else np.array(x)
+        for var, x in zip(traced.jaxpr.constvars, traced.consts, strict=True)
+    }
+    embedded = {
+        var: x
+        for var, x in constants.items()
+        if not is_opaque or (x.size <= _LARGEST_EMBEDDED and not is_traced(x))
+    }
+    values = tuple(digest(embedded[var]) if var in embedded else None for var in constants)
+    if not (kept := _executables(Fingerprint(fingerprint(traced, rules=False), values, how[1:]))):
+        kept.append(Executable(traced.jaxpr, embedded, *how))
+    made = Program(kept[0], [], shapes, jax.tree.structure(shapes))
+    calls = [(i, *call) for i, slot in enumerate(slots) for call in slot.calls.items()]
+    if not is_opaque:
+        entry = _Entry(tuple((i, call, x.identity) for i, call, x in calls), made)
+        _recent[key, entry.calls] = entry
+        while len(_recent) > KEPT_PROGRAMS:
+            _recent.popitem(last=False)
+    data = [x for _, _, lifted in calls for x in lifted.arrays]
+    return made._replace(data=data + [x for var, x in constants.items() if var not in embedded])
 
 
 def program(
-    function: Callable[..., Any], *args: Any, donated: int | None = None, heavy: bool = False
+    function: Callable[..., Any], *args: Any, donates: bool = False, heavy: bool = False
 ) -> Program:
     """`function` for arguments like these, which are pytrees of arrays or of their shapes.
 
-    It takes over the buffers of the argument numbered `donated`. `heavy` optimises it in full.
+    If it `donates`, it takes over the buffers of its first argument. `heavy` optimises it in full.
     """
     subclasses = []
 
@@ -406,50 +415,25 @@ def program(
             subclasses.append(node)
         return is_foreign(node)
 
-    order = sorted(range(len(args)), key=lambda number: number != donated)
-    nodes, structure = jax.tree.flatten([args[number] for number in order], is_leaf=is_leaf)
+    def call(leaves: list[Any]) -> Any:
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    nodes, structure = jax.tree.flatten(args, is_leaf=is_leaf)
     functions = [node for node in nodes if isinstance(node, Function)]
     options: Options | None = _CPU_OPTIONS + (() if heavy else _LIGHT_OPTIMISATION)
     options = None if under_trace(args) else options if jax.default_backend() == "cpu" else ()
+    how = function.__name__.strip("_"), len(jax.tree.leaves(args[0])) if donates else 0, options
     types = tuple(None if isinstance(x, Function) else _outline(x) for x in nodes)
     # The probe is traced anew under each of JAX's settings that could change a trace.
-    context = _probe.trace().jaxpr, jax.default_backend(), options, donated
-    key = Fingerprint(function, structure, types, context)
+    key = Fingerprint(function, structure, types, how, _probe.trace().jaxpr)
     with one_call():
-        this_call = _remembered((key, *map(_name, functions)), functions)
-        if found := this_call.get(key) or _reused(key, functions):
-            return found
-        slots = list(map(_Slot, functions))
-        traced, shapes = _traced(function, args, slots, donated)
-
-    constants = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
-    constants = {v: x if isinstance(x, jax.Array) else np.array(x) for v, x in constants.items()}
-    is_opaque = (
-        bool(subclasses) or any(slot.is_opaque for slot in slots) or is_traced(traced.consts)
-    )
-    embedded = {
-        var: x
-        for var, x in constants.items()
-        if not is_opaque or (x.size <= _LARGEST_EMBEDDED and not is_traced(x))
-    }
-    values = tuple(digest(embedded[var]) if var in embedded else None for var in constants)
-    kept = _executables(Fingerprint(fingerprint(traced, rules=False), values, context))
-    if not kept:
-        taken = 0 if donated is None else len(jax.tree.leaves(args[donated]))
-        kept.append(
-            Executable(function.__name__.strip("_"), traced.jaxpr, embedded, taken, options)
-        )
-    calls = [(i, *call) for i, slot in enumerate(slots) for call in slot.calls.items()]
-    data = [x for _, _, lifted in calls for x in lifted.arrays]
-    data += [x for var, x in constants.items() if var not in embedded]
-    this_call[key] = made = Program(kept[0], data, shapes, jax.tree.structure(shapes), donated)
-    if is_opaque:
-        return made
-    entry = _Entry(tuple((i, call, x.identity) for i, call, x in calls), made._replace(data=[]))
-    _recent[key, entry.calls] = entry
-    while len(_recent) > KEPT_PROGRAMS:
-        _recent.popitem(last=False)
-    return made
+        if key not in (known := _remembered((key, *map(_name, functions)), functions)):
+            made = _reused(key, functions) or _made(call, nodes, bool(subclasses), key, *how)
+            # An accept step has no useful pathwise derivative, so draws are constants to autodiff.
+            data = [jax.lax.stop_gradient(x) if is_traced(x) else x for x in made.data]
+            is_input = [not is_foreign(x) for x in nodes for _ in jax.tree.leaves(x)]
+            known[key] = made._replace(data=data, is_input=is_input)
+        return known[key]
 
 
 def is_inlined() -> bool:

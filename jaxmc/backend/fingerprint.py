@@ -1,6 +1,7 @@
 """Tell whether two traced programs compute the same thing."""
 
 import hashlib
+import math
 import weakref
 from collections.abc import Hashable, Iterator
 from pathlib import Path
@@ -12,6 +13,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 # Their derivative rules are Python functions, which a jaxpr holds without having traced them.
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+# A guess for a loop of unknown length, such as an adaptive solver's.
+_ROUNDS = 16
 _JAX_FOLDER = str(Path(jax.__file__).parent)
 
 _known: weakref.WeakKeyDictionary[Any, dict[bool, Hashable]] = weakref.WeakKeyDictionary()
@@ -81,13 +84,30 @@ def has_foreign_rule(eqn: JaxprEqn) -> bool:
 
 
 def equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
-    """Every equation, those in loops, branches and calls too, with the scans' count of repeats."""
+    """Every equation, those in loops, branches and calls too, and about how often it runs."""
     for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         yield eqn, repeats
+        rounds = _ROUNDS if eqn.primitive.name == "while" else eqn.params.get("length", 1)
         for value in eqn.params.values():
             for inner in value if isinstance(value, tuple) else (value,):
                 if isinstance(inner, Jaxpr | ClosedJaxpr):
-                    yield from equations(inner, repeats * eqn.params.get("length", 1))
+                    yield from equations(inner, repeats * rounds)
+
+
+def results_of(eqn: JaxprEqn) -> list[Any]:
+    return [var.aval for var in eqn.outvars if hasattr(var.aval, "shape")]
+
+
+def cost_of(jaxpr: Any) -> int:
+    """About how many numbers it computes. A matrix product counts each of its terms."""
+    total = 0
+    for eqn, repeats in equations(jaxpr):
+        summed = (
+            eqn.params["dimension_numbers"][0][0] if eqn.primitive.name == "dot_general" else ()
+        )
+        terms = math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)  # type: ignore[attr-defined]
+        total += repeats * terms * sum(result.size for result in results_of(eqn))
+    return total
 
 
 def _of_parameter(value: Any, rules: bool) -> Hashable:

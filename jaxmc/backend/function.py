@@ -20,6 +20,10 @@ from jaxmc.random.arguments import promotion
 Order = tuple[str, ...]
 
 _TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+_TRACED = (
+    "jaxmc traces your function with JAX. On anything that depends on the position, use jax.numpy "
+    "in place of numpy and math, and jnp.where in place of if."
+)
 
 
 # The user's dtype and rank promotion, while jaxmc's own code is traced.
@@ -146,8 +150,13 @@ class Function(Node):
         if spoilt := {name: x for name, array in arrays if (x := captured.unresolved(array))}:
             trace = jax.make_jaxpr(lambda: jax.tree.leaves(hold(self._called(args, kwargs)).data))
             captured.check_resolution(spoilt, trace().consts)
-        with full_precision(foreign=True):
-            value = self._called(args, kwargs)
+        try:
+            with full_precision(foreign=True):
+                value = self._called(args, kwargs)
+        except _TRACER_ERRORS as error:
+            if _TRACED not in getattr(error, "__notes__", ()):
+                error.add_note(_TRACED)
+            raise
         return with_orders(value, self.argument_orders) if isinstance(value, Node) else value
 
     def __reduce__(self) -> tuple[Callable[..., "Function"], tuple[Any, ...]]:

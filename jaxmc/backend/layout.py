@@ -21,9 +21,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmc.backend.compiling import in_this_context
 from jaxmc.backend.fingerprint import is_key
 from jaxmc.backend.function import is_foreign
-from jaxmc.backend.pytree import Node, PyTree, is_traced, static
+from jaxmc.backend.pytree import Node, PyTree, static
 
 _AXIS = "chains"
+
+# A call copies this many numbers in less time than `jax.device_put` takes to start.
+_SMALL = 1024
 
 # Pooled sums are taken in this many fixed runs of chains, so that their rounding, and with it the
 # tuned kernel, is the same on 1, 2, 4 or 8 devices, as far as XLA's own choices allow.
@@ -54,17 +57,14 @@ def map_numbers(function: Callable[..., Any], tree: PyTree, *others: PyTree) -> 
     return jax.tree.map(apply, tree, *others, is_leaf=is_foreign)
 
 
-def moved(tree: PyTree, source: int, destination: int) -> PyTree:
-    """`moveaxis` on every leaf, with nothing to compile."""
-    if is_traced(tree):
-        return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)
-    return map_numbers(lambda x: np.moveaxis(np.asarray(x), source, destination).copy(), tree)
-
-
 def fetched(leaf: Any) -> np.ndarray:
     if not getattr(leaf, "is_fully_addressable", True):
         leaf = multihost_utils.process_allgather(leaf, tiled=True)
     return np.asarray(leaf)
+
+
+def _is_large_numpy(leaf: object) -> bool:
+    return isinstance(leaf, np.ndarray) and (leaf.size > _SMALL or jax.default_backend() != "cpu")
 
 
 def _spec(leaf: Any) -> PartitionSpec:
@@ -117,18 +117,20 @@ class Layout(Node):
         sharding = NamedSharding(self.mesh, _spec(array) if spec is None else spec)
         return jax.make_array_from_callback(array.shape, sharding, lambda at: array[at].copy())
 
-    def place(self, tree: PyTree) -> list[PyTree]:
-        """Each group's part of a pytree with a leading chain axis."""
-        if is_traced(tree):
-            return [moved(tree, 0, -1)]
+    def split(self, tree: PyTree, put: Callable[[np.ndarray], Any] = np.asarray) -> list[PyTree]:
+        """Each group's part of a pytree with a leading chain axis, with that axis last."""
 
-        def part(first: int, leaf: Any) -> Array:
+        def part(first: int, leaf: Any) -> Any:
             rows = np.asarray(leaf)[first : first + self.size]
             if len(rows) < self.size:
                 rows = np.concatenate([rows, *[np.asarray(leaf)[-1:]] * (self.size - len(rows))])
-            return self.put(np.moveaxis(rows, 0, -1))
+            return put(np.moveaxis(rows, 0, -1))
 
         return self.each(lambda first: map_numbers(functools.partial(part, first), tree))
+
+    def place(self, tree: PyTree) -> list[PyTree]:
+        """`split`, spread over the devices. A program takes NumPy arrays to a single one itself."""
+        return self.split(tree, self.put if self.mesh else np.ascontiguousarray)
 
     def joined(self, groups: Sequence[PyTree]) -> PyTree:
         """The real chains of all groups, on this host, with the chain axis still last."""
@@ -141,8 +143,6 @@ class Layout(Node):
 
     def gather(self, groups: Sequence[PyTree]) -> PyTree:
         """The inverse of `place`."""
-        if is_traced(groups):
-            return moved(groups[0], -1, 0)
 
         def whole(*parts: Any) -> np.ndarray:
             rows = [np.moveaxis(fetched(part), -1, 0) for part in parts]
@@ -154,7 +154,7 @@ class Layout(Node):
     def replicate(self, tree: PyTree) -> PyTree:
         """Give every device its copy of what all chains share, once."""
         if self.mesh is None:
-            return map_numbers(lambda x: x if isinstance(x, Array) else jax.device_put(x), tree)
+            return map_numbers(lambda x: jax.device_put(x) if _is_large_numpy(x) else x, tree)
 
         def copy(leaf: Any) -> Array:
             array = np.asarray(leaf)

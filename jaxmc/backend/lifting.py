@@ -4,6 +4,7 @@ Whatever depends on the data alone, such as `lgamma(counts + 1)`, is computed he
 that for constants, but it would repeat it in every step for arguments.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -18,12 +19,14 @@ from jaxmc.backend import captured
 from jaxmc.backend.batching.rules import bind
 from jaxmc.backend.fingerprint import (
     Fingerprint,
+    cost_of,
+    digest,
     equations,
     fingerprint,
     has_foreign_rule,
     is_key,
 )
-from jaxmc.backend.function import Function, dict_orders, hold
+from jaxmc.backend.function import Function, dict_orders, hold, is_foreign
 from jaxmc.backend.pytree import is_traced
 from jaxmc.backend.uncompiled import is_quick, translate
 
@@ -57,7 +60,7 @@ class Code:
     """A jaxpr in two stages: `fold` takes the data to arrays, and a call takes those."""
 
     def __init__(self, jaxpr: Any, literals: list[Any], concrete: Sequence[bool]) -> None:
-        self.jaxpr, self.eqns = jaxpr, []
+        self.jaxpr, self.cost, self.eqns = jaxpr, cost_of(jaxpr), []
         self._sources = [*jaxpr.constvars, *literals]
         self._concrete = [*concrete, *[True] * len(literals)]
         known = {_place(x) for x, flag in zip(self._sources, self._concrete, strict=True) if flag}
@@ -121,6 +124,7 @@ class Lifted(NamedTuple):
     arrays: list[Any]
     returned: Function
     orders: Any
+    cost: int
 
 
 @functools.lru_cache(maxsize=4 * KEPT_PROGRAMS)
@@ -180,7 +184,25 @@ def lift(function: Function, arguments: Function) -> Lifted:
     identity = Fingerprint(code, concrete, jax.tree.structure(seen["returned"]))
     if not (kept := _shared(identity)):
         if any(has_foreign_rule(eqn) for eqn, _ in equations(jaxpr)):
-            return Lifted(identity, None, [], **seen)
+            return Lifted(identity, None, [], cost=cost_of(jaxpr), **seen)
         kept.append(Code(jaxpr, literals, concrete))
     data = [*constants, *(np.asarray(atom.val, atom.aval.dtype) for atom in literals)]
-    return Lifted(identity, kept[0], kept[0].fold(data), **seen)
+    return Lifted(identity, kept[0], kept[0].fold(data), cost=kept[0].cost, **seen)
+
+
+def _placeholder(*args: object) -> None:
+    raise TypeError("This stands for a function, and cannot be called.")
+
+
+def lift_builder(function: Function) -> Lifted:
+    """What a function builds around another, as `lambda density: random_walk(density, 0.5)` does.
+
+    The identity is empty if that takes more than jaxmc's own code and numbers to say.
+    """
+    identity = Fingerprint()
+    with contextlib.suppress(Exception):
+        if not (built := hold(function(hold(_placeholder)))).is_foreign:
+            leaves, structure = jax.tree.flatten(built, is_leaf=is_foreign)
+            if not any(map(is_foreign, leaves)):
+                identity = Fingerprint(structure, *map(digest, leaves))
+    return Lifted(identity, None, [], function.replace(data=()), (), 0)

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import math
 import os
 import sys
@@ -11,9 +12,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxmc.backend.compiling import Program, called_once, program, under_trace
+from jaxmc.backend.compiling import Program, compiled, program, under_trace
 from jaxmc.backend.layout import map_numbers
 from jaxmc.backend.pytree import PyTree, one_chain
+from jaxmc.backend.uncompiled import ONE_CALL_SECONDS
 
 if sys.platform != "win32":
     import resource
@@ -49,9 +51,14 @@ def _cgroup_limits() -> Iterator[int]:
                 yield int((_CGROUPS / root / group / name).read_text())
 
 
+@functools.cache
+def _machine_limit() -> float:
+    return min([_physical_memory(), *_cgroup_limits()])
+
+
 def memory_limit() -> float:
     """The bytes that this process can hope for: the machine's, its container's or its job's."""
-    limits = [_physical_memory(), *_cgroup_limits()]
+    limits = [_machine_limit()]
     if sys.platform != "win32":
         caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
         limits += [cap for cap in caps if cap != resource.RLIM_INFINITY]
@@ -89,13 +96,18 @@ def largest_batch(size: int, make: Callable[[int], Program], copies: int = 1) ->
 
 def once_in_batches(function: Callable[..., PyTree], shared: PyTree, rows: PyTree) -> PyTree:
     """`called_once(function)(shared, rows)`, for as many of the leading axis at a time as fit."""
-    count, call = len(jax.tree.leaves(rows)[0]), called_once(function)
+    count = len(jax.tree.leaves(rows)[0])
 
+    @functools.cache
     def make(size: int) -> Program:
         batch = jax.tree.map(lambda x: x.update(shape=(size, *x.shape)), one_chain(rows))
         return program(function, shared, rows if size == count else batch)
 
-    if under_trace(shared, rows) or (size := largest_batch(count, make)) == count:
+    if under_trace(shared, rows):
+        return compiled(function)(shared, rows)
+    size = largest_batch(count, make)
+    call = make(size).by_numpy(ONE_CALL_SECONDS) or make(size).__call__
+    if size == count:
         return call(shared, rows)
     batches = []
     for first in range(0, count, size):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.backend.batching import FEWEST_CHAINS_LAST
-from jaxmc.backend.compiling import Program, program
+from jaxmc.backend.compiling import Program, foreign_cost, program
 from jaxmc.backend.layout import Layout, fetched
 from jaxmc.backend.memory import largest_batch
 from jaxmc.backend.pytree import PyTree, one_chain, size_of
@@ -22,7 +22,9 @@ from jaxmc.core.types import KernelState
 
 # Costs in a step, counted in numbers computed. From here on, one chain is better off alone on a
 # core than in a vector; threads pay for themselves in a chunk; and they do so in a single step.
-_COSTLY_CHAIN, _WORTH_THREADS, _WORTH_THREADS_EACH_STEP = 2**15, 2**18, 2**18
+_COSTLY_CHAIN, _WORTH_THREADS, _WORTH_THREADS_EACH_STEP = 2**15, 2**18, 2**17
+
+_CALLS_A_STEP, _COST_OF_A_VARIATE = 3, 100
 
 # On a CPU, very many chains go through a chunk in groups that stay in the cache.
 _FEWEST_FOR_CACHE, _CACHE_BYTES, _SMALLEST_GROUP, _LARGEST_GROUP = 2**14, 2**20, 1024, 8192
@@ -50,8 +52,9 @@ def cores() -> int:
 
 
 def step_cost(kernel: Kernel, states: KernelState) -> int:
-    """About how many numbers one chain computes in a step, with each open-ended loop run once."""
-    return program(Kernel.__call__, kernel, KEY_TYPE, one_chain(states)).executable.cost
+    """About how many numbers one chain computes in a step, as far as its tracing has shown."""
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(one_chain(states.position)))
+    return _CALLS_A_STEP * foreign_cost(kernel) + _COST_OF_A_VARIATE * numbers
 
 
 def arranged(
@@ -60,13 +63,13 @@ def arranged(
     """`layout` in groups that keep every core busy and for which the program `make(layout)` fits
     in memory; and whether warmup needs those groups too."""
     chains, threads, size, costly = layout.chains, 1, layout.share, False
-    if on_cpu() and layout.mesh is None:
-        cost = step_cost(kernel, states)
-        if cost * chains >= _WORTH_THREADS:
-            fewest = 1 if cost >= _COSTLY_CHAIN else FEWEST_CHAINS_LAST
-            threads = max(1, min(cores(), chains // fewest))
-            size = -(-chains // threads)
-            costly = threads > 1 and fewest == 1 and cost * size >= _WORTH_THREADS_EACH_STEP
+    cost = step_cost(kernel, states)
+    if on_cpu() and layout.mesh is None and cost * chains >= _WORTH_THREADS:
+        fewest = 1 if cost >= _COSTLY_CHAIN else FEWEST_CHAINS_LAST
+        threads = max(1, min(cores(), chains // fewest))
+        size = -(-chains // threads)
+        costly = threads > 1 and fewest == 1 and cost * size >= _WORTH_THREADS_EACH_STEP
+        size = 1 if size < FEWEST_CHAINS_LAST else size
     if on_cpu() and layout.share >= _FEWEST_FOR_CACHE:
         in_cache = _CACHE_BYTES // size_of(one_chain(states))
         size = min(size, max(in_cache, _SMALLEST_GROUP), _LARGEST_GROUP)
@@ -76,6 +79,8 @@ def arranged(
         return layout.replace(groups=min(groups + -groups % threads, layout.share), threads=threads)
 
     fitting = largest_batch(size, lambda size: make(in_groups(size)), threads)
+    if step_cost(kernel, states) != cost:  # making the program showed more of the user's functions
+        return arranged(layout, kernel, states, make)
     return in_groups(fitting), costly or fitting < size
 
 
@@ -91,7 +96,7 @@ def warmup_trips(step: int, stop: int) -> tuple[int, int]:
     return 1, _WARMUP_STEPS if stop - step >= _WARMUP_STEPS else 1
 
 
-def _chains_first(block: PyTree, room: PyTree) -> PyTree:
+def _chains_first(room: PyTree, block: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), block)
 
 
@@ -115,7 +120,7 @@ class Blocks:
         self._transpose: Program | None = None
         numbers = sum(x.size for x in jax.tree.leaves(draw)) * layout.chains * draws
         if numbers > _MOST_FOR_NUMPY and layout.mesh is None:
-            self._transpose = program(_chains_first, self.shapes(), self.shapes(0), donated=1)
+            self._transpose = program(_chains_first, self.shapes(0), self.shapes(), donates=True)
 
     def shapes(self, chain_axis: int = -1) -> PyTree:
         def of_leaf(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -138,9 +143,9 @@ class Blocks:
     def filled(self, block: PyTree) -> PyTree:
         """Start whatever the host needs done to a block, without waiting for it."""
         if self._transpose:
-            block, spare = self._transpose(block, self._take(self._rooms, 0)), block
+            block, spare = self._transpose(self._take(self._rooms, 0), block), block
             self._spare.append(spare)
-        for leaf in jax.tree.leaves(block) if self.layout.mesh is None else ():
+        for leaf in jax.tree.leaves(block) if self.layout.mesh is None and not on_cpu() else ():
             leaf.copy_to_host_async()
         return block
 

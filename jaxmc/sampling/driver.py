@@ -33,7 +33,7 @@ _LONGEST_WARMUP_CHUNK = 256
 # A short warmup borrows the sampling program, and NumPy runs its tuner: a few hundred small
 # operations, which XLA takes seconds to compile. These limits keep what a repeated call loses by
 # it, having nothing to compile, under a second.
-SHORT_WARMUP, _SHORT_WARMUP_BYTES, _SHORT_WARMUP_SECONDS = 500, 2**27, 1.0
+_SHORT_WARMUP_BYTES, _SECONDS_A_SHORT_STEP = 2**27, 2e-3
 
 # Full optimisation pays for states of this size.
 _HEAVY_BYTES = 2**18
@@ -63,8 +63,8 @@ class Sampler:
             group = jax.tree.map(lambda x: x.update(shape=(*x.shape, layout.size)), self._chain)
             block = devices.Blocks(layout, self._draw, self._thin, 0).shapes()
             settings = self.settings.replace(layout=layout, trips=trips)
-            args = settings, np.int32(0), np.int32(0), np.uint32(0), group, block
-            made = program(loop.sampling_chunk, *args, donated=5, heavy=self._heavy)
+            args = block, settings, np.int32(0), np.int32(0), np.uint32(0), group
+            made = program(loop.sampling_chunk, *args, donates=True, heavy=self._heavy)
             self._made[name] = _on_devices(layout, made)
         return self._made[name]
 
@@ -79,7 +79,7 @@ class Sampler:
 
         def of_group(first: int, chains: Chains) -> tuple[Chains, Events, PyTree]:
             limits = np.int32(step), np.int32(stop), np.uint32(first)
-            chains, events, block = made(settings, *limits, chains, self.blocks.to_fill())
+            chains, events, block = made(self.blocks.to_fill(), settings, *limits, chains)
             return chains, events, self.blocks.filled(block)
 
         return stop, self.layout.each(of_group, groups)
@@ -97,7 +97,7 @@ def keep_draws(
     chains, step, thin = progress.chains(), progress.step, settings.thin
     sampler = Sampler(settings, Stream.RUN, chains, stop // thin - step // thin)
     layout, blocks, pacer = sampler.layout, sampler.blocks, Pacer()
-    groups, pending = layout.place(chains), None
+    groups, start, pending = layout.place(chains), progress, None
     del chains
 
     def collect(end: int, results: list[tuple[Chains, Events, PyTree]]) -> Progress:
@@ -117,7 +117,8 @@ def keep_draws(
             end = int(min(stop, step + pacer.steps, pause(step)))
             step, results = started = sampler.chunk(groups, step, end)
             groups = [chains for chains, _, _ in results]
-        if layout.threads > 1:  # it is over already
+        # A chunk in threads is over already, and the first tells how long the others may be.
+        if layout.threads > 1 or (progress is start and not pending):
             pending, started = started, None
         if pending:
             before, progress = progress.step, collect(*pending)
@@ -130,7 +131,7 @@ def _warmup_loop(settings: Settings, progress: Progress, chains: Chains) -> tupl
     """The layout of a warmup, and its `(memory, groups, step, stop) -> (memory, groups, trace)`."""
     assert progress.tuner is not None
     steps, layout, recording = settings.warmup, settings.layout, settings.recording
-    short = devices.on_cpu() and steps <= SHORT_WARMUP
+    short = devices.on_cpu() and steps <= settings.short_warmup
     short &= steps * size_of(chains.states) <= _SHORT_WARMUP_BYTES
     layout = Layout(chains=layout.chains) if short else layout
     # Tuning changes no shape, so this is the program of the run that is likely to follow.
@@ -149,7 +150,8 @@ def _warmup_loop(settings: Settings, progress: Progress, chains: Chains) -> tupl
         last = jax.tree.map(lambda x: x.update(shape=(*x.shape, layout.chains)), one_chain(chains))
         alone = settings.replace(layout=Layout(chains=layout.chains))
         learn = program(loop.learn, alone, progress.tuner, last, np.int32(0))
-        seconds = _SHORT_WARMUP_SECONDS / steps * (20 if sampler.is_grouped else 1)
+        seconds = _SECONDS_A_SHORT_STEP * settings.short_warmup / steps
+        seconds *= 20 if sampler.is_grouped else 1  # its steps are slow anyway
         if (by_numpy := learn.by_numpy(seconds)) or sampler.is_grouped:
             return sampler.layout, functools.partial(
                 _by_steps, sampler, by_numpy or learn.__call__, alone
@@ -191,14 +193,14 @@ def _by_steps(
         chains = layout.joined(groups)._replace(memories=own)
         memory, own, row = learn(settings, memory, chains, np.int32(number))
         rows.append(row)
-    own = layout.place(jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), own))
+    own = layout.split(jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), own))
     groups = [chains._replace(memories=x) for chains, x in zip(groups, own, strict=True)]
     return memory, groups, jax.tree.map(lambda *each: np.stack(each), *rows), stop
 
 
-def _restart_stranded(kernel: Kernel, chains: Chains, restarted: np.ndarray) -> Any:
+def _restart_stranded(kernel: Kernel, chains: Chains, restarted: np.ndarray, late: bool) -> Any:
     found: PyTree = traits.for_restarts(kernel, chains.states)
-    donors = rescue.donors(found[0], found[1], dimension(one_chain(chains.states.position)))
+    donors = rescue.donors(found[0], found[1], dimension(one_chain(chains.states.position)), late)
     copied = map_numbers(lambda leaf: leaf[donors], chains)
     return copied._replace(failed=chains.failed), restarted | (donors != np.arange(len(donors)))
 
@@ -217,7 +219,10 @@ def warm_up(settings: Settings, progress: Progress) -> Iterator[Progress]:
         history["trace"] = jax.tree.map(lambda *x: np.concatenate(x), history["trace"], trace)
         if stop in restarts:
             chains, history["restarted"] = _restart_stranded(
-                settings.kernel.tuned(memory.values), layout.gather(groups), history["restarted"]
+                settings.kernel.tuned(memory.values),
+                layout.gather(groups),
+                history["restarted"],
+                2 * stop >= steps,
             )
             groups = layout.place(chains)
         fetch = functools.partial(layout.gather, jax.block_until_ready(groups))

@@ -34,6 +34,8 @@ from jaxmc.sampling.recording import Recording
 class Settings(Node):
     """All that decides the draws, besides the starts. The number of draws does not.
 
+    On a CPU, a warmup of up to `short_warmup` steps compiles no loop of its own.
+
     In a loop, `key` holds the words of that phase's random stream. If `trips` is set, the loops'
     lengths are part of the program: it keeps `trips[0]` draws with `trips[1]` steps to each. An
     accelerator would otherwise ask the host after every step whether to go on.
@@ -47,6 +49,7 @@ class Settings(Node):
     warmup: Any = 0
     thin: Any = 1
     first_step: Any = 0
+    short_warmup: int = static(default=500)
     trips: tuple[int, int] | None = static(default=None)
 
     def for_loop(self, stream: Stream, **changes: Any) -> "Settings":
@@ -109,7 +112,7 @@ def _sample_chain(settings: Settings, first: Array, stop: Array, chain: Array, o
 
 
 def sampling_chunk(
-    settings: Settings, first: Array, stop: Array, first_chain: Array, chains: Chains, block: PyTree
+    block: PyTree, settings: Settings, first: Array, stop: Array, first_chain: Array, chains: Chains
 ) -> tuple[Chains, Events, PyTree]:
     """Take the steps numbered `first` to `stop − 1`, and fill `block` with their draws.
 

@@ -10,7 +10,7 @@ import jax
 from jaxmc.sampling.hosts import agreed
 from jaxmc.sampling.progress import Progress
 
-_SECONDS_A_CHUNK = 0.2
+_FIRST_CHUNK, _SECONDS_A_CHUNK = 4, 0.2
 
 # Events are summed in 32 bits within a chunk, and in 64 bits across chunks.
 _LONGEST_CHUNK = 2**16
@@ -20,7 +20,7 @@ class Pacer:
     """Chunks short enough to keep a bar moving and Ctrl-C answered, and no shorter."""
 
     def __init__(self) -> None:
-        self.steps = 4
+        self.steps = _FIRST_CHUNK
         self._since = time.perf_counter()
 
     def finished(self, steps: int) -> None:

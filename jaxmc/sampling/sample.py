@@ -166,6 +166,11 @@ def sample_from(
     def result() -> Result:
         return result_of(settings, now, store.read)
 
+    def target_met() -> str | None:
+        return stopping.target_met(
+            now.step, settings.thin, steps, lambda: result_of(settings, now, store.view)
+        )
+
     def save(if_due: bool = False) -> None:
         if checkpoint is not None and (checkpoint.due() or not if_due):
             checkpoint.save(settings, now)
@@ -184,11 +189,11 @@ def sample_from(
                         now = end_warmup(settings, now)
                         return result().replace(stopped_by="seconds")
                 now = end_warmup(settings, now)
-            if not (stopped_by := stopping.target_met(now.step, settings.thin, steps, result)):
+            if not (stopped_by := target_met()):
                 chunks = keep_draws(settings, now, steps, store, stopping.pauses(settings.thin))
                 for now in shown(chunks, bar, now, steps):  # noqa: B020
                     save(if_due=True)
-                    stopped_by = stopping.target_met(now.step, settings.thin, steps, result)
+                    stopped_by = target_met()
                     if stopped_by or (now.step < steps and stopping.out_of_time()):
                         break
             save()

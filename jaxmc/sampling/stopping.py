@@ -10,7 +10,6 @@ from jaxmc.backend.pytree import named_leaves, one_chain, scalar_names
 from jaxmc.core.checks import check_positive, check_scalar
 from jaxmc.core.types import KernelState
 from jaxmc.results.result import Result
-from jaxmc.results.summary import Summary
 from jaxmc.results.summary.convergence import FEWEST_EFFECTIVE_DRAWS
 from jaxmc.sampling.hosts import agreed
 from jaxmc.sampling.loop import Settings
@@ -25,7 +24,7 @@ _FIRST_LOOK = 64
 _COLUMNS = {"ess": "ess_bulk", "mcse": "mcse"}
 
 
-def _positive(name: str, value: float) -> float:
+def one_positive(name: str, value: float) -> float:
     return float(check_scalar(name, check_positive(name, value)))
 
 
@@ -40,9 +39,9 @@ class Stopping:
                 if not named:
                     raise ValueError(f"target_{kind} must name at least one entry.")
                 self.targets[kind] = {
-                    name: _positive(f"target_{kind}", x) for name, x in named.items()
+                    name: one_positive(f"target_{kind}", x) for name, x in named.items()
                 }
-        allowed = np.inf if seconds is None else _positive("max_seconds", seconds)
+        allowed = np.inf if seconds is None else one_positive("max_seconds", seconds)
         self._deadline = time.monotonic() + allowed
 
     @property
@@ -96,10 +95,11 @@ class Stopping:
     ) -> str | None:
         """The name of a target, if they are tested at this step and all are met."""
         looks = step and self.targets and step in (last, self.next_look(-(-step // thin)) * thin)
-        return self.met(result().summary()) if looks else None
+        return self.reason(result()) if looks else None
 
-    def met(self, summary: Summary) -> str | None:
+    def reason(self, result: Result) -> str | None:
         """The name of a target, if all are met. Constants, which have no ESS, are left out."""
+        summary = result.summary()
         for kind, named in self.targets.items():
             for name, target in named.items():
                 rows = list(summary.values()) if name is None else [summary[name]]

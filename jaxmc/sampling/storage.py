@@ -23,6 +23,9 @@ class Store(Protocol):
     def read(self, draws: int) -> PyTree:
         """The first `draws` draws of every chain."""
 
+    def view(self, draws: int) -> PyTree:
+        """The same for a look at them, with no copy if they are in memory."""
+
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
@@ -60,3 +63,6 @@ class DrawsInMemory:
             host = jax.local_devices()[0]
         with jax.default_device(host):
             return jax.tree.map(lambda x: jax.device_put(x[:, :draws], may_alias=True), self.arrays)
+
+    def view(self, draws: int) -> PyTree:
+        return jax.tree.map(lambda x: x[:, :draws], self.arrays)

@@ -50,9 +50,9 @@ def run(settings: Settings, progress: Progress, steps: int) -> Result:
     first, events, blocks = looped.first_step, None, []
     for rows, length, trips_of_piece in pieces:
         chains, more, block = compiled(loop.sampling_chunk)(
+            _room(draw, rows, settings.layout.chains),
             looped.replace(trips=trips_of_piece),
             *(first, first + length, np.uint32(0), chains),
-            _room(draw, rows, settings.layout.chains),
         )
         first, events = first + length, more if events is None else tally.add(events, more)
         blocks.append(block)

@@ -155,6 +155,16 @@ def test_one_kernel_follows_its_data_wherever_that_is_read(build):
     assert not compiled
 
 
+def test_a_builder_s_settings_are_read_again():
+    settings = {"scale": 1e-4}
+    kernel = jaxmc.constrained(
+        lambda x: -(x**2), lambda density: jaxmc.random_walk(density, settings["scale"]), {}
+    )
+    assert jaxmc.sample(KEY, kernel, 0.0, 16, 0, 50).acceptance.mean() > 0.99
+    settings["scale"] = 10.0
+    assert jaxmc.sample(KEY, kernel, 0.0, 16, 0, 50).acceptance.mean() < 0.5
+
+
 @pytest.mark.usefixtures("quick_to_compile")
 def test_every_other_route_follows_the_data():
     data = types.SimpleNamespace()
@@ -261,3 +271,9 @@ def test_an_unknown_compiler_option_is_left_out(monkeypatch):
         warnings.simplefilter("error")
         assert jaxmc.run(KEY, lambda key, x: x + 1, np.zeros(2), 2).state.tolist() == [2, 2]
     assert compiling._supported(options) == options[:-1]
+
+
+@pytest.mark.parametrize("logdensity", [lambda x: -np.exp(x), lambda x: -np.inf if x < 0 else -x])
+def test_code_that_jax_cannot_trace_gets_a_remedy(logdensity):
+    with pytest.raises(TypeError, match=r"use jax\.numpy in place of numpy"):
+        mean_of(walk(logdensity))

@@ -51,7 +51,7 @@ def test_a_costly_model_gets_a_thread_on_every_core(layouts, monkeypatch):
     alone = sample(5)
     monkeypatch.setattr(devices, "cores", lambda: 3)
     assert_same_to_rounding(sample(5), alone)
-    assert [(x.groups, x.threads) for x in layouts] == [(1, 1)] * 2 + [(3, 3)] * 2
+    assert [(x.groups, x.threads) for x in layouts] == [(1, 1)] * 2 + [(5, 3)] * 2
 
 
 def test_chains_that_do_not_fit_at_once_run_in_groups(layouts, monkeypatch):
@@ -100,7 +100,7 @@ def test_the_limit_of_an_enclosing_cgroup_counts(own, files, tmp_path, monkeypat
         (tmp_path / name).write_text(f"{text}\n")
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
     monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
-    assert memory.memory_limit() == 1000
+    assert memory._machine_limit.__wrapped__() == 1000
 
 
 @pytest.mark.usefixtures("quick_to_compile")
@@ -111,7 +111,7 @@ def test_an_accelerator_s_fixed_loops_give_the_same_draws(thin, first, monkeypat
         result = jaxmc.run(key, kernel, states, 230 + thin, thin, RECORD, first_step=first)
         return result.draws, result.state, result.events, result._chains.memories
 
-    monkeypatch.setattr(driver, "SHORT_WARMUP", 0)
+    monkeypatch.setattr(driver, "_SHORT_WARMUP_BYTES", 0)
     states = walkers(4)
     expected = both(KEY, states)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

@@ -197,10 +197,10 @@ def test_targets_are_tested_at_fixed_counts():
 def test_ctrl_c_hands_back_what_was_drawn(monkeypatch):
     whole = sample(warmup=0)
     interrupt_after(3, monkeypatch)
-    with pytest.warns(jaxmc.SamplingWarning, match="kept 18 of its 60 draws"):
+    with pytest.warns(jaxmc.SamplingWarning, match="kept 24 of its 60 draws"):
         result = sample(warmup=0)
     assert result.stopped_by == "interrupt"
-    assert_array_equal(result.draws, np.asarray(whole.draws)[:, :18])
+    assert_array_equal(result.draws, np.asarray(whole.draws)[:, :24])
     assert_array_equal(result.state.position, np.asarray(whole.draws)[:, 17])
 
 

@@ -207,3 +207,6 @@ class DrawsOnDisk:
         loaded = DrawsInMemory(self.draw, self.chains, draws)
         self._load(0, draws, loaded)
         return loaded.read(draws)
+
+    def view(self, draws: int) -> PyTree:
+        return self._buffer.view(draws) if self._holds_all else self.read(draws)
