@@ -18,6 +18,7 @@ from jaxmc import (
     tunables,
 )
 from jaxmc.automatic.auto_kernel import auto_kernel
+from jaxmc.automatic.fit import fit
 from jaxmc.backend.pytree import static
 from jaxmc.core.accept import Decision, MetropolisKernel, MetropolisState, accept
 from jaxmc.core.checks import SamplingWarning
@@ -89,6 +90,7 @@ __all__ = [
     "dispersed",
     "elliptical_slice",
     "finite",
+    "fit",
     "grid_gibbs",
     "group_gibbs",
     "group_move",

@@ -23,6 +23,7 @@ markdown_extensions:
 nav:
   - index.md
   - tutorial.md
+  - fit.md
   - Kernels:
       - choosing-a-kernel.md
       - metropolis.md

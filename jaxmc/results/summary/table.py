@@ -49,7 +49,9 @@ class Summary(Mapping[str, Row]):
         acceptance: dict[str, float],
         warnings: list[str],
         notes: list[str],
+        faults: frozenset[str] = frozenset(),
     ) -> None:
+        self._faults = faults  # the kinds of fault that the draws show
         self._rows, self._heading, self._notes = rows, heading, notes
         self.acceptance, self.warnings = acceptance, warnings
 

@@ -154,7 +154,8 @@ def summarise(
         rounded = label in constant and constant.pop(label).sd > 0
         having["coarse" if rounded else "still"].append(label)
     stuck = {int(chain) for finding in findings.values() for chain in finding.stuck}
-    warnings = [*concerns, *_group_warning(findings, records.length)]
+    groups = _group_warning(findings, records.length)
+    warnings = [*concerns, *groups]
     warnings += [
         text.format(listed(having[kind]), chains=listed(sorted(stuck)))
         for kind, text in _WARNINGS.items()
@@ -172,4 +173,5 @@ def summarise(
     in_memory = any(isinstance(x, jax.Array | np.ndarray) for x in jax.tree.leaves(records.draws))
     if in_memory and not exact and ranked < records.chains:
         heading += f" (ESS and R-hat estimated from {ranked:,} of the chains)"
-    return Summary(rows, heading, acceptance, warnings, notes)
+    faults = {kind for kind in _WARNINGS if having[kind]} | ({"groups"} if groups else set())
+    return Summary(rows, heading, acceptance, warnings, notes, frozenset(faults))

@@ -1,0 +1,155 @@
+"""What `fit` tries next when an attempt goes badly, and what it says when it gives up."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc.automatic.model import Model, as_model, has_walls
+from jaxmc.automatic.strategy import Choice, floats_in
+from jaxmc.backend.pytree import is_float
+from jaxmc.kernels.gradient.hmc import hmc
+from jaxmc.kernels.gradient.multiscale import multiscale_hmc
+from jaxmc.kernels.slice.sampler import slice_sampler
+from jaxmc.results.result import Result
+
+MOST_ATTEMPTS = 7
+
+# A slice sampler visits every coordinate in turn, which is too slow beyond this many.
+_MOST_FOR_SLICES = 100
+_MOST_FOR_DENSE = 256
+_LONG_WARMUP, _SMALL_STEPS = 400, 0.93
+
+# If this share of the steps diverge, warmup never found the typical set.
+_LOST = 0.2
+
+# Trajectories this long are costly already, and the funnel's kernel would make them longer. So
+# smaller steps get the first try.
+_LONG_TRAJECTORY = 64
+
+# The chains of an improper posterior range further with every attempt: far further if the metric grows
+# with them, which ends the fit at once, and otherwise as a diffusion does.
+_RUNNING_AWAY, _DIFFUSING = 30.0, 1.15
+
+
+class Outcome(NamedTuple):
+    """How an attempt went.
+
+    Attributes:
+        reason: why it ended; see `Monitor`.
+        faults: the kinds of fault that its summary found, if it got that far.
+        needed_steps: about how many steps it would have needed for the target.
+        divergences, leapfrogs: the share of its steps that diverged, and their mean length.
+        reach: how widely its draws ranged, on a log scale for each scalar.
+    """
+
+    choice: Choice
+    words: str
+    reason: str
+    faults: frozenset[str]
+    needed_steps: float
+    divergences: float
+    leapfrogs: float
+    reach: np.ndarray
+    noncentred: bool
+
+
+def reach_of(result: Result) -> np.ndarray:
+    """The log of the median distance of each float from its median, at the end of the attempt."""
+    leaves = [np.asarray(x, float) for x in jax.tree.leaves(result.state.position) if is_float(x)]
+    values = np.hstack(
+        [np.zeros((result._chain_count, 0)), *(x.reshape(len(x), -1) for x in leaves)]
+    )
+    with np.errstate(all="ignore"):
+        return np.log(np.median(np.abs(values - np.median(values, axis=0)), axis=0))
+
+
+def runs_away(history: Sequence[Outcome], factor: float) -> bool:
+    """Whether some scalar ranged `factor` times further in each of the last two attempts."""
+    reaches = [outcome.reach for outcome in history[-3:]]
+    if len(reaches) < 3 or len({reach.shape for reach in reaches}) > 1:
+        return False
+    with np.errstate(invalid="ignore"):
+        return bool((np.diff(reaches, axis=0) > np.log(factor)).all(axis=0).any())
+
+
+def is_settled(history: Sequence[Outcome]) -> bool:
+    """Whether more warmup has stopped making the chains faster."""
+    needs = [x.needed_steps for x in history[-3:] if x.reason == "slow"]
+    return len(needs) == 3 and needs[2] > needs[0] / 2
+
+
+def _other_coordinates(model: Model, result: Result, history: Sequence[Outcome]) -> Model | None:
+    """A hierarchical model with its funnels removed, once."""
+    if model.target is None or any(outcome.noncentred for outcome in history):
+        return None
+    target = model.target.noncentred(jax.tree.map(np.asarray, result.draws))
+    return None if target is None else as_model(target, None, None)._replace(noncentred=True)
+
+
+def next_attempt(
+    model: Model, result: Result, history: Sequence[Outcome]
+) -> tuple[Model, Choice] | None:
+    """The model, perhaps in other coordinates, and the kernel to try; None to give up."""
+    last, size = history[-1], floats_in(model)
+    apart = sum("groups" in outcome.faults for outcome in history[-3:]) == 3
+    if len(history) == MOST_ATTEMPTS or runs_away(history, _RUNNING_AWAY) or apart:
+        return None
+    if last.choice.patient and last.reason == "slow":
+        return None
+    is_last = len(history) + 1 == MOST_ATTEMPTS
+    choice = last.choice._replace(
+        warmup=2 * last.choice.warmup,
+        from_start=False,
+        strict=last.choice.strict and not is_last,
+        patient=is_last or is_settled(history),
+    )
+    curved = last.reason == "diverged" or bool(last.faults & {"stalls", "stuck", "concerns"})
+    slow_again = [outcome.reason for outcome in history[-2:]] == ["slow"] * 2
+    if "groups" in last.faults or choice.method is slice_sampler or not (curved or slow_again):
+        return model, choice
+    if last.divergences > _LOST and choice.metric != "diagonal" and choice.method is hmc:
+        # Correlations learned far from the typical set can trap the chains there.
+        return model, choice._replace(
+            metric="diagonal", warmup=max(choice.warmup, _LONG_WARMUP), from_start=True
+        )
+    if other := _other_coordinates(model, result, history):
+        return other, choice
+    if not curved:
+        return model, choice._replace(metric="dense") if size <= _MOST_FOR_DENSE else choice
+    if size <= _MOST_FOR_SLICES and has_walls(model, result.state.position):
+        return model, choice._replace(method=slice_sampler)
+    costly = last.leapfrogs >= _LONG_TRAJECTORY and choice.target_acceptance is None
+    if choice.method is hmc and not costly:
+        return model, choice._replace(
+            method=multiscale_hmc, target_acceptance=None, warmup=max(choice.warmup, _LONG_WARMUP)
+        )
+    if choice.target_acceptance is None:  # the metric carries over, so the warmup can be short
+        return model, choice._replace(
+            target_acceptance=_SMALL_STEPS, warmup=last.choice.warmup // 2
+        )
+    return model, choice._replace(strict=False)
+
+
+def advice(history: Sequence[Outcome], target: float) -> str:
+    """Why `fit` gave up, and what the user can do."""
+    last = history[-1]
+    diffuses = (
+        "unmixed" in last.faults and "groups" not in last.faults and runs_away(history, _DIFFUSING)
+    )
+    if diffuses or runs_away(history, _RUNNING_AWAY):
+        return (
+            "The chains range further with every warmup, so the posterior is probably improper. "
+            "Give every parameter a proper prior, and check that the data can identify it."
+        )
+    if "groups" in last.faults:
+        return (
+            "The posterior has several modes that may each hold real mass, and no chain crosses "
+            "between them. Use jaxmc.tempering, or an ordering if they only relabel components."
+        )
+    return (
+        f"fit gave up before a trustworthy ESS of {target:,.0f}. Reparameterise the parameters "
+        "named here (a funnel needs the non-centred form), tighten vague priors, and declare "
+        "bounds with constraints=. For several modes, use jaxmc.tempering."
+    )

@@ -1,0 +1,197 @@
+"""`fit`: attempts of warmup and sampling, each chosen by how the last one went."""
+
+import math
+import os
+import sys
+import time
+from collections.abc import Iterable, Sequence
+
+import jax
+import numpy as np
+
+from jaxmc import random
+from jaxmc.adaptation.optimizer import as_optimizer
+from jaxmc.automatic.escalation import Outcome, advice, next_attempt
+from jaxmc.automatic.model import Model, Target, as_model, spread_out
+from jaxmc.automatic.monitor import Monitor
+from jaxmc.automatic.strategy import count_chains, first_choice
+from jaxmc.backend.compiling import called_once, one_call, under_trace
+from jaxmc.backend.layout import Layout
+from jaxmc.backend.memory import memory_limit
+from jaxmc.backend.pytree import size_of
+from jaxmc.core.checks import check_count
+from jaxmc.core.kernel import Kernel, Tree
+from jaxmc.core.tunables import is_tunable
+from jaxmc.core.types import Key, LogDensity, Position
+from jaxmc.kernels.space import Constraints
+from jaxmc.random.bits import check_key
+from jaxmc.results.result import Result
+from jaxmc.sampling.checkpoint import Checkpoint
+from jaxmc.sampling.initialise import PerChain, first_states
+from jaxmc.sampling.loop import Settings
+from jaxmc.sampling.pacing import is_wanted
+from jaxmc.sampling.recording import as_recording
+from jaxmc.sampling.sample import sample_from, warn
+from jaxmc.sampling.stopping import one_positive
+
+# An attempt has room for this many draws for each effective one, in case the checks need them.
+_DRAWS_FOR_CHECKS = 8
+_SHARE_OF_MEMORY, _MOST_BYTES = 0.2, 2**29
+_SHORT_WARMUP = 2000
+
+_REASONS = {"diverged": "trajectories diverged", "slow": "it mixed slowly"}
+
+
+def _checkpoint(path: str | os.PathLike[str] | None, attempt: int) -> Checkpoint | None:
+    """Each attempt has a directory of its own. A resumed fit reads those that ended."""
+    if path is None:
+        return None
+    folder = Checkpoint(path, 60).path
+    if folder.is_file() or any(not x.name.startswith("attempt-") for x in folder.glob("*")):
+        raise ValueError(
+            f"{folder} is not a checkpoint of jaxmc.fit: it holds other files. They were not "
+            "touched. Give a new or empty directory."
+        )
+    return Checkpoint(folder / f"attempt-{attempt + 1}", 60)
+
+
+def _draws_and_thin(model: Model, monitor: Monitor, chains: int) -> tuple[int, int]:
+    """Room for the longest that an attempt can run. Memory is only used as the draws arrive."""
+    least = _DRAWS_FOR_CHECKS * max(monitor.target, 1000) / chains
+    steps = min(max(1.2 * monitor.most_steps, least), 2**30)
+    room = min(_SHARE_OF_MEMORY * memory_limit(), _MOST_BYTES) / size_of(model.example)
+    thin = math.ceil(steps * chains / max(room, 2 * monitor.target, 64 * chains))
+    return math.ceil(steps / thin), thin
+
+
+@called_once
+def _tuned_values(kernel: Kernel, positions: Position) -> Tree:
+    tunables = kernel.tunables(jax.tree.map(lambda x: x[0], positions))
+    return jax.tree.map(lambda tunable: tunable.value, tunables, is_leaf=is_tunable)
+
+
+def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
+    def attempt(outcome: Outcome) -> str:
+        coordinates = ", non-centred" * outcome.noncentred
+        return f"{outcome.words}{coordinates}, {outcome.choice.warmup:,} steps of warmup"
+
+    chosen = f"fit chose {chains:,} chains of {attempt(history[-1])}."
+    tried = [f"{attempt(x)} ({_REASONS.get(x.reason, 'a check failed')})" for x in history[:-1]]
+    return (chosen, f"Before that it tried: {'; '.join(tried)}.")[: 1 + bool(tried)]
+
+
+@one_call()
+def fit(
+    key: Key,
+    logdensity: LogDensity | Target,
+    init: Position = None,
+    constraints: Constraints = None,
+    target_ess: float = 1000,
+    max_seconds: float | None = None,
+    *,
+    chains: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    devices: Iterable[jax.Device] | None = None,
+) -> Result:
+    """Sample a model with no settings, until every parameter has `target_ess` and the checks pass.
+
+    It chooses the number of chains from the cost of the density, and starts with Hamiltonian Monte
+    Carlo and a short warmup. If that goes badly it tries a longer warmup, a richer metric, other
+    coordinates or another kernel, up to seven attempts. The draws are those of the last attempt,
+    whose kernel was frozen before the first of them. The summary says what was chosen, and if the
+    run cannot be trusted, why and what to change. Ctrl-C returns the draws so far.
+
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        logdensity: `position -> scalar`, up to a constant; or `jaxmc.interop.from_numpyro(...)`.
+        init: a position of floats, integers or both, around which half of the chains are spread;
+            a function `key -> position`; or `jaxmc.per_chain(starts)`. A NumPyro model needs none,
+            and may be given a dict of starting values for some of its sites.
+        constraints: as for `jaxmc.auto_kernel`.
+        target_ess: the bulk effective sample size that every scalar must reach.
+        max_seconds: stop after about this long, with the draws so far.
+        chains: how many chains, instead of the number that suits the model and the device.
+        checkpoint: a directory to save to, every minute. The same call resumes.
+        progress: whether to show bars and choices; by default on a terminal or in a notebook.
+        devices: the devices to spread the chains over; by default all.
+
+    Returns:
+        A `Result`. `jaxmc.run` continues it from `result.kernel` and `result.state`.
+
+    >>> import jax, jax.numpy as jnp, jaxmc
+    >>> waits = jnp.array([0.8, 2.1, 0.4, 1.3, 0.4])
+    >>> def logdensity(rate):  # exponential data, and a flat prior
+    ...     return jnp.sum(jnp.log(rate) - rate * waits)
+    >>> result = jaxmc.fit(jax.random.key(0), logdensity, 1.0, jaxmc.constraints.positive)
+    >>> round(result.summary()["x"].mean, 1), result.summary().trustworthy
+    (1.2, True)
+    """
+    check_key(key)
+    target = one_positive("target_ess", target_ess)
+    allowed = np.inf if max_seconds is None else one_positive("max_seconds", max_seconds)
+    deadline = time.monotonic() + allowed
+    if under_trace(key, init):
+        raise TypeError("fit cannot be traced. Inside jax.jit or jax.vmap, call warmup and run.")
+    model = as_model(logdensity, init, constraints)
+    chains = None if chains is None else check_count("chains", chains)
+    if isinstance(model.init, PerChain):
+        chains = model.init.count_with(chains)
+    chains = chains or count_chains(model)
+    layout, choice = Layout.over_devices(chains, devices), first_choice(model, chains)
+    kernel, words = choice.kernel(model)
+    states = first_states(key, kernel, spread_out(key, model, chains), chains)
+
+    history: list[Outcome] = []
+    result, warnings = None, []
+    while True:
+        monitor = Monitor(choice, chains, target, deadline)
+        draws, thin = _draws_and_thin(model, monitor, chains)
+        settings = Settings(
+            key=random.fold_in(key, len(history)) if history else key,
+            kernel=kernel,
+            layout=layout,
+            recording=as_recording(model.record),
+            optimizer=as_optimizer(None),
+            warmup=choice.warmup,
+            thin=thin,
+            short_warmup=_SHORT_WARMUP,
+        )
+        if is_wanted(progress):
+            print(f"fit: {chains:,} chains of {words}", file=sys.stderr)
+        try:
+            saved = _checkpoint(checkpoint, len(history))
+            latest = sample_from(settings, states, draws, monitor, saved, progress)
+        except KeyboardInterrupt:
+            if result is None or checkpoint is not None or jax.process_count() > 1:
+                raise
+            result = result.replace(stopped_by="interrupt")
+            break
+        if result is not None and not latest._count:  # the time ran out in its warmup
+            result = result.replace(stopped_by="seconds")
+            break
+        result = latest
+        history.append(monitor.outcome(result, words, model.noncentred))
+        if result.stopped_by in ("ess", "seconds", "interrupt"):
+            break
+        if (following := next_attempt(model, result, history)) is None:
+            result, warnings = result.replace(stopped_by="steps"), [advice(history, target)]
+            break
+        same_model, before = following[0] is model, choice
+        model, choice = following
+        goes_on = same_model and not choice.from_start
+        kernel, words = choice.kernel(model)
+        if goes_on and (choice.method, choice.metric) == (before.method, before.metric):
+            kernel = kernel.tuned(_tuned_values(result._kernel, result.state.position))
+        starts = PerChain(result.state.position, ()) if goes_on else spread_out(key, model, chains)
+        states = first_states(key, kernel, starts, chains)
+
+    if result.stopped_by in ("seconds", "interrupt"):
+        cause = "Ctrl-C" if result.stopped_by == "interrupt" else "max_seconds"
+        warnings = [f"{cause} stopped fit before a trustworthy ESS of {target:,.0f}."]
+    result = result.replace(_notes=_in_words(history, chains), _warnings=tuple(warnings))
+    if result.stopped_by == "ess" and monitor.summary is not None:
+        result._summaries[False] = monitor.summary
+        monitor.summary._notes[:0] = result._notes  # examining the draws again would take as long
+    warn(result._concerns())
+    return result

@@ -1,0 +1,141 @@
+"""What `fit` needs to know of a model, whether it came as a log density or from `jaxmc.interop`."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmc import random
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import shapes_from
+from jaxmc.backend.function import with_orders
+from jaxmc.backend.memory import once_in_batches
+from jaxmc.backend.pytree import PyTree, is_float
+from jaxmc.core.checks import returned_scalar
+from jaxmc.core.function import Function, as_function
+from jaxmc.core.position import as_position
+from jaxmc.core.types import Key, LogDensity, Position
+from jaxmc.kernels.dispersed import dispersed
+from jaxmc.kernels.entries import entries_of, get_entry, set_entry
+from jaxmc.kernels.space import Constraints, by_entry
+from jaxmc.sampling.devices import KEY_TYPE
+from jaxmc.sampling.initialise import PerChain, is_function, key_orders
+
+# Where a log density is this large, its gradient is likely to overflow.
+_ALL_BUT_INFINITE = 1e15
+_PAIRS = 256
+
+
+class Target(Protocol):
+    """A model from another library."""
+
+    logdensity: LogDensity
+    example: Position
+    constraints: Constraints
+    record: Callable[..., PyTree]
+
+    @property
+    def init(self) -> Callable[[Key], Position]: ...
+
+    def starting_at(self, values: Mapping[str, PyTree]) -> "Target": ...
+
+    def noncentred(self, draws: PyTree = None) -> "Target | None": ...
+
+
+class Model(NamedTuple):
+    """`init` is as `sample` takes it."""
+
+    logdensity: Function
+    example: Position
+    constraints: Constraints
+    init: PyTree
+    record: PyTree = None
+    target: Target | None = None
+    noncentred: bool = False
+
+
+def _drawn(init: Function, key: Key) -> Position:
+    return as_position(init(key))
+
+
+def as_model(model: LogDensity | Target, init: PyTree, constraints: Constraints) -> Model:
+    if not callable(model) and hasattr(model, "logdensity"):
+        if constraints is not None:
+            raise ValueError("A model declares its own supports, so drop constraints=.")
+        if isinstance(init, Mapping):
+            model, init = model.starting_at(init), None
+        init = model.init if init is None else init
+        logdensity = as_function("logdensity", model.logdensity)
+        return Model(logdensity, model.example, model.constraints, init, model.record, model)
+    logdensity = as_function("logdensity", cast(LogDensity, model))
+    if init is None:
+        raise TypeError(
+            "fit needs init: a position, which gives the parameters' names and shapes, or a "
+            "function key -> position. For a NumPyro model, pass "
+            "jaxmc.interop.from_numpyro(model, data) in place of the log density."
+        )
+    orders = key_orders(init)
+    if isinstance(init, PerChain):
+        example = jax.tree.map(lambda x: np.asarray(x)[0], init.positions)
+    elif is_function(init):
+        init = as_function("init", init)
+        shapes = shapes_from(_drawn, init, KEY_TYPE)
+        example = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
+    else:
+        example = init = as_position(init)
+    return Model(with_orders(logdensity, orders), example, constraints, init)
+
+
+def _densities(logdensity: Function, positions: Position) -> Array:
+    return map_chains(lambda x: returned_scalar("logdensity", logdensity(x)), positions)
+
+
+def _candidates(shared: tuple[Key, Function], indices: Array) -> Position:
+    key, draw = shared
+    return map_chains(lambda index: draw(random.fold_in(key, index)), indices)
+
+
+def spread_out(key: Key, model: Model, chains: int) -> PyTree:
+    """Starts for a model that came with one position: half of the chains begin around it.
+
+    Chains that all begin at one point agree whether or not they have found the whole target.
+    """
+    point = model.init
+    if isinstance(point, PerChain) or is_function(point):
+        return point
+    if not all(map(is_float, jax.tree.leaves(point))):
+        return dispersed(
+            point, constraints=model.constraints, logdensity=model.logdensity, integers=True
+        )
+    draw = as_function("init", dispersed(point, constraints=model.constraints))
+    others = once_in_batches(_candidates, (key, draw), np.arange(2 * chains, dtype=np.uint32))
+    values = np.asarray(once_in_batches(_densities, model.logdensity, others))
+    valid = np.flatnonzero(np.abs(values) < _ALL_BUT_INFINITE)[: chains // 2]
+
+    def starts(own: Array, other: Array) -> np.ndarray:
+        copies = np.broadcast_to(own, (chains - len(valid), *own.shape))
+        return np.concatenate([copies, np.asarray(other)[valid]])
+
+    return PerChain(jax.tree.map(starts, point, others), ())
+
+
+def has_walls(model: Model, positions: Position) -> bool:
+    """Whether the density ends, near these positions, at a bound that no constraint declares."""
+    declared = by_entry(model.constraints)
+    if (entries := entries_of(positions)) is None:
+        names: list[str | None] = [None] if declared is None else []
+    else:
+        names = [name for name in entries if name not in (declared or {})]
+    count = len(jax.tree.leaves(positions)[0])
+    here, there = np.random.default_rng(0).integers(count, size=(2, _PAIRS))
+
+    def beyond(leaf: Array) -> np.ndarray:
+        array = np.asarray(leaf)
+        return 3 * array[here] - 2 * array[there] if is_float(array) else array[here]
+
+    probes = jax.tree.map(lambda leaf: np.asarray(leaf)[here], positions)
+    for name in names:
+        probes = set_entry(probes, name, jax.tree.map(beyond, get_entry(positions, name)))
+    return not np.isfinite(once_in_batches(_densities, model.logdensity, probes)).all()

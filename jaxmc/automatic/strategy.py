@@ -1,0 +1,84 @@
+"""The kernels that `fit` chooses between, and the chains and kernel that it starts with."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc.automatic.auto_kernel import Maker, assemble, plan
+from jaxmc.automatic.model import Model
+from jaxmc.backend.compiling import foreign_cost, shapes_from
+from jaxmc.backend.pytree import is_float
+from jaxmc.core.function import Function
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.types import Position
+from jaxmc.kernels.gradient.hmc import hmc
+from jaxmc.kernels.slice.sampler import slice_sampler
+from jaxmc.sampling.devices import cores, on_cpu
+
+# The numbers that a batch of chains should compute in one evaluation of the density. A smaller
+# batch takes no less time, and a larger one pays for more warmups than it needs.
+_CPU_BATCH, _ACCELERATOR_BATCH = 2**17, 2**26
+_FEWEST_CHAINS, _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 4, 32, 4096
+
+# The metric needs about this many moves, from all chains together, and each chain a way in.
+_MOVES, _FEWEST_WARMUP = 800, 100
+
+
+class Choice(NamedTuple):
+    """The kernel for the floats, and the length of its next warmup.
+
+    While `strict`, a few divergences end the attempt. Unless it is `patient`, so does slow mixing.
+    The chains go on from where the last attempt left them, unless it is `from_start`.
+    """
+
+    method: Callable[..., Kernel]
+    warmup: int
+    metric: str = "low_rank"
+    target_acceptance: float | None = None
+    strict: bool = True
+    patient: bool = False
+    from_start: bool = False
+
+    def maker(self) -> Maker:
+        if self.method is slice_sampler:
+            return slice_sampler
+        if self.target_acceptance is None:
+            return partial(self.method, metric=self.metric)
+        return partial(self.method, metric=self.metric, target_acceptance=self.target_acceptance)
+
+    def kernel(self, model: Model) -> tuple[Kernel, str]:
+        """The kernel for the whole position, and what it is in words."""
+        blocks = plan(model.logdensity, model.example, model.constraints, self.maker()).values()
+        kernel = assemble(tuple(maker for maker, _ in blocks), model.logdensity)
+        return kernel, "; ".join(dict.fromkeys(words for _, words in blocks))
+
+
+def _evaluated(logdensity: Function, position: Position) -> jax.Array:
+    return logdensity(position)
+
+
+def count_chains(model: Model) -> int:
+    """As many as the device can evaluate for little more than the time of one."""
+    shapes_from(_evaluated, model.logdensity, model.example)
+    cost = max(foreign_cost(model.logdensity), floats_in(model), 1)
+    if on_cpu():
+        lanes, batch, most = cores(), _CPU_BATCH, max(1, _MOST_ON_CPU // cores())
+    else:
+        lanes, batch, most = jax.device_count(), _ACCELERATOR_BATCH, _MOST_ON_ACCELERATOR
+    each = 2 ** int(np.log2(np.clip(batch / cost, 1, most)))
+    return lanes * max(each, -(-_FEWEST_CHAINS // lanes))
+
+
+def floats_in(model: Model) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(model.example) if is_float(leaf))
+
+
+def first_choice(model: Model, chains: int) -> Choice:
+    return Choice(
+        hmc,
+        max(_FEWEST_WARMUP, _MOVES // chains),
+        "dense" if floats_in(model) <= 32 else "low_rank",
+    )

@@ -1,0 +1,188 @@
+"""`fit` gets the right answer with no settings, or says that it did not."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmc
+from jaxmc.automatic import strategy
+from jaxmc.automatic.model import as_model
+from jaxmc.backend.compiling import one_call
+from jaxmc.constraints import interval, positive
+from jaxmc.results.summary import Records, summarise
+from tests import posteriors
+from tests.sampling.chains import KEY, assert_same, interrupt_after
+from tests.statistics import LIMIT
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
+
+START = {"shape": 1.0, "x": np.zeros(2)}
+
+
+def model(p):
+    """shape ~ Gamma(5, 1), and x ~ N((30, −0.1), (10, 0.01))."""
+    z = (p["x"] - np.array([30, -0.1])) / np.array([10, 0.01])
+    return 4 * jnp.log(p["shape"]) - p["shape"] - 0.5 * z @ z
+
+
+def fit(**options):
+    return jaxmc.fit(KEY, model, START, {"shape": positive}, **options)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return fit()
+
+
+def assert_row(row, mean, sd):
+    assert np.all(np.abs(row.mean - mean) < LIMIT * row.mcse)
+    # An ESS of 800 gives a deviation to 2.5% if the law is normal, and to 5% if it is exponential.
+    assert np.all(np.abs(row.sd / sd - 1) < LIMIT * 0.05)
+
+
+def test_it_reaches_the_target_and_says_what_it_chose(result):
+    summary = result.summary()
+    assert (result.stopped_by, summary.trustworthy) == ("ess", True)
+    assert min(np.min(row.ess_bulk) for row in summary.values()) >= 1000
+    assert_row(summary["shape"], 5, 5**0.5)
+    assert_row(summary["x"], [30, -0.1], [10, 0.01])
+    assert "chains of hmc" in str(summary)
+    assert str(pickle.loads(pickle.dumps(result)).replace().summary()) == str(summary)
+
+
+def test_the_same_key_gives_the_same_draws_and_run_continues_them(result):
+    assert_same(fit().draws, result.draws)
+    longer = fit(target_ess=4000)
+    rest = jaxmc.run(KEY, result.kernel, result.state, 10, first_step=result.steps)
+    assert_same(rest.draws, jax.tree.map(lambda x: x[:, result.steps :][:, :10], longer.draws))
+
+
+@pytest.mark.parametrize("chunks", [3, 17])
+def test_it_resumes_from_a_checkpoint(result, chunks, tmp_path, monkeypatch):
+    pytest.importorskip("zarr")
+    interrupt_after(chunks, monkeypatch)
+    with pytest.raises(KeyboardInterrupt):
+        fit(checkpoint=tmp_path)
+    assert_same(fit(checkpoint=tmp_path).draws, result.draws)
+    (tmp_path / "notes.txt").touch()
+    with pytest.raises(ValueError, match="holds other files"):
+        fit(checkpoint=tmp_path)
+
+
+def test_ctrl_c_and_a_time_limit_hand_back_an_untrusted_result(monkeypatch, capsys):
+    with pytest.warns(jaxmc.SamplingWarning, match="max_seconds stopped fit"):
+        assert fit(max_seconds=1e-3).stopped_by == "seconds"
+    interrupt_after(17, monkeypatch)
+    stopped = fit(progress=True)
+    assert "chains of hmc" in capsys.readouterr().err
+    assert stopped.stopped_by == "interrupt"
+    assert "Ctrl-C stopped fit" in " ".join(stopped.summary().warnings)
+
+
+def test_a_costly_model_gets_few_chains_and_an_accelerator_many(monkeypatch):
+    rows = np.ones(10**6, np.float32)
+    monkeypatch.setattr(strategy, "cores", lambda: 2)
+
+    @one_call()
+    def counts():
+        models = (lambda x: -(x**2), lambda x: -jnp.sum((rows - x) ** 2))
+        return [strategy.count_chains(as_model(each, 0.0, None)) for each in models]
+
+    assert counts() == [32, 4]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert counts() == [4096, 32]
+
+
+def test_two_modes_are_reported_and_neither_is_dropped():
+    def logdensity(x):
+        return jnp.logaddexp(
+            -0.5 * (x + 1) ** 2 / 0.05**2 + jnp.log(2), -0.5 * (x - 1) ** 2 / 0.1**2
+        )
+
+    result = jaxmc.fit(KEY, logdensity, 1.0)
+    assert 0 < (np.asarray(result.draws) > 0).mean() < 1
+    assert "several modes" in " ".join(result.summary().warnings)
+
+
+def test_an_improper_posterior_ends_flagged():
+    result = jaxmc.fit(KEY, lambda x: -0.5 * x[0] ** 2, np.zeros(2))
+    assert "improper" in " ".join(result.summary().warnings)
+
+
+@pytest.mark.slow
+def test_bounds_that_were_not_declared_get_a_slice_sampler():
+    summary = jaxmc.fit(KEY, lambda x: jnp.where(x > 0, -x, -jnp.inf), 1.0).summary()
+    assert summary.trustworthy
+    assert "slice_sampler" in str(summary)
+    assert_row(summary["x"], 1, 1)
+
+
+@pytest.mark.slow
+def test_integers_and_floats_together():
+    def logdensity(p):
+        return -0.5 * (p["x"] - p["k"]) ** 2
+
+    summary = jaxmc.fit(KEY, logdensity, {"k": 1, "x": 0.0}, {"k": interval(1, 3)}).summary()
+    assert summary.trustworthy
+    assert_row(summary["k"], 2, (2 / 3) ** 0.5)
+    assert_row(summary["x"], 2, (5 / 3) ** 0.5)
+
+
+@pytest.mark.slow
+def test_the_neck_of_a_funnel_has_its_mass(float64):
+    funnel = posteriors.load("funnel")
+    result = jaxmc.fit(KEY, funnel.logdensity, funnel.init())
+    assert result.summary().trustworthy
+    neck = np.asarray(result.draws["v"] < -6).mean(axis=1)
+    assert abs(neck.mean() - stats.norm.cdf(-2)) < LIMIT * neck.std(ddof=1) / len(neck) ** 0.5
+
+
+@pytest.mark.slow
+def test_a_numpyro_funnel_is_non_centred_and_keeps_its_names():
+    numpyro = pytest.importorskip("numpyro")
+    normal = numpyro.distributions.Normal
+
+    def funnel():
+        v = numpyro.sample("v", normal(0, 3))
+        numpyro.sample("x", normal(0, jnp.exp(v / 2)).expand([5]))
+
+    summary = jaxmc.fit(KEY, jaxmc.interop.from_numpyro(funnel)).summary()
+    assert (summary.trustworthy, set(summary)) == (True, {"v", "x"})
+    assert "non-centred" in str(summary)
+    assert_row(summary["v"], 0, 3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lynx_hare", "diamonds", "eight_schools_centred"])
+def test_real_posteriors_are_right_and_trusted(name, float64):
+    posterior = posteriors.load(name)
+    result = jaxmc.fit(KEY, posterior.logdensity, posterior.init(), posterior.constraints)
+    reported = jax.jit(jax.vmap(jax.vmap(posterior.report)))(result.draws)
+    summary = summarise(Records(*jax.tree.leaves(reported)[0].shape[:2], reported), {}, [])
+    mean, deviation = posteriors.errors(summary, posterior.reference)
+    assert result.summary().trustworthy
+    assert mean < LIMIT
+    assert deviation < 0.1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"key": 0}, "key must be"),
+        ({"init": None}, "fit needs init"),
+        ({"logdensity": "model"}, "logdensity must be a function"),
+        ({"target_ess": 0}, "target_ess must be positive"),
+        ({"max_seconds": -1}, "max_seconds must be positive"),
+        ({"chains": 0}, "chains must be"),
+        ({"constraints": {"scale": positive}}, "names among"),
+        ({"init": {**START, "shape": -1.0}}, "shape must be positive"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    call = {"key": KEY, "logdensity": model, "init": START, "constraints": {"shape": positive}}
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxmc.fit(**call | arguments)
