@@ -143,9 +143,17 @@ def in_blocks(
 
 
 def with_nutpie(
-    density: Density, starts: Array, key: int, clock: Clock, shortfall: Callable[[Array], float]
+    density: Density,
+    dense: bool,
+    starts: Array,
+    key: int,
+    clock: Clock,
+    shortfall: Callable[[Array], float],
 ) -> np.ndarray:
-    """A run cannot be continued, so it is repeated with more draws, and only the last is timed."""
+    """A run cannot be continued, so it is repeated with more draws, and only the last is timed.
+
+    nutpie picks its own starts, and `dense` asks for its low-rank metric.
+    """
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -169,7 +177,14 @@ def with_nutpie(
     while True:
         clock.seconds["fixed"] = compiling
         with clock.timing("fixed"):
-            trace = nutpie.sample(model, draws=count, chains=CORES, seed=key, progress_bar=False)
+            trace = nutpie.sample(
+                model,
+                draws=count,
+                chains=CORES,
+                seed=key,
+                progress_bar=False,
+                low_rank_modified_mass_matrix=dense,
+            )
         draws = trace.posterior["x"].to_numpy()
         if (factor := shortfall(draws)) <= 1:
             return draws
@@ -210,7 +225,7 @@ def by_peer(
         return target / ess
 
     if library == "nutpie":
-        return natural(with_nutpie(density, starts, key, clock, shortfall))
+        return natural(with_nutpie(density, dense, starts, key, clock, shortfall))
     sampler = {"numpyro": with_numpyro, "blackjax": with_blackjax}[library](density, dense)
     return natural(in_blocks(sampler, keys, starts, clock, shortfall))
 
