@@ -152,7 +152,7 @@ def with_nutpie(
 ) -> np.ndarray:
     """A run cannot be continued, so it is repeated with more draws, and only the last is timed.
 
-    nutpie picks its own starts, and `dense` asks for its low-rank metric.
+    It is charged in full. nutpie picks its own starts, and `dense` asks for its low-rank metric.
     """
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
