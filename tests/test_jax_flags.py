@@ -88,6 +88,7 @@ FAMILIES = {
     "mala": lambda: (jaxmc.mala(normal, metric="diagonal"), X),
     "nuts": lambda: (jaxmc.nuts(normal, max_depth=3), X),
     "multiscale": lambda: (jaxmc.multiscale_hmc(normal), X),
+    "microcanonical": lambda: (jaxmc.microcanonical(normal), X),
     "constrained": lambda: (jaxmc.constrained(normal, jaxmc.mala, BOUNDS), BOUNDED),
     "proposals": lambda: (
         jaxmc.mixture(
@@ -178,6 +179,12 @@ def test_every_family_under_the_flags_that_change_what_is_allowed(family):
     with flags(**STRICT, **DEBUGGING, jax_default_prng_impl="rbg"):
         result = jaxmc.sample(jax.random.PRNGKey(0), *FAMILIES[family](), 2, 20, 20)
         assert_moved(result)
+
+
+@pytest.mark.slow
+def test_fit_under_the_flags():
+    with flags(**STRICT, **DEBUGGING, jax_default_prng_impl="rbg"):
+        assert jaxmc.fit(jax.random.PRNGKey(0), normal, X).summary().trustworthy
 
 
 def test_variates_broadcast_under_strict_promotion():

@@ -286,7 +286,8 @@ class Program(NamedTuple):
         executable, inputs = self.executable, self._flat(args)
         if executable.compiling is not None:
             executable.compiling.join()
-        results = executable.jitted(inputs[: executable.donated], inputs[executable.donated :])
+        with _unchecked():  # also in the threads that run groups of chains
+            results = executable.jitted(inputs[: executable.donated], inputs[executable.donated :])
         return jax.tree.unflatten(self.structure, results)
 
     def by_numpy(self, seconds: float) -> Callable[..., Any] | None:
@@ -451,9 +452,8 @@ def compiled(function: Callable[..., Any], *, once: bool = False) -> Callable[..
     def call(*args: Any) -> Any:
         if is_inlined():
             return function(*args)
-        with one_call():
-            made = program(function, *args)
-            return ((once and made.by_numpy(ONE_CALL_SECONDS)) or made)(*args)
+        made = program(function, *args)
+        return ((once and made.by_numpy(ONE_CALL_SECONDS)) or made)(*args)
 
     return call
 

@@ -152,3 +152,15 @@ def test_resting_at_an_atom_is_no_fault():
 def test_an_improper_posterior_is_flagged():
     kernel = jaxmc.random_walk(lambda x: -0.5 * (x[0] - x[1]) ** 2)
     assert not jaxmc.sample(KEY, kernel, np.zeros(2), 256, 200, 200).summary().trustworthy
+
+
+def test_an_integer_that_the_data_fix_may_reject_every_proposal_once_chains_have_met():
+    def logdensity(p):
+        return -50.0 * (p["k"] - 3) ** 2 - 0.5 * p["x"] ** 2
+
+    draw = jaxmc.conditional(lambda key, _: jaxmc.random.normal(key), on="x")
+    kernel = jaxmc.cycle(jaxmc.integer_walk(logdensity, on="k"), draw)
+    result = jaxmc.sample(KEY, kernel, {"k": 3, "x": 0.0}, 4, 50, 500)
+    assert "every proposal of k was rejected" in result.summary().warnings[0]
+    apart = {"k": np.arange(4), "x": np.zeros(4)}
+    assert result.replace(_starts=apart).summary().warnings == []
