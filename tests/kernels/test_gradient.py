@@ -93,6 +93,7 @@ ODD_UNITS = {
         pytest.param(partial(jaxmc.hmc, metric="diagonal"), 16, marks=pytest.mark.slow),
         pytest.param(partial(jaxmc.hmc, metric="low_rank"), 4, marks=pytest.mark.slow),
         pytest.param(jaxmc.nuts, 4, marks=pytest.mark.slow),
+        pytest.param(jaxmc.multiscale_hmc, 16, marks=pytest.mark.slow),
         pytest.param(jaxmc.mala, 16, marks=pytest.mark.slow),
         pytest.param(jaxmc.random_walk, 64, marks=pytest.mark.slow),
     ],

@@ -14,6 +14,7 @@ serves at any depth, and no chain waits for another.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -38,6 +39,12 @@ _WIDEST = 20.0
 # How far away the gradient is taken to measure the curvature, in local standard deviations.
 _PROBE = 0.3
 
+# The weight of a fixed direction beside the gradient's in that measurement.
+_OFF_GRADIENT = 0.3
+
+# A larger gap from the usual log frequency may come from a new metric, and not from a funnel.
+_DEEPEST = 2.0
+
 # Leapfrog is unstable beyond this step size, at a frequency of 1.
 _STABLE = 2.0
 
@@ -54,6 +61,12 @@ def _rescaled(dynamics: Dynamics, multipliers: Array) -> Dynamics:
     return dynamics._replace(factor=dynamics.factor.rescaled(multipliers))
 
 
+def _length(vector: Array) -> Array:
+    """The norm, even if its square overflows, as it can before a metric is learned."""
+    largest = jnp.max(jnp.abs(vector))
+    return largest * jnp.linalg.norm(vector / jnp.where(largest > 0, largest, 1))
+
+
 def log_frequency(dynamics: Dynamics, point: Point, exponents: Array) -> Array:
     """About the log of the highest frequency of the dynamics at `point`.
 
@@ -63,10 +76,13 @@ def log_frequency(dynamics: Dynamics, point: Point, exponents: Array) -> Array:
     """
     factor = dynamics.factor.rescaled(_WIDEST**exponents)
     force = factor.whiten_gradient(point.gradient)
-    strength = jnp.sqrt(jnp.mean(force**2))
-    step = force * (_PROBE / (jnp.linalg.norm(force) * jnp.maximum(strength, 1)))
+    strength = _length(force) / len(force) ** 0.5
+    # At a mode the gradient misses the stiff directions, and a chain could never leave it.
+    signs = np.sign(np.cos(np.arange(len(force)) ** 2)).astype(force.dtype)
+    direction = jnp.where(strength > 0, force / strength, 0) + _OFF_GRADIENT * signs
+    step = direction * (_PROBE / (jnp.linalg.norm(direction) * jnp.maximum(strength, 1)))
     change = dynamics.evaluate(point.x + factor.apply(step)).gradient - point.gradient
-    frequency = jnp.sqrt(jnp.linalg.norm(factor.whiten_gradient(change)) / jnp.linalg.norm(step))
+    frequency = jnp.sqrt(_length(factor.whiten_gradient(change)) / _length(step))
     # A steep slope with no curvature is no reason for long steps.
     least = jnp.clip(jnp.nan_to_num(strength) / 2, 1, _WIDEST)
     frequency = jnp.where(jnp.isfinite(frequency), jnp.maximum(frequency, least), _WIDEST)
@@ -156,7 +172,8 @@ class MultiscaleHamiltonian(Hamiltonian):
         gradient, (before, after, weight) = to_vector(state.gradient), state.local
         (usual, _), (usual_gradients, _) = self._regression(gradient)
         # The metric learns from moves as they would have been at the usual depth.
-        widening = jnp.exp(self.exponents(gradient) * ((before + after) / 2 - usual))
+        gap = jnp.clip((before + after) / 2 - usual, -_DEEPEST, _DEEPEST)
+        widening = jnp.exp(self.exponents(gradient) * gap)
         displacement, change = jnp.asarray(state.move[0]), jnp.asarray(state.move[1])
         move = Move(displacement * widening, change / widening)
         # Only the energy error says whether the step size is right.
