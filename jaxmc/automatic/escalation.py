@@ -9,7 +9,6 @@ import numpy as np
 from jaxmc.automatic.model import Model, as_model, has_walls
 from jaxmc.automatic.strategy import Choice, floats_in
 from jaxmc.backend.pytree import is_float
-from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.results.result import Result
@@ -20,6 +19,8 @@ MOST_ATTEMPTS = 7
 _MOST_FOR_SLICES = 100
 _MOST_FOR_DENSE = 256
 _LONG_WARMUP, _SMALL_STEPS = 400, 0.93
+
+_CURVATURE = {"stalls", "stuck", "concerns"}
 
 # If this share of the steps diverge, warmup never found the typical set.
 _LOST = 0.2
@@ -99,37 +100,33 @@ def next_attempt(
     if last.choice.patient and last.reason == "slow":
         return None
     is_last = len(history) + 1 == MOST_ATTEMPTS
-    choice = last.choice._replace(
-        warmup=2 * last.choice.warmup,
+    same = last.choice._replace(
         from_start=False,
         strict=last.choice.strict and not is_last,
         patient=is_last or is_settled(history),
     )
-    curved = last.reason == "diverged" or bool(last.faults & {"stalls", "stuck", "concerns"})
-    slow_again = [outcome.reason for outcome in history[-2:]] == ["slow"] * 2
-    if "groups" in last.faults or choice.method is slice_sampler or not (curved or slow_again):
-        return model, choice
-    if last.divergences > _LOST and choice.metric != "diagonal" and choice.method is hmc:
+    longer = same._replace(warmup=2 * same.warmup)
+    anew = same._replace(warmup=max(same.warmup, _LONG_WARMUP))
+    curved = last.reason in ("diverged", "funnel") or bool(last.faults & _CURVATURE)
+    costly = last.leapfrogs >= _LONG_TRAJECTORY
+    slow = last.reason == "slow" and (costly or [x.reason for x in history[-2:]] == ["slow"] * 2)
+    if "groups" in last.faults or same.method is slice_sampler or not (curved or slow):
+        return model, longer
+    if curved and size <= _MOST_FOR_SLICES and has_walls(model, result.state.position):
+        return model, same._replace(method=slice_sampler)
+    if last.divergences > _LOST and same.metric != "diagonal" and size <= _MOST_FOR_DENSE:
         # Correlations learned far from the typical set can trap the chains there.
-        return model, choice._replace(
-            metric="diagonal", warmup=max(choice.warmup, _LONG_WARMUP), from_start=True
-        )
+        return model, anew._replace(metric="diagonal", from_start=True)
     if other := _other_coordinates(model, result, history):
-        return other, choice
+        return other, same._replace(warmup=max(same.warmup, _LONG_WARMUP // 2))
     if not curved:
-        return model, choice._replace(metric="dense") if size <= _MOST_FOR_DENSE else choice
-    if size <= _MOST_FOR_SLICES and has_walls(model, result.state.position):
-        return model, choice._replace(method=slice_sampler)
-    costly = last.leapfrogs >= _LONG_TRAJECTORY and choice.target_acceptance is None
-    if choice.method is hmc and not costly:
-        return model, choice._replace(
-            method=multiscale_hmc, target_acceptance=None, warmup=max(choice.warmup, _LONG_WARMUP)
-        )
-    if choice.target_acceptance is None:  # the metric carries over, so the warmup can be short
-        return model, choice._replace(
-            target_acceptance=_SMALL_STEPS, warmup=last.choice.warmup // 2
-        )
-    return model, choice._replace(strict=False)
+        return model, longer._replace(metric="dense") if size <= _MOST_FOR_DENSE else longer
+    smaller_steps_first = costly and last.reason == "diverged" and same.target_acceptance is None
+    if same.method is not multiscale_hmc and not smaller_steps_first:
+        return model, anew._replace(method=multiscale_hmc, target_acceptance=None)
+    if same.target_acceptance is None:  # the metric carries over, so the warmup can be short
+        return model, same._replace(target_acceptance=_SMALL_STEPS, warmup=_LONG_WARMUP // 2)
+    return model, longer._replace(strict=False)
 
 
 def advice(history: Sequence[Outcome], target: float) -> str:

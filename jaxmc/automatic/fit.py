@@ -39,7 +39,11 @@ _DRAWS_FOR_CHECKS = 8
 _SHARE_OF_MEMORY, _MOST_BYTES = 0.2, 2**29
 _SHORT_WARMUP = 2000
 
-_REASONS = {"diverged": "trajectories diverged", "slow": "it mixed slowly"}
+_REASONS = {
+    "funnel": "its scale varied as in a funnel",
+    "diverged": "trajectories diverged",
+    "slow": "it mixed slowly",
+}
 
 
 def _checkpoint(path: str | os.PathLike[str] | None, attempt: int) -> Checkpoint | None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,8 +19,8 @@ from jaxmc.core.function import Function, as_function
 from jaxmc.core.position import as_position
 from jaxmc.core.types import Key, LogDensity, Position
 from jaxmc.kernels.dispersed import dispersed
-from jaxmc.kernels.entries import entries_of, get_entry, set_entry
-from jaxmc.kernels.space import Constraints, by_entry
+from jaxmc.kernels.entries import entries_of
+from jaxmc.kernels.space import Constraints, Space, as_space, by_entry
 from jaxmc.sampling.devices import KEY_TYPE
 from jaxmc.sampling.initialise import PerChain, is_function, key_orders
 
@@ -121,21 +122,29 @@ def spread_out(key: Key, model: Model, chains: int) -> PyTree:
     return PerChain(jax.tree.map(starts, point, others), ())
 
 
+def _beyond(shared: tuple[Function, Space], pairs: tuple[Position, Position]) -> Array:
+    """Whether the density is finite beyond each first position, as seen from the second."""
+    logdensity, space = shared
+
+    def is_finite(*pair: Position) -> Array:
+        free = jax.tree.map(
+            lambda x, y: 3 * x - 2 * y if is_float(x) else x, *map(space.unconstrain, pair)
+        )
+        position, log_jacobian = space.constrain(free)
+        return jnp.isfinite(logdensity(position)) | ~jnp.isfinite(log_jacobian)
+
+    return map_chains(is_finite, *pairs)
+
+
 def has_walls(model: Model, positions: Position) -> bool:
     """Whether the density ends, near these positions, at a bound that no constraint declares."""
-    declared = by_entry(model.constraints)
-    if (entries := entries_of(positions)) is None:
-        names: list[str | None] = [None] if declared is None else []
-    else:
-        names = [name for name in entries if name not in (declared or {})]
-    count = len(jax.tree.leaves(positions)[0])
-    here, there = np.random.default_rng(0).integers(count, size=(2, _PAIRS))
-
-    def beyond(leaf: Array) -> np.ndarray:
-        array = np.asarray(leaf)
-        return 3 * array[here] - 2 * array[there] if is_float(array) else array[here]
-
-    probes = jax.tree.map(lambda leaf: np.asarray(leaf)[here], positions)
-    for name in names:
-        probes = set_entry(probes, name, jax.tree.map(beyond, get_entry(positions, name)))
-    return not np.isfinite(once_in_batches(_densities, model.logdensity, probes)).all()
+    declared, entries = by_entry(model.constraints), entries_of(positions)
+    if isinstance(declared, Mapping) and entries is not None:
+        declared = {
+            k: x for k, x in declared.items() if all(map(is_float, jax.tree.leaves(entries[k])))
+        }
+    rows = np.random.default_rng(0).integers(len(jax.tree.leaves(positions)[0]), size=(2, _PAIRS))
+    pairs = tuple(jax.tree.map(lambda x, at=at: np.asarray(x)[at], positions) for at in rows)
+    space = as_space({} if declared is None else declared)
+    # Far out, any density can overflow. A wall that matters is met again and again.
+    return np.mean(once_in_batches(_beyond, (model.logdensity, space), pairs)) < 0.95

@@ -1,6 +1,6 @@
 """When one attempt of `fit` ends: because it has succeeded, or because it is not going to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax
 import numpy as np
@@ -8,14 +8,30 @@ import numpy as np
 from jaxmc.adaptation.tuner import Tuning
 from jaxmc.automatic.escalation import Outcome, reach_of
 from jaxmc.automatic.strategy import Choice
-from jaxmc.backend.pytree import PyTree
+from jaxmc.backend.pytree import PyTree, one_chain, same_structure
 from jaxmc.core import traits
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.position import dimension
+from jaxmc.core.types import KernelState
 from jaxmc.diagnostics.scalar import Scalar
+from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.results.result import Result
 from jaxmc.results.summary import Summary
+from jaxmc.sampling.initialise import PerChain, first_states
 from jaxmc.sampling.stopping import Stopping
 
 _FIRST_LOOK = 32
+
+# Shorter chains show too little of the tails, whatever their ESS.
+_FEWEST_STEPS = 128
+
+# Visits to a funnel's neck are rare and long, so the ESS of a run with few of them is too high.
+# This many gradients for each effective draw make sure of some.
+_GRADIENTS_IN_A_FUNNEL = 400
+
+# Under a normal law in d dimensions the log density has the variance d/2. In a funnel it has this
+# many times as much, from a common log scale whose deviation is at least this.
+_FUNNEL_VARIANCE, _FUNNEL_SCALE, _FEWEST_IN_A_FUNNEL, _FUNNEL_DRAWS = 2.6, 0.12, 5, 256
 
 # The scalars that look worst by their batch means get an exact ESS.
 _SUSPECTS, _BATCHES = 8, 8
@@ -85,6 +101,35 @@ def counted(result: Result, name: str) -> float:
     return float(sum(np.sum(events.get(name, 0)) for _, _, events in parts))
 
 
+def _varies(kernel: Kernel, states: KernelState, share: float) -> bool:
+    if (found := traits.for_restarts(kernel, states)) is None or len(found[0]) < 2:
+        return False
+    size = dimension(one_chain(found[1]))
+    excess = np.var(np.asarray(found[0], float), ddof=1) - size / 2
+    least = max((_FUNNEL_VARIANCE - 1) * size / 2, (_FUNNEL_SCALE * size) ** 2)
+    return size >= _FEWEST_IN_A_FUNNEL and excess > share * least
+
+
+def has_funnel(result: Result) -> bool:
+    """Whether the target's scale varies so much that one step size may miss a part of it.
+
+    Chains that cannot enter a neck need not diverge or stall at its edge, and then they agree.
+    """
+    kernel, states = result._kernel, result._chains.states
+    if not _varies(kernel, states, 0.2):  # the last states are at hand, but few
+        return False
+    draws, position = result.draws, states.position
+    if isinstance(position, Mapping):
+        draws = {name: draws.get(name) for name in position}
+    if not same_structure(draws, position):  # the chains move in other coordinates
+        return _varies(kernel, states, 1)
+    rows = np.random.default_rng(0).integers(
+        (result._chain_count, result._count), size=(_FUNNEL_DRAWS, 2)
+    )
+    starts = PerChain(jax.tree.map(lambda x: np.asarray(x)[*rows.T], draws), ())
+    return _varies(kernel, first_states(jax.random.key(0), kernel, starts, _FUNNEL_DRAWS), 1)
+
+
 def has_settled(tuning: Tuning) -> bool:
     """Whether every scale was about the same in the third quarter of the warmup as at its end."""
     for path in tuning.values.values():
@@ -97,8 +142,8 @@ def has_settled(tuning: Tuning) -> bool:
 class Monitor(Stopping):
     """Looks at the draws at fixed counts, so that a resumed attempt ends as an unbroken one.
 
-    It ends the attempt as "ess" if all is well, as "diverged", as "faults" if the summary has one
-    that more draws will not cure, or as "slow" if another attempt is likely to be over sooner.
+    It ends the attempt as "ess" if all is well, as "diverged" or "funnel", as "faults" if the summary
+    has one that more draws will not cure, or as "slow" if another attempt would be over sooner.
     """
 
     def __init__(self, choice: Choice, chains: int, target: float, deadline: float) -> None:
@@ -130,9 +175,14 @@ class Monitor(Stopping):
             return "diverged"
         bulk, spread = smallest_ess(result.draws)
         self.needed_steps = result.steps * self.target / min(bulk, spread / _SHARE_FOR_SPREAD)
-        if self.needed_steps > result.steps:
+        if max(self.needed_steps, _FEWEST_STEPS) > result.steps:
             return "slow" if self._is_slow(result) else None
+        in_funnel = self.choice.method is multiscale_hmc
+        if in_funnel and counted(result, "leapfrogs") < _GRADIENTS_IN_A_FUNNEL * self.target:
+            return None
         self.summary = summary = result.summary()
+        if summary.trustworthy and not in_funnel and has_funnel(result):
+            return "funnel"
         if summary.trustworthy:
             sizes = np.concatenate([np.ravel(row.ess_bulk) for row in summary.values()])
             return None if np.any(sizes < self.target) else "ess"

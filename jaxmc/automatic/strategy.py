@@ -15,6 +15,7 @@ from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.types import Position
 from jaxmc.kernels.gradient.hmc import hmc
+from jaxmc.kernels.gradient.microcanonical import microcanonical
 from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.sampling.devices import cores, on_cpu
 
@@ -25,6 +26,11 @@ _FEWEST_CHAINS, _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 4, 32, 4096
 
 # The metric needs about this many moves, from all chains together, and each chain a way in.
 _MOVES, _FEWEST_WARMUP = 800, 100
+_MOST_FOR_DENSE, _MOVES_A_DIMENSION = 32, 16
+
+# The microcanonical sampler takes fewer gradients in many dimensions, and many chains reach the
+# typical set sooner by its unadjusted start.
+_LARGE, _MANY_CHAINS = 128, 256
 
 
 class Choice(NamedTuple):
@@ -77,8 +83,10 @@ def floats_in(model: Model) -> int:
 
 
 def first_choice(model: Model, chains: int) -> Choice:
-    return Choice(
-        hmc,
-        max(_FEWEST_WARMUP, _MOVES // chains),
-        "dense" if floats_in(model) <= 32 else "low_rank",
-    )
+    """A dense metric for a small model, and beyond that the simplest that the moves can teach."""
+    size, warmup = floats_in(model), max(_FEWEST_WARMUP, _MOVES // chains)
+    if size > _LARGE:
+        return Choice(microcanonical, warmup * 5 // 4, "low_rank")
+    enough_moves = chains * warmup >= _MOVES_A_DIMENSION * size
+    metric = "dense" if size <= _MOST_FOR_DENSE else "diagonal" if enough_moves else "low_rank"
+    return Choice(microcanonical if chains >= _MANY_CHAINS else hmc, warmup, metric)

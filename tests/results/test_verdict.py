@@ -164,3 +164,11 @@ def test_an_integer_that_the_data_fix_may_reject_every_proposal_once_chains_have
     assert "every proposal of k was rejected" in result.summary().warnings[0]
     apart = {"k": np.arange(4), "x": np.zeros(4)}
     assert result.replace(_starts=apart).summary().warnings == []
+
+
+def test_a_few_chains_that_were_still_on_their_way_are_flagged():
+    draws = np.random.default_rng(0).normal(size=(32, 640))
+    assert summarise(Records(32, 640, draws), {}, []).trustworthy
+    for chain, steps in enumerate((20, 50, 120)):
+        draws[chain, :steps] += 12
+    assert "still changing" in " ".join(summarise(Records(32, 640, draws), {}, []).warnings)

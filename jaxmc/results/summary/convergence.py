@@ -29,6 +29,7 @@ _CORRELATION_ALLOWANCE = 1.5
 _HARMLESS_COVARIANCE = RHAT_LIMIT**2 - 1  # as a share of the variance
 # Limits on `tail_mobility`. The higher holds where a few chains have a high R-hat as well.
 _STALLED_TAIL, _SLOW_TAIL = 0.07, 0.25
+_INFLATED = 1.1
 _DECAYING = 0.8  # an autocovariance that falls by this factor over half a run is on its way to 0
 _SHORT_WARMUP = 0.5  # a correlation with the middle of the warmup that shows it was too short
 # Chains that still diffuse are half as far again from their start at the end of a run as two
@@ -182,6 +183,18 @@ def tail_mobility(draws: np.ndarray, row: Row) -> float:
         if 0 < outer.any(axis=1).sum() <= len(np.unique(depths)):
             rates.append(moved[outer].mean())
     return min(rates, default=np.inf) * moved.size / moves
+
+
+def starts_outside(draws: np.ndarray, row: Row) -> bool:
+    """Whether some chains began beyond all of the second half's draws, and stayed long enough to
+    inflate the deviation. Statistics of ranks, such as R-hat, hardly feel a few such chains."""
+    late = draws[:, draws.shape[1] // 2 :]
+    stay = 5 + 3 * draws.size / row.ess_bulk  # longer than an excursion into a tail lasts
+    if not stay < late.shape[1]:
+        return False
+    early = draws[:, : int(stay)]
+    outside = (early.min(axis=1) > late.max()) | (early.max(axis=1) < late.min())
+    return bool(outside.any() and row.sd > _INFLATED * late.std(dtype=float))
 
 
 def is_rounding(sd: np.ndarray, mean: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -79,7 +79,10 @@ def _find(
     evidence = Evidence(row, count, dtype, whole.means, whole.variances, resting, rhat, segments)
     if segments and dtype.kind == "f":
         evidence = evidence._replace(tail_mobility=convergence.tail_mobility(draws, row))
-    return convergence.judge(evidence, tests)
+    finding = convergence.judge(evidence, tests)
+    if segments and "drifts" not in finding.faults and convergence.starts_outside(draws, row):
+        finding.faults.append("drifts")
+    return finding
 
 
 def examine(
