@@ -29,8 +29,8 @@ _LOST = 0.2
 # smaller steps get the first try.
 _LONG_TRAJECTORY = 64
 
-# The chains of an improper posterior range further with every attempt: far further if the metric grows
-# with them, which ends the fit at once, and otherwise as a diffusion does.
+# The chains of an improper posterior range further with every attempt: far further if the metric
+# grows with them, which ends the fit at once, and otherwise as a diffusion does.
 _RUNNING_AWAY, _DIFFUSING = 30.0, 1.15
 
 

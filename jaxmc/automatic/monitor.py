@@ -142,8 +142,8 @@ def has_settled(tuning: Tuning) -> bool:
 class Monitor(Stopping):
     """Looks at the draws at fixed counts, so that a resumed attempt ends as an unbroken one.
 
-    It ends the attempt as "ess" if all is well, as "diverged" or "funnel", as "faults" if the summary
-    has one that more draws will not cure, or as "slow" if another attempt would be over sooner.
+    It ends the attempt as "ess" if all is well, as "diverged" or "funnel", as "faults" if the
+    summary has one that more draws will not cure, or as "slow" if another would be over sooner.
     """
 
     def __init__(self, choice: Choice, chains: int, target: float, deadline: float) -> None:

@@ -95,7 +95,7 @@ def keep_draws(
     """Sample up to the step numbered `stop`. A chunk ends at each step that `pause(step)` names."""
     settings = settings.replace(kernel=tuned_kernel(settings, progress.warmup))
     chains, step, thin = progress.chains(), progress.step, settings.thin
-    sampler = Sampler(settings, Stream.RUN, chains, stop // thin - step // thin)
+    sampler = Sampler(settings, Stream.RUN, chains, int(min(stop, pause(step)) - step) // thin)
     layout, blocks, pacer = sampler.layout, sampler.blocks, Pacer()
     groups, start, pending = layout.place(chains), progress, None
     del chains

@@ -89,11 +89,16 @@ def test_light_work_compiles_nothing_and_heavy_work_is_left_to_xla():
         assert "jit(<lambda>)" in compiled
 
 
-def test_a_loop_of_unknown_length_has_no_numpy_form():
+def test_a_loop_of_unknown_length_is_left_to_xla_once_it_runs_long():
     def halved(x):
         return lax.while_loop(lambda x: x > 1, lambda x: x / 2, x)
 
-    assert program(halved, np.float32(9)).by_numpy(1e9) is None
+    by_numpy = program(halved, np.float32(9)).by_numpy(1e9)
+    with compilations() as compiled:
+        assert by_numpy(np.float32(9)) == 9 / 16
+        assert not compiled
+        assert by_numpy(np.float32(3 * 2**100)) == 3 / 4
+        assert compiled
 
 
 def test_results_computed_together_keep_every_bit(float64):

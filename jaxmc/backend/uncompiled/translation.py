@@ -30,6 +30,9 @@ from jaxmc.backend.uncompiled.routine import (
 Variable = Any  # of a jaxpr, or a literal
 Shape = tuple[int, ...]
 
+# A loop of unknown length is taken to be short, as a search for a valid start is.
+_USUAL_ROUNDS, _MOST_ROUNDS = 4, 24
+
 _LARGEST_FOLDED = 2**16
 
 
@@ -75,6 +78,20 @@ def _scan(eqn: Equation, body: Routine, *operands: Array) -> list[Array]:
         for stack, row in zip(stacks, results[carries:], strict=True):
             stack[index] = row
     return [*carry, *stacks]
+
+
+def _has_one_test(eqn: Equation) -> bool:
+    """A loop that `jax.vmap` batched has a test for each row."""
+    return analysis.opened(eqn.params["cond_jaxpr"]).outvars[0].aval.ndim == 0
+
+
+def _while(eqn: Equation, test: Routine, body: Routine, *operands: Array) -> list[Array]:
+    for_test, for_body, carry = analysis.while_sections(eqn, operands)
+    for _ in range(_MOST_ROUNDS):
+        if not test(*for_test, *carry)[0]:
+            return list(carry)
+        carry = body(*for_body, *carry)
+    raise TimeoutError  # `Routine.apply` then leaves the whole call to XLA
 
 
 def _is_plain(eqn: Equation) -> bool:
@@ -153,9 +170,13 @@ class _Writer:
         if platforms := eqn.params.get("branches_platforms"):
             chosen = next((i for i, each in enumerate(platforms) if "cpu" in (each or ())), -1)
             return self.body(eqn.params["branches"][chosen], inputs[1:])
+        if analysis.control_flow(eqn) == "while" and _has_one_test(eqn):
+            parts = [translate(eqn.params[part]) for part in ("cond_jaxpr", "body_jaxpr")]
+            cost = _USUAL_ROUNDS * sum(x.seconds for x in parts), sum(x.left_to_jax for x in parts)
+            return self.call_for(eqn, partial(_while, eqn, *parts), inputs, *cost)
         if name and _is_plain(eqn) and (results := self.plain(eqn, inputs)) is not None:
             return results
-        # Nobody knows how long a loop runs. Keys are wrapped and unwrapped with no compilation.
+        # JAX would compile a whole loop. Keys are wrapped and unwrapped with no compilation.
         seconds = math.inf if name in ("while", "scan") else 100 * SECONDS_A_CALL
         sizes = sum(math.prod(var.aval.shape) for var in (*eqn.invars, *eqn.outvars))
         compiles = name not in ("random_wrap", "random_unwrap")
