@@ -2,7 +2,7 @@
 
 import math
 from operator import attrgetter
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -156,6 +156,8 @@ class GradientKernel(Generic[AnyGradientState], DensityKernel):
     metric: str = static(default="auto")
     rescue: bool = static()
 
+    for_funnels: ClassVar[str] = "its non-centred form, or jaxmc.multiscale_hmc"
+
     def dynamics(self, position: Position) -> Dynamics:
         """The dynamics of the entries that move, with the others as they are in `position`."""
         like = take(position, self.on)
@@ -239,7 +241,7 @@ class GradientKernel(Generic[AnyGradientState], DensityKernel):
             f"{diverged:,} trajectories diverged ({share:.1%}): the integrator met a region too "
             "sharply curved for its step, or a wall or NaN, and the chains may be missing it. "
             "Raise target_acceptance, and declare any bounds with jaxmc.constrained. A funnel "
-            "needs its non-centred form, or jaxmc.multiscale_hmc."
+            f"needs {self.for_funnels}."
         ]
 
     def remarks(self, totals: Events) -> list[str]:

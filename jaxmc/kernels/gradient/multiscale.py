@@ -11,7 +11,7 @@ the coordinates that do not stiffen with it at βᵢ = 0. The same number of lea
 serves at any depth, and no chain waits for another.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -113,6 +113,8 @@ class MultiscaleHamiltonian(Hamiltonian):
 
     frequencies: Array | None = None
     gradients: Array | None = None
+
+    for_funnels: ClassVar[str] = "a longer warmup, or its non-centred form"
 
     def step(self, key: Key, state: MultiscaleState) -> MultiscaleState:  # type: ignore[override]
         dynamics, here = self.dynamics(state.position), current_point(state, self.on)
