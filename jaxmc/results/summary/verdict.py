@@ -164,8 +164,8 @@ def summarise(
     notes = list(remarks)
     if constant:
         notes.append(
-            f"{listed(constant)} kept one value in all chains, up to rounding, and is taken to be "
-            "fixed by the model. If it is not, start the chains at different values."
+            f"Constant up to rounding, and taken to be fixed by the model: {listed(constant)}. "
+            "If one should vary, start the chains at different values of it."
         )
     notes += [] if warnings else _explain_rhat(findings, having["correlated"])
     heading = f"{records.chains:,} chains × {records.length:,} draws"
