@@ -256,7 +256,9 @@ def _faults(evidence: Evidence, tests: int) -> list[str]:
     if "unmixed" in mixing or "few" in found:
         return [*found, "short" if length < 4 else "unmixed"]
     # The tails of antithetic chains lag far behind their bulk, and yet mix in a few steps.
-    needed = np.clip(len(means) * length / 10, _FEWEST_IN_TAILS, FEWEST_EFFECTIVE_DRAWS)
+    # The tail ESS is a rough estimate, and the smallest of many is lower by chance.
+    most = max(_FEWEST_IN_TAILS, FEWEST_EFFECTIVE_DRAWS / (1 + np.log(tests) / 5))
+    needed = np.clip(len(means) * length / 10, _FEWEST_IN_TAILS, most)
     # Streamed moments have no tail ESS, but the segments bound that of the spread.
     if row.ess_tail < needed or any(
         x.means.size < _FEWEST_IN_TAILS * x.means.var() for x in segments
