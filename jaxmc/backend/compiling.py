@@ -24,7 +24,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jaxmc.backend.fingerprint import Fingerprint, digest, equations, fingerprint, results_of
-from jaxmc.backend.function import Function, dict_orders, full_precision, hold, is_foreign
+from jaxmc.backend.function import Function, dict_orders, hold, is_foreign, tracing_settings
 from jaxmc.backend.lifting import KEPT_PROGRAMS, Lifted, evaluate, lift, lift_builder, read
 from jaxmc.backend.pytree import Node, PyTree, is_traced, size_of, static
 from jaxmc.backend.uncompiled import ONE_CALL_SECONDS, Routine, is_quick, translate
@@ -368,7 +368,7 @@ def _traced(function: Callable[..., Any], nodes: list[Any], slots: list[_Slot]) 
         # A new function each time, since JAX remembers the traces of an old one.
         trace = jax.make_jaxpr(lambda *inputs: call(*inputs), return_shape=True)
         restart = contextlib.suppress(_NewCall)
-        with restart, _setting(_building, True), full_precision(), _without_collections():
+        with restart, _setting(_building, True), tracing_settings(), _without_collections():
             return trace([x for x in nodes if not isinstance(x, Function)], data)
 
 

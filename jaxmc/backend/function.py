@@ -31,7 +31,7 @@ _promotion: ContextVar[tuple[str, str] | None] = ContextVar("promotion", default
 
 
 @contextlib.contextmanager
-def full_precision(foreign: bool = False) -> Iterator[None]:
+def tracing_settings(foreign: bool = False) -> Iterator[None]:
     """JAX's settings for tracing jaxmc's own code, or with `foreign` the user's.
 
     GPUs and TPUs round the factors of a matrix product unless asked not to. The user's own setting
@@ -151,7 +151,7 @@ class Function(Node):
             trace = jax.make_jaxpr(lambda: jax.tree.leaves(hold(self._called(args, kwargs)).data))
             captured.check_resolution(spoilt, trace().consts)
         try:
-            with full_precision(foreign=True):
+            with tracing_settings(foreign=True):
                 value = self._called(args, kwargs)
         except _TRACER_ERRORS as error:
             if _TRACED not in getattr(error, "__notes__", ()):

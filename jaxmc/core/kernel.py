@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmc.backend.compiling import compiled, under_trace
-from jaxmc.backend.function import full_precision
+from jaxmc.backend.function import tracing_settings
 from jaxmc.backend.pytree import Node, PyTree, static
 from jaxmc.core.checks import describe
 from jaxmc.core.function import as_function
@@ -29,7 +29,7 @@ def _at_full_precision(method: Method) -> Method:
 
     @functools.wraps(method)
     def precise(*args: PyTree, **kwargs: PyTree) -> KernelState:
-        with full_precision():
+        with tracing_settings():
             return method(*args, **kwargs)
 
     vars(precise)["at_full_precision"] = True

@@ -4,7 +4,7 @@ one of those phases each."""
 import contextlib
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import jax
 import optax
@@ -163,13 +163,11 @@ def sample_from(
     now = (start_warmup if settings.warmup else start_sampling)(settings, states)
     store: Store
 
-    def result() -> Result:
-        return result_of(settings, now, store.read)
+    def result(draws: Callable[[int], PyTree]) -> Result:
+        return result_of(settings, now, draws).replace(_starts=states.position)
 
     def target_met() -> str | None:
-        return stopping.target_met(
-            now.step, settings.thin, steps, lambda: result_of(settings, now, store.view)
-        )
+        return stopping.target_met(now.step, settings.thin, steps, lambda: result(store.view))
 
     def save(if_due: bool = False) -> None:
         if checkpoint is not None and (checkpoint.due() or not if_due):
@@ -187,7 +185,7 @@ def sample_from(
                     if now.step < settings.warmup and stopping.out_of_time():
                         save()
                         now = end_warmup(settings, now)
-                        return result().replace(stopped_by="seconds")
+                        return result(store.read).replace(stopped_by="seconds")
                 now = end_warmup(settings, now)
             if not (stopped_by := target_met()):
                 chunks = keep_draws(settings, now, steps, store, stopping.pauses(settings.thin))
@@ -206,7 +204,7 @@ def sample_from(
             if checkpoint is not None or now.phase == "warmup" or now.step < settings.thin:
                 raise
             stopped_by = "interrupt"
-        return result().replace(
+        return result(store.read).replace(
             stopped_by=stopped_by or ("steps" if now.step == steps else "seconds")
         )
 
