@@ -31,7 +31,7 @@ _LONG_TRAJECTORY = 64
 
 # The chains of an improper posterior range further with every attempt: far further if the metric
 # grows with them, which ends the fit at once, and otherwise as a diffusion does.
-_RUNNING_AWAY, _DIFFUSING = 30.0, 1.15
+_RUNNING_AWAY, _DIFFUSING = 30.0, 2.0
 
 
 class Outcome(NamedTuple):
@@ -66,13 +66,17 @@ def reach_of(result: Result) -> np.ndarray:
         return np.log(np.median(np.abs(values - np.median(values, axis=0)), axis=0))
 
 
-def runs_away(history: Sequence[Outcome], factor: float) -> bool:
-    """Whether some scalar ranged `factor` times further in each of the last two attempts."""
-    reaches = [outcome.reach for outcome in history[-3:]]
-    if len(reaches) < 3 or len({reach.shape for reach in reaches}) > 1:
+def runs_away(outcomes: Sequence[Outcome], factor: float) -> bool:
+    """Whether some scalar ranged `factor` times further in each of these attempts than before."""
+    reaches = [outcome.reach for outcome in outcomes]
+    if len(reaches) < 2 or len({reach.shape for reach in reaches}) > 1:
         return False
     with np.errstate(invalid="ignore"):
         return bool((np.diff(reaches, axis=0) > np.log(factor)).all(axis=0).any())
+
+
+def explodes(history: Sequence[Outcome]) -> bool:
+    return len(history) >= 3 and runs_away(history[-3:], _RUNNING_AWAY)
 
 
 def is_settled(history: Sequence[Outcome]) -> bool:
@@ -95,7 +99,7 @@ def next_attempt(
     """The model, perhaps in other coordinates, and the kernel to try; None to give up."""
     last, size = history[-1], floats_in(model)
     apart = sum("groups" in outcome.faults for outcome in history[-3:]) == 3
-    if len(history) == MOST_ATTEMPTS or runs_away(history, _RUNNING_AWAY) or apart:
+    if len(history) == MOST_ATTEMPTS or explodes(history) or apart:
         return None
     if last.choice.patient and last.reason == "slow":
         return None
@@ -132,10 +136,9 @@ def next_attempt(
 def advice(history: Sequence[Outcome], target: float) -> str:
     """Why `fit` gave up, and what the user can do."""
     last = history[-1]
-    diffuses = (
-        "unmixed" in last.faults and "groups" not in last.faults and runs_away(history, _DIFFUSING)
-    )
-    if diffuses or runs_away(history, _RUNNING_AWAY):
+    unmixed = last.faults & {"unmixed", "groups"} == {"unmixed"}
+    diffuses = unmixed and runs_away([history[0], last], _DIFFUSING)
+    if diffuses or explodes(history):
         return (
             "The chains range further with every warmup, so the posterior is probably improper. "
             "Give every parameter a proper prior, and check that the data can identify it."

@@ -51,7 +51,7 @@ def test_a_costly_model_gets_a_thread_on_every_core(layouts, monkeypatch):
     alone = sample(5)
     monkeypatch.setattr(devices, "cores", lambda: 3)
     assert_same_to_rounding(sample(5), alone)
-    assert [(x.groups, x.threads) for x in layouts] == [(1, 1)] * 2 + [(5, 3)] * 2
+    assert [(x.groups, x.threads) for x in layouts] == [(5, 1)] * 2 + [(5, 3)] * 2
 
 
 def test_chains_that_do_not_fit_at_once_run_in_groups(layouts, monkeypatch):
