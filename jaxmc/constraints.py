@@ -209,7 +209,8 @@ def interval(low: Numbers = None, high: Numbers = None) -> Constraint:
     high − exp(u). For an integer entry of `jaxmc.auto_kernel`, both ends are included.
 
     Args:
-        low, high: a number or an array like the entry; None where there is no end.
+        low: a number or an array like the entry; None where there is no end.
+        high: likewise.
 
     Returns:
         A constraint for `jaxmc.constrained`.

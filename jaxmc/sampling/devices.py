@@ -31,7 +31,7 @@ _FEWEST_FOR_CACHE, _CACHE_BYTES, _SMALLEST_GROUP, _LARGEST_GROUP = 2**14, 2**20,
 
 # A block of draws is transposed and copied out while it is still in the processor's cache. But
 # every chunk copies the states too, so a block may grow to hold a few steps' worth.
-_BLOCK_BYTES, _SMALL_BLOCK_BYTES, _LARGEST_BLOCK_BYTES = 2**22, 2**17, 2**28
+_BLOCK_BYTES, _SMALL_BLOCK_BYTES, _LARGEST_BLOCK_BYTES = 2**22, 2**19, 2**28
 _FEWEST_STEPS, _MOST_ROWS = 8, 4096
 
 # NumPy transposes this many numbers in less time than XLA takes to compile a transpose.
@@ -112,7 +112,10 @@ class Blocks:
             # Batching a few chains copies the block, to move their axis to the front.
             small = on_cpu() and 1 < layout.share < FEWEST_CHAINS_LAST
             usual = _SMALL_BLOCK_BYTES if small else _BLOCK_BYTES * (1 if on_cpu() else 16)
-            rows = max(usual // size, _FEWEST_STEPS if thin < _FEWEST_STEPS else 1)
+            rows = max(
+                usual * layout.threads // (size * layout.groups),
+                _FEWEST_STEPS if thin < _FEWEST_STEPS else 1,
+            )
             most = min(_LARGEST_BLOCK_BYTES // (size * layout.groups), _MOST_ROWS)
             self.rows = max(1, min(rows, most, most if on_cpu() else _SAMPLING_STEPS))
         self._spare: list[PyTree] = []

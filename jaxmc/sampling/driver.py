@@ -96,7 +96,7 @@ def keep_draws(
     settings = settings.replace(kernel=tuned_kernel(settings, progress.warmup))
     chains, step, thin = progress.chains(), progress.step, settings.thin
     sampler = Sampler(settings, Stream.RUN, chains, int(min(stop, pause(step)) - step) // thin)
-    layout, blocks, pacer = sampler.layout, sampler.blocks, Pacer()
+    layout, blocks, pacer = sampler.layout, sampler.blocks, Pacer(sampler.layout.groups)
     groups, start, pending = layout.place(chains), progress, None
     del chains
 
@@ -122,6 +122,7 @@ def keep_draws(
             pending, started = started, None
         if pending:
             before, progress = progress.step, collect(*pending)
+            pacer.lap()
             yield progress
             pacer.finished(progress.step - before)
         pending = started
@@ -158,6 +159,7 @@ def _warmup_loop(settings: Settings, progress: Progress, chains: Chains) -> tupl
             )
 
     settings = layout.replicate(settings)
+    programs: dict[tuple[int, int] | None, Program] = {}
 
     def in_one_program(memory: tuner.Memory, groups: list[Chains], step: int, stop: int) -> Any:
         trips = None if devices.on_cpu() else devices.warmup_trips(step, stop)
@@ -165,7 +167,9 @@ def _warmup_loop(settings: Settings, progress: Progress, chains: Chains) -> tupl
         trace = zeros(tuner.trace_shapes(memory), _LONGEST_WARMUP_CHUNK)
         limits = np.int32(step), np.int32(stop)
         args = settings.replace(trips=trips), *limits, layout.replicate(memory), groups[0], trace
-        (memory, trace), chains = _on_devices(layout, program(loop.warmup_chunk, *args))(*args)
+        if trips not in programs:
+            programs[trips] = _on_devices(layout, program(loop.warmup_chunk, *args))
+        (memory, trace), chains = programs[trips](*args)
         return memory, [chains], jax.tree.map(lambda x: np.asarray(x)[: stop - step], trace), stop
 
     return layout, in_one_program
@@ -226,6 +230,7 @@ def warm_up(settings: Settings, progress: Progress) -> Iterator[Progress]:
             )
             groups = layout.place(chains)
         fetch = functools.partial(layout.gather, jax.block_until_ready(groups))
+        pacer.lap()
         yield (progress := Progress("warmup", stop, fetch, tuner=memory, warmup=dict(history)))
         pacer.finished(stop - step)
 

@@ -11,6 +11,7 @@ from jaxmc.sampling.hosts import agreed
 from jaxmc.sampling.progress import Progress
 
 _FIRST_CHUNK, _SECONDS_A_CHUNK = 4, 0.2
+_CHEAP_GROUPS, _MOST_SECONDS = 8, 3.0
 
 # Events are summed in 32 bits within a chunk, and in 64 bits across chunks.
 _LONGEST_CHUNK = 2**16
@@ -19,16 +20,21 @@ _LONGEST_CHUNK = 2**16
 class Pacer:
     """Chunks short enough to keep a bar moving and Ctrl-C answered, and no shorter."""
 
-    def __init__(self) -> None:
+    def __init__(self, groups: int = 1) -> None:
+        # Each group's part of a chunk has a cost of its own, whatever its length.
+        self._seconds = min(_SECONDS_A_CHUNK * max(1, groups / _CHEAP_GROUPS), _MOST_SECONDS)
         self.steps = _FIRST_CHUNK
-        self._since = time.perf_counter()
+        self._elapsed, self._since = 0.0, time.perf_counter()
+
+    def lap(self) -> None:
+        """A chunk has arrived. It may have computed while the last was saved, so that counts."""
+        now = time.perf_counter()
+        self._elapsed, self._since = now - self._since, now
 
     def finished(self, steps: int) -> None:
-        now = time.perf_counter()
-        affordable = int(steps * _SECONDS_A_CHUNK / max(now - self._since, 1e-6))
+        affordable = int(steps * self._seconds / max(self._elapsed, 1e-6))
         most = min(64 * self.steps, _LONGEST_CHUNK)
         self.steps = agreed(max(1, min(max(affordable, self.steps // 2), most)))
-        self._since = now
 
 
 def is_wanted(bar: bool | None) -> bool:

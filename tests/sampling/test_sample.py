@@ -201,7 +201,7 @@ def test_ctrl_c_hands_back_what_was_drawn(monkeypatch):
         result = sample(warmup=0)
     assert result.stopped_by == "interrupt"
     assert_array_equal(result.draws, np.asarray(whole.draws)[:, :24])
-    assert_array_equal(result.state.position, np.asarray(whole.draws)[:, 17])
+    assert_array_equal(result.state.position, np.asarray(whole.draws)[:, 23])
 
 
 def test_each_chain_can_have_a_start_of_its_own():

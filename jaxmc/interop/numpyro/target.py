@@ -195,7 +195,8 @@ def from_numpyro(model: Callable[..., object], /, *args: Any, **kwargs: Any) -> 
 
     Args:
         model: a NumPyro model function.
-        *args, **kwargs: its arguments.
+        *args: its positional arguments.
+        **kwargs: its keyword arguments.
 
     Returns:
         A `Target`, for `jaxmc.fit`, or whose `kernel()`, `init` and `record` go to `jaxmc.sample`.
