@@ -157,8 +157,9 @@ class Monitor(Stopping):
         self.summary: Summary | None = None
 
     def next_look(self, draws: int) -> float:
-        """32, 36, 40, … 64, 72, 80, …"""
-        unit = 1 << (max(draws, _FIRST_LOOK).bit_length() - 4)
+        """32, 64, 128, and then eight times in each doubling."""
+        bits = (max(draws, _FIRST_LOOK) - 1).bit_length()
+        unit = 1 << (bits if draws <= _FEWEST_STEPS else bits - 4)
         return -(-max(draws, _FIRST_LOOK) // unit) * unit
 
     def _is_slow(self, result: Result) -> bool:

@@ -69,7 +69,7 @@ def arranged(
         threads = max(1, min(cores(), chains // fewest))
         size = -(-chains // threads)
         costly = threads > 1 and fewest == 1 and cost * size >= _WORTH_THREADS_EACH_STEP
-        size = 1 if size < FEWEST_CHAINS_LAST else size
+        size = 1 if size < FEWEST_CHAINS_LAST and cost >= _WORTH_THREADS_EACH_STEP else size
     if on_cpu() and layout.share >= _FEWEST_FOR_CACHE:
         in_cache = _CACHE_BYTES // size_of(one_chain(states))
         size = min(size, max(in_cache, _SMALLEST_GROUP), _LARGEST_GROUP)

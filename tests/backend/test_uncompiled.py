@@ -99,6 +99,9 @@ def test_a_loop_of_unknown_length_is_left_to_xla_once_it_runs_long():
         assert not compiled
         assert by_numpy(np.float32(3 * 2**100)) == 3 / 4
         assert compiled
+    rows = np.float32([[9, 5], [1, 1], [2, 40]])
+    batched = jax.vmap(lambda row: lax.while_loop(lambda x: x[0] > 1, lambda x: x / 2, row))
+    np.testing.assert_array_equal(program(batched, rows).by_numpy(1e9)(rows), batched(rows))
 
 
 def test_results_computed_together_keep_every_bit(float64):

@@ -80,17 +80,19 @@ def _scan(eqn: Equation, body: Routine, *operands: Array) -> list[Array]:
     return [*carry, *stacks]
 
 
-def _has_one_test(eqn: Equation) -> bool:
-    """A loop that `jax.vmap` batched has a test for each row."""
-    return analysis.opened(eqn.params["cond_jaxpr"]).outvars[0].aval.ndim == 0
-
-
 def _while(eqn: Equation, test: Routine, body: Routine, *operands: Array) -> list[Array]:
     for_test, for_body, carry = analysis.while_sections(eqn, operands)
     for _ in range(_MOST_ROUNDS):
-        if not test(*for_test, *carry)[0]:
+        # A loop that `jax.vmap` batched has a test for each of its carries' leading indices.
+        if not (active := np.asarray(test(*for_test, *carry)[0])).any():
             return list(carry)
-        carry = body(*for_body, *carry)
+        pairs = zip(body(*for_body, *carry), carry, strict=True)
+        carry = [
+            np.where(active.T, np.transpose(new), np.transpose(old)).T.copy()
+            if active.ndim
+            else new
+            for new, old in pairs
+        ]
     raise TimeoutError  # `Routine.apply` then leaves the whole call to XLA
 
 
@@ -170,7 +172,7 @@ class _Writer:
         if platforms := eqn.params.get("branches_platforms"):
             chosen = next((i for i, each in enumerate(platforms) if "cpu" in (each or ())), -1)
             return self.body(eqn.params["branches"][chosen], inputs[1:])
-        if analysis.control_flow(eqn) == "while" and _has_one_test(eqn):
+        if analysis.control_flow(eqn) == "while":
             parts = [translate(eqn.params[part]) for part in ("cond_jaxpr", "body_jaxpr")]
             cost = _USUAL_ROUNDS * sum(x.seconds for x in parts), sum(x.left_to_jax for x in parts)
             return self.call_for(eqn, partial(_while, eqn, *parts), inputs, *cost)
