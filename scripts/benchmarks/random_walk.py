@@ -40,7 +40,7 @@ def both_sides(name: str, chains: int, steps: int, keep: bool) -> tuple[Callable
     """Runs that keep every draw, or only the last."""
     density, start, scale, _, _ = PROBLEMS[name]
 
-    def logdensity(x: jax.Array) -> jax.Array:  # a new function, so that both sides compile
+    def logdensity(x: jax.Array) -> jax.Array:
         return density(x)
 
     positions = jnp.tile(jnp.asarray(start, float), (chains, 1))
@@ -90,14 +90,18 @@ def against_blackjax(
     return Row(label, "ns a step", ours, "BlackJAX", peer, target)
 
 
+def first_call(side: Callable[[], object]) -> float:
+    jax.clear_caches()  # jaxmc would reuse its program for any function with the same code
+    return seconds(side)
+
+
 def rows() -> Iterator[Row]:
     print(f"{CHAINS:,} chains, unless a row says otherwise.\n")
     for side in both_sides("10-d Gaussian", 16, 2, True):
         side()  # the first compilation of a process also loads the compiler
     for name, (_, _, _, steps, target) in PROBLEMS.items():
         sides = both_sides(name, CHAINS, steps, keep=False)
-        fresh = [both_sides(name, CHAINS, steps, keep=False) for _ in range(2)]
-        first_calls = np.min([[seconds(side) for side in pair] for pair in (sides, *fresh)], axis=0)
+        first_calls = np.min([[first_call(side) for side in sides] for _ in range(2)], axis=0)
         *times, least = race(*sides, floor(name, CHAINS, steps))
         ours, peer, least = (t / steps / CHAINS * 1e9 for t in (*times, least))
         yield Row(f"{name}, last draw kept", "ns a step", ours, "BlackJAX", peer, target)
