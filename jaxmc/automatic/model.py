@@ -147,4 +147,4 @@ def has_walls(model: Model, positions: Position) -> bool:
     pairs = tuple(jax.tree.map(lambda x, at=at: np.asarray(x)[at], positions) for at in rows)
     space = as_space({} if declared is None else declared)
     # Far out, any density can overflow. A wall that matters is met again and again.
-    return np.mean(once_in_batches(_beyond, (model.logdensity, space), pairs)) < 0.95
+    return bool(np.mean(once_in_batches(_beyond, (model.logdensity, space), pairs)) < 0.95)

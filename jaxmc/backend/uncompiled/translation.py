@@ -81,7 +81,8 @@ def _scan(eqn: Equation, body: Routine, *operands: Array) -> list[Array]:
 
 
 def _while(eqn: Equation, test: Routine, body: Routine, *operands: Array) -> list[Array]:
-    for_test, for_body, carry = analysis.while_sections(eqn, operands)
+    sections: tuple[Sequence[Array], ...] = analysis.while_sections(eqn, operands)
+    for_test, for_body, carry = sections
     for _ in range(_MOST_ROUNDS):
         # A loop that `jax.vmap` batched has a test for each of its carries' leading indices.
         if not (active := np.asarray(test(*for_test, *carry)[0])).any():
@@ -174,8 +175,8 @@ class _Writer:
             return self.body(eqn.params["branches"][chosen], inputs[1:])
         if analysis.control_flow(eqn) == "while":
             parts = [translate(eqn.params[part]) for part in ("cond_jaxpr", "body_jaxpr")]
-            cost = _USUAL_ROUNDS * sum(x.seconds for x in parts), sum(x.left_to_jax for x in parts)
-            return self.call_for(eqn, partial(_while, eqn, *parts), inputs, *cost)
+            usual = _USUAL_ROUNDS * sum(x.seconds for x in parts), sum(x.left_to_jax for x in parts)
+            return self.call_for(eqn, partial(_while, eqn, *parts), inputs, *usual)
         if name and _is_plain(eqn) and (results := self.plain(eqn, inputs)) is not None:
             return results
         # JAX would compile a whole loop. Keys are wrapped and unwrapped with no compilation.
