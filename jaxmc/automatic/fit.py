@@ -193,6 +193,7 @@ def fit(
     if result.stopped_by in ("seconds", "interrupt"):
         cause = "Ctrl-C" if result.stopped_by == "interrupt" else "max_seconds"
         warnings = [f"{cause} stopped fit before a trustworthy ESS of {target:,.0f}."]
+    result = result._with_model(model.target, key)
     result = result.replace(_notes=_in_words(history, chains), _warnings=tuple(warnings))
     if result.stopped_by == "ess" and monitor.summary is not None:
         result._summaries[False] = monitor.summary

@@ -21,6 +21,7 @@ from jaxmc.core.types import Key, LogDensity, Position
 from jaxmc.kernels.dispersed import dispersed
 from jaxmc.kernels.entries import entries_of
 from jaxmc.kernels.space import Constraints, Space, as_space, by_entry
+from jaxmc.results import model as results
 from jaxmc.sampling.devices import KEY_TYPE
 from jaxmc.sampling.initialise import PerChain, is_function, key_orders
 
@@ -29,13 +30,15 @@ _ALL_BUT_INFINITE = 1e15
 _PAIRS = 256
 
 
-class Target(Protocol):
-    """A model from another library."""
+class Target(results.Model, Protocol):
+    """A model from another library: see `jaxmc.interop.target.Target`."""
 
     logdensity: LogDensity
     example: Position
     constraints: Constraints
     record: Callable[..., PyTree]
+    prior: LogDensity
+    draw_prior: Callable[[Key], Position]
 
     @property
     def init(self) -> Callable[[Key], Position]: ...

@@ -15,7 +15,9 @@ from jaxmc.core import tally, traits
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.plain import outer_kernel, outer_state
+from jaxmc.core.types import Key
 from jaxmc.results import arviz, concerns
+from jaxmc.results.model import Model
 from jaxmc.results.summary import Records, Streamed, Summary, constants, summarise
 
 
@@ -73,6 +75,7 @@ class Result(Node):
     _restarted: jax.Array | None = None  # which chains warmup restarted
     _notes: tuple[str, ...] = static(default=())  # lines for the summary
     _warnings: tuple[str, ...] = static(default=())  # each makes the run untrusted
+    _model: Model | None = static(default=None)
     _count: int = static()
     _rank: int = static()
 
@@ -96,6 +99,13 @@ class Result(Node):
             _count=count,
             _rank=jax.tree.leaves(chains.states)[0].ndim,
         )
+
+    def _with_model(self, model: Model | None, key: Key) -> "Result":
+        """With the model whose `record` made the draws, or None for a plain density.
+
+        `key` draws back any sites that the model summed out. It may be the run's own.
+        """
+        return self.replace(_model=model)
 
     @property
     def draws(self) -> PyTree:

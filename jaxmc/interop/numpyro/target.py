@@ -1,23 +1,18 @@
 """A NumPyro model as a target."""
 
-import copy
-import functools
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any
 
 import jax
-import numpy as np
 from jax.tree_util import Partial
 
-from jaxmc.automatic.auto_kernel import Maker, assemble, plan, show
 from jaxmc.backend.compiling import called_once
-from jaxmc.backend.pytree import PyTree, is_float, is_traced
-from jaxmc.constraints import Constraint
+from jaxmc.backend.pytree import PyTree
 from jaxmc.core.function import Function, hold
-from jaxmc.core.kernel import Kernel, State
+from jaxmc.core.kernel import State
 from jaxmc.core.types import Key, Numbers, Position
+from jaxmc.interop import target as base
 from jaxmc.interop.numpyro import density, noncentring
-from jaxmc.interop.numpyro.search import valid_positions
 from jaxmc.interop.numpyro.sites import Model
 from jaxmc.interop.numpyro.supports import (
     VaryingSupports,
@@ -27,10 +22,7 @@ from jaxmc.interop.numpyro.supports import (
     unconstrain_sites,
 )
 from jaxmc.interop.numpyro.survey import at_origin, survey
-from jaxmc.kernels.dispersed import as_scatter, draw_start
-from jaxmc.kernels.gradient.hmc import hmc
-
-_SPREAD = 2.0
+from jaxmc.results.model import Draw
 
 
 @called_once
@@ -49,7 +41,7 @@ def _takes_traced_data(model: Model, example: Position) -> bool:
     return True
 
 
-class Target:
+class Target(base.Target):
     """A NumPyro model with its data. Its position is a dict of the latent sites.
 
     Attributes:
@@ -62,9 +54,8 @@ class Target:
 
     def __init__(self, model: Model, centred: "Target | None" = None) -> None:
         self._model, self._centred = model, centred
-        self._held_values: dict[str, Numbers] = {}
         found = survey(model)
-        origin, ends, self._origin_is_valid = _result_of(hold(Partial(at_origin, model)))
+        origin, ends, self._example_is_valid = _result_of(hold(Partial(at_origin, model)))
         self.example = {name: origin[name] for name in found.names}
         self._hides_data = not _takes_traced_data(model, self.example)
         hidden = tuple(name for name in found.names if centred and name not in centred.example)
@@ -77,7 +68,7 @@ class Target:
         varying = VaryingSupports(
             forward=self._function(constrain_sites), inverse=self._function(unconstrain_sites)
         )
-        self.constraints: dict[str, Constraint] = {}
+        self.constraints = {}
         for name in found.names:
             if name in found.ends:
                 if (interval := found.integer_range(name, ends)) is not None:
@@ -92,42 +83,8 @@ class Target:
         # A Partial's function is no leaf, so a user's own `jit` leaves the data inside it alone.
         return hold(Partial(held)) if self._hides_data else held
 
-    @functools.cached_property
-    def init(self) -> Callable[[Key], Position]:
-        """`key -> position`: valid starts for `jaxmc.sample`, spread over every site's support.
-
-        They are those of `jaxmc.dispersed` with `integers=True`. Where few of those are valid, as
-        with a latent count that must exceed the data, valid ones are searched for first.
-        """
-        held = self._held_values
-        spread = {name: 0.0 if name in held else _SPREAD for name in self.example}
-        constraints = {name: x for name, x in self.constraints.items() if name not in held}
-        centre, scatter = as_scatter({**self.example, **held}, spread, constraints, integers=True)
-        valid, origin_is_valid = None, self._origin_is_valid
-        if not is_traced(origin_is_valid) and (
-            held or not origin_is_valid or not all(map(is_float, centre.values()))
-        ):
-            faults = self._function(density.faults)
-            valid = valid_positions(centre, scatter, faults, self.draw_prior, held)
-        return Partial(draw_start, centre, scatter, self.logdensity, valid)
-
-    def starting_at(self, values: Mapping[str, Numbers]) -> Self:
-        """The same target, with an `init` that starts these sites here and disperses the others.
-
-        Args:
-            values: by site, a value of its shape or one that broadcasts to it.
-        """
-        if not isinstance(values, Mapping) or set(values) - set(self.example):
-            given = list(values) if isinstance(values, Mapping) else type(values).__name__
-            raise ValueError(
-                f"values must be a dict of latent sites, among {list(self.example)}, not {given}."
-            )
-        changed = copy.copy(self)
-        vars(changed).pop("init", None)
-        changed._held_values = self._held_values | {
-            name: _conformed(name, value, self.example[name]) for name, value in values.items()
-        }
-        return changed
+    def _faults(self) -> Function:
+        return self._function(density.faults)
 
     def noncentred(self, draws: Mapping[str, Numbers] | None = None) -> "Target | None":
         """The same posterior in coordinates that remove the funnels of a hierarchical model.
@@ -157,34 +114,18 @@ class Target:
             {k: x for k, x in self._held_values.items() if k in target.example}
         )
 
-    def inner(self, gradient: Maker = hmc, *, quiet: bool = False) -> Maker:
-        """The function from a log density to this model's kernel, as `jaxmc.tempering` takes it.
+    @property
+    def observed_data(self) -> Mapping[str, Numbers]:
+        raise NotImplementedError
 
-        Args:
-            gradient: makes the kernel of the continuous sites from their log density.
-            quiet: whether to leave out the printed choice of kernels.
-        """
-        blocks = plan(self.logdensity, self.example, self.constraints, gradient)
-        if not quiet:
-            show(blocks)
-        return functools.partial(assemble, tuple(maker for maker, _ in blocks.values()))
+    def pointwise(self, draw: Draw) -> Draw:
+        raise NotImplementedError
 
-    def kernel(self, gradient: Maker = hmc, *, quiet: bool = False) -> Kernel:
-        """The kernel that `jaxmc.auto_kernel` chooses for the model's sites and supports."""
-        return self.inner(gradient, quiet=quiet)(self.logdensity)
+    def draw_predictive(self, key: Key, draw: Draw) -> Draw:
+        raise NotImplementedError
 
-
-def _conformed(name: str, value: Numbers, like: jax.Array) -> np.ndarray:
-    try:
-        array = np.broadcast_to(np.asarray(value, float), like.shape)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"The start of {name!r} must be numbers of the shape {like.shape}, not {value!r}."
-        ) from None
-    if not np.isfinite(array).all() or not (is_float(like) or np.all(array == array.round())):
-        kind = "finite" if is_float(like) else "whole numbers"
-        raise ValueError(f"The start of {name!r} must be {kind}, but it is {value}.")
-    return array.astype(like.dtype)
+    def with_data(self, *args: Any, **kwargs: Any) -> "Target":
+        raise NotImplementedError
 
 
 def from_numpyro(model: Callable[..., object], /, *args: Any, **kwargs: Any) -> Target:

@@ -1,4 +1,4 @@
-"""Search for positions where a NumPyro model has a density, by reducing its impossible terms."""
+"""Search for positions where a model has a density, by reducing its impossible terms."""
 
 import contextlib
 from collections.abc import Callable

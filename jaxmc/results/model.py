@@ -1,0 +1,68 @@
+"""What a result asks of the model that it was fitted to."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, runtime_checkable
+
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxmc.core.types import Key
+
+# Values by the model's own names, with no axis for chains or draws.
+Draw = dict[str, Array]
+
+
+@runtime_checkable
+class Model(Protocol):
+    """A model with its data, as `Result` uses it. `jaxmc.interop.target.Target` is one.
+
+    A `draw` is one row of `result.draws`: the latent and deterministic variables in natural terms.
+    Methods that take a draw or a key are pure JAX functions for one of them. The result traces
+    them, and maps them over all draws in batches of bounded memory. Nothing here is asked for
+    while sampling, so it should be computed on demand. A result pickles only if its model does.
+
+    An algorithm attaches its model as its last step, with `result._with_model(model, key)`.
+    """
+
+    @property
+    def dims(self) -> Mapping[str, Sequence[str | None]]:
+        """For any variable, observed ones too, a name or None for each axis of one draw.
+
+        An array of that variable with fewer axes, such as the log likelihood of a multivariate
+        observation, gets the leading names.
+        """
+
+    @property
+    def coords(self) -> Mapping[str, ArrayLike]:
+        """The labels along some of the named axes. The others count from 0."""
+
+    @property
+    def observed_data(self) -> Mapping[str, ArrayLike]:
+        """The value of each observed variable."""
+
+    @property
+    def constant_data(self) -> Mapping[str, ArrayLike]:
+        """Named inputs that have no distribution, such as predictors."""
+
+    def pointwise(self, draw: Draw) -> Draw:
+        """For each observed variable, the log likelihood of each of its observations."""
+
+    def draw_predictive(self, key: Key, draw: Draw) -> Draw:
+        """New values of the observed variables, given the latent ones in `draw`.
+
+        A latent variable that `draw` lacks, or has in another shape, is drawn from its prior. It
+        is returned too, as is any deterministic variable that may differ from the one in `draw`.
+        """
+
+    def draw_prior_predictive(self, key: Key) -> tuple[Draw, Draw]:
+        """The latent and deterministic variables from the prior, and observations given them."""
+
+    def with_data(self, *args: Any, **kwargs: Any) -> "Model":
+        """The same model on other data, which may differ in size and need not have outcomes."""
+
+    @property
+    def summed_sites(self) -> tuple[str, ...]:
+        """The discrete variables that were summed out of the density. Usually there are none."""
+
+    def draw_summed(self, key: Key, draw: Draw) -> Draw:
+        """What `draw` lacks: the `summed_sites` given it and the data, and what depends on them."""
