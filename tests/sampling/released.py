@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from jax.tree_util import Partial
 
 import jaxmc
@@ -26,6 +27,43 @@ def ridge(p):
 
 def draw_a(key, p):
     return p["b"].sum() / 3 + jaxmc.random.normal(key) / 3**0.5
+
+
+def group_means(y):
+    import numpyro
+    from numpyro import distributions as dist
+
+    sigma = numpyro.sample("sigma", dist.HalfNormal(2.0))
+    mu = numpyro.sample("mu", dist.Normal(0.0, 2.0))
+    share = numpyro.sample("share", dist.Uniform(0.5, 3.0))
+    numpyro.deterministic("ratio", mu / sigma)
+    with numpyro.plate("rows", len(y)):
+        numpyro.sample("y", dist.Normal(mu, share * sigma), obs=y)
+
+
+def two_labels(y):
+    import numpyro
+    from numpyro import distributions as dist
+
+    mu = numpyro.sample("mu", dist.Normal(0.0, 2.0))
+    with numpyro.plate("rows", len(y)):
+        label = numpyro.sample("label", dist.Bernoulli(0.4))
+        numpyro.sample("y", dist.Normal(mu * label, 1.0), obs=y)
+
+
+def moving_bound(y):
+    import numpyro
+    from numpyro import distributions as dist
+
+    top = numpyro.sample("top", dist.Gamma(3.0, 1.0))
+    mu = numpyro.sample("mu", dist.Uniform(0.0, top))
+    numpyro.sample("y", dist.Normal(mu, 1.0), obs=y)
+
+
+def of_numpyro(model):
+    pytest.importorskip("numpyro")
+    target = jaxmc.interop.from_numpyro(model, Y)
+    return {"kernel": target.kernel(quiet=True), "init": target.init, "record": target.record}
 
 
 START = {"a": 0.0, "b": np.zeros(2, np.float32)}
@@ -50,6 +88,9 @@ CALLS = {
     },
     "mixture": lambda: {"kernel": jaxmc.mixture(jaxmc.mala(ridge), jaxmc.slice_sampler(ridge))},
     "ladder": lambda: {"kernel": jaxmc.tempering(ridge, jaxmc.random_walk, betas=[1, 0.5, 0.2])},
+    "numpyro": lambda: of_numpyro(group_means),
+    "numpyro_labels": lambda: of_numpyro(two_labels),
+    "numpyro_bound": lambda: of_numpyro(moving_bound),
 }
 
 

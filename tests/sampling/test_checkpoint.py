@@ -401,3 +401,9 @@ def test_the_first_release_s_runs_open_and_end_as_they_did(format_1, name):
             *map(jax.tree.leaves, (resumed.draws, finished.draws)), strict=True
         ):
             assert np.median(np.abs(found - expected)[:, -10:]) < 1e-2
+
+
+def test_the_first_release_s_run_of_a_model_is_refused_for_other_data(format_1, monkeypatch):
+    monkeypatch.setattr(released, "Y", released.Y + np.float32(1e-6))
+    with pytest.raises(ValueError, match=r"the data of kernel\.logdensity was"):
+        released.sample("numpyro", format_1 / "numpyro" / "finished")

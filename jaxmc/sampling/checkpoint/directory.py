@@ -67,7 +67,7 @@ class Checkpoint:
                 f"The checkpoint {self.path} has format {facts['format']}, and this jaxmc reads "
                 f"formats up to {FORMAT}. Upgrade jaxmc, or use a new path."
             )
-        return {**facts, "run": format_1.run_now(facts["run"])} if facts["format"] == 1 else facts
+        return facts
 
     def __enter__(self) -> "Checkpoint":
         with contextlib.ExitStack() as held:
@@ -117,7 +117,8 @@ class Checkpoint:
         with together():
             facts = self._facts()
             if facts is not None:
-                self._refuse(identity.differences(facts["run"], run))
+                then = format_1.run_now(facts["run"], run) if facts["format"] == 1 else facts["run"]
+                self._refuse(identity.differences(then, run))
         rows = facts["chunk_draws"] if facts else rows_of_chunk(draw, chains, draws)
         self._store = DrawsOnDisk(self.path / "draws", draw, chains, rows, draws)
         self._held.callback(self._store.close)

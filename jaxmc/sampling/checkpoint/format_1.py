@@ -23,9 +23,7 @@ FIELDS: dict[str, str] = {
     "trails": "sums",
 }
 
-# The class of a kernel, and the fields of a kernel.
-KERNELS: dict[str, str] = {}
-SETTINGS: dict[str, str] = {}
+_DIGEST = re.compile(r"#\w+")
 
 
 def path_now(path: str, known: Container[str]) -> str:
@@ -36,12 +34,19 @@ def path_now(path: str, known: Container[str]) -> str:
     return path if path in known else "/".join(FIELDS.get(word, word) for word in path.split("/"))
 
 
-def run_now(run: dict[str, Any]) -> dict[str, Any]:
-    """The description of the run that made the checkpoint."""
+def run_now(then: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+    """The description of the run that made the checkpoint, as far as `now` can be held to it.
 
-    def renamed(name: str, value: Any) -> tuple[str, Any]:
-        name = re.sub(r"(?<=\.)\w+", lambda field: SETTINGS.get(field[0], field[0]), name)
-        return name, KERNELS.get(value, value) if name.startswith("the kind of") else value
-
-    arguments = dict(renamed(*item) for item in run["arguments"].items())
-    return {**run, "arguments": arguments, "arrays": {}}
+    A NumPyro model's kernel held other numbers beside the data, and its chains started elsewhere
+    if it had integer sites. So data is compared by its arrays, and the probe checks the rest.
+    """
+    arrays = set(_DIGEST.findall(str(now["arguments"])))
+    arguments = {
+        name: value
+        for name, value in then["arguments"].items()
+        if not (name.startswith("the data of") or name.endswith(".space"))
+        or not arrays.issuperset(_DIGEST.findall(value))
+    }
+    has_integers = re.search(r": (u?int|bool)", arguments["the position"])
+    starts = {} if has_integers else then["starts"]
+    return {**then, "arguments": arguments, "starts": starts, "arrays": {}}
