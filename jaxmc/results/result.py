@@ -1,5 +1,6 @@
 """What `run` and `sample` return."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -10,15 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmc.adaptation import rescue
-from jaxmc.backend.pytree import Node, PyTree, is_traced, named_leaves, static
+from jaxmc.backend.pytree import Node, PyTree, is_traced, named_leaves, size_of, static
 from jaxmc.core import tally, traits
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.plain import outer_kernel, outer_state
 from jaxmc.core.types import Key
-from jaxmc.results import arviz, concerns
+from jaxmc.results import arviz, concerns, html
 from jaxmc.results.model import Model
 from jaxmc.results.summary import Records, Streamed, Summary, constants, summarise
+
+# Showing a result computes its summary only up to this size, which takes a few seconds.
+_MOST_SCALARS_SHOWN, _MOST_BYTES_SHOWN = 2000, 2**26
 
 
 class Chains(NamedTuple):
@@ -275,3 +279,21 @@ class Result(Node):
     def __repr__(self) -> str:
         early = "" if self.stopped_by == "steps" else f", stopped_by={self.stopped_by!r}"
         return f"Result(chains={self._chain_count}, steps={self.steps}, draws={self._count}{early})"
+
+    def _is_quick_to_summarise(self) -> bool:
+        if size_of((self._draws, self._chains.memories)) > _MOST_BYTES_SHOWN:
+            return False
+        streamed = [entry.batches.means for entry in (self._records().streamed or {}).values()]
+        entries = [*jax.tree.leaves(self._draws), *streamed]
+        return sum(math.prod(x.shape[2:]) for x in entries) <= _MOST_SCALARS_SHOWN
+
+    def _repr_html_(self) -> str:
+        draws = named_leaves(self._draws)
+        try:
+            self._require_one_run("summary()")
+            if self._summaries or self._is_quick_to_summarise():
+                return self.summary(exact=True in self._summaries)._repr_html_()
+            reason = "This result is large. For its estimates and checks, call its summary()."
+            return html.unexamined(repr(self), draws, reason, self._concerns())
+        except (TypeError, ValueError) as refusal:  # each says why there is no summary
+            return html.unexamined(repr(self), draws, str(refusal))

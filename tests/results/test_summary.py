@@ -182,7 +182,7 @@ def test_rows_are_found_by_name_and_names_stay_text():
     )
     with pytest.raises(KeyError, match="no entry 'v'"):
         summary["v"]
-    assert "and 21 more rows" in str(summary)
+    assert "and 66 more rows" in str(summary)
     assert "\x1b" not in str(summary)
     page = summary._repr_html_()
     assert "<b>" not in page

@@ -1,7 +1,7 @@
 """The table of a run's estimates with its verdict, as text, HTML or pandas."""
 
-import html
-import itertools
+import heapq
+import math
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -10,8 +10,10 @@ import numpy as np
 
 from jaxmc.backend.pytree import scalar_names
 from jaxmc.core.extras import require
+from jaxmc.results import html
 
-_MOST_PRINTED_ROWS = 60
+# A table of more rows than the first number is cut to the second, and starts with the worst.
+_LONGEST_WHOLE, _SHORTENED, _WORST_ROWS = 60, 30, 15
 
 
 class Row(NamedTuple):
@@ -34,6 +36,8 @@ class Row(NamedTuple):
 class Summary(Mapping[str, Row]):
     """Prints as a table. `summary["beta"]` is an entry's `Row`; `summary["beta[0]"]` a scalar's.
 
+    A table of over 60 rows shows the 15 worst, and then the smallest entries that fit in 30.
+
     Attributes:
         warnings: each reason to distrust the run, with what to try.
         acceptance: the acceptance rate over all chains, by part.
@@ -41,6 +45,7 @@ class Summary(Mapping[str, Row]):
 
     warnings: list[str]
     acceptance: dict[str, float]
+    _blamed: frozenset[str] = frozenset()  # the scalars that a warning is about
 
     def __init__(
         self,
@@ -50,7 +55,9 @@ class Summary(Mapping[str, Row]):
         warnings: list[str],
         notes: list[str],
         faults: frozenset[str] = frozenset(),
+        blamed: frozenset[str] = frozenset(),
     ) -> None:
+        self._blamed = blamed
         self._faults = faults  # the kinds of fault that the draws show
         self._rows, self._heading, self._notes = rows, heading, notes
         self.acceptance, self.warnings = acceptance, warnings
@@ -91,9 +98,29 @@ class Summary(Mapping[str, Row]):
         frame.attrs["warnings"] = list(self.warnings)
         return frame
 
+    def _badness(self, scalar: tuple[str, Row]) -> tuple[bool, float, float]:
+        """Blamed scalars are worst; then R-hat decides to two decimals, and then the ESS."""
+        name, row = scalar
+        blamed = name in self._blamed
+        # R-hat is NaN for a scalar that failed to move, and for one that the model fixes.
+        rhat = (math.inf if blamed else 0) if math.isnan(row.rhat) else max(round(row.rhat, 2), 1)
+        sizes = [size for size in (row.ess_bulk, row.ess_tail) if not math.isnan(size)]
+        return blamed, rhat, -min(sizes, default=math.inf)
+
+    def _shown(self) -> list[tuple[str, Row]]:
+        scalars = list(self._scalars())
+        if len(scalars) <= _LONGEST_WHOLE:
+            return scalars
+        shown, rows = dict(heapq.nlargest(_WORST_ROWS, scalars, self._badness)), dict(scalars)
+        # The small entries of a large model are usually the ones that it was fitted for.
+        for name, row in sorted(self._rows.items(), key=lambda entry: np.size(entry[1].mean)):
+            if len(shown) + np.size(row.mean) <= _SHORTENED:
+                shown |= {label: rows[label] for label in scalar_names(name, np.shape(row.mean))}
+        return list(shown.items())
+
     def _cells(self) -> tuple[list[list[str]], int]:
         """The printed rows, headings first, and how many more there are."""
-        scalars = list(itertools.islice(self._scalars(), _MOST_PRINTED_ROWS))
+        scalars = self._shown()
         cells = [["", *Row._fields]]
         for name, row in scalars:
             sizes = [f"{size:,.0f}" for size in (row.ess_bulk, row.ess_tail)]
@@ -101,7 +128,7 @@ class Summary(Mapping[str, Row]):
             errors = [f"{row.sd:#.4g}".rstrip("."), f"{row.mcse:.2g}"]
             cells.append(
                 [
-                    _printable(name),
+                    html.printable(name),
                     _located(row.mean, row.sd),
                     *errors,
                     *located,
@@ -120,46 +147,35 @@ class Summary(Mapping[str, Row]):
         return cells, sum(np.size(row.mean) for row in self._rows.values()) - len(scalars)
 
     def _remarks(self, hidden: int) -> list[str]:
-        remarks = [f"… and {hidden:,} more rows; index the summary by name."] if hidden else []
+        remarks = [
+            f"… and {hidden:,} more rows. The {_WORST_ROWS} worst are first. For the rest, index "
+            "the summary by name, or call its to_pandas()."
+        ] * bool(hidden)
         if self.acceptance:
             rates = (f"{name} {rate:.3f}".strip() for name, rate in self.acceptance.items())
             remarks.append(f"Acceptance: {', '.join(rates)}")
-        remarks += self._notes
-        if not self.warnings:
-            return [*remarks, "No problem was detected."]
-        return [
-            *remarks,
-            "WARNING: do not trust this run.",
-            *(f"- {text}" for text in self.warnings),
-        ]
+        return remarks + self._notes
+
+    def _verdict(self) -> list[str]:
+        return [html.DISTRUST, *self.warnings] if self.warnings else ["No problem was detected."]
 
     def __repr__(self) -> str:
-        cells, hidden = self._cells()
+        (cells, hidden), (headline, *reasons) = self._cells(), self._verdict()
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         table = [
             "  ".join([name.ljust(widths[0]), *map(str.rjust, values, widths[1:])])
             for name, *values in cells
         ]
         remarks = [
-            textwrap.fill(_printable(text), 100, subsequent_indent="  ", break_on_hyphens=False)
-            for text in self._remarks(hidden)
+            textwrap.fill(html.printable(text), 100, subsequent_indent="  ", break_on_hyphens=False)
+            for text in [*self._remarks(hidden), headline, *(f"- {text}" for text in reasons)]
         ]
         return "\n".join([self._heading, *table, *remarks])
 
     def _repr_html_(self) -> str:
         cells, hidden = self._cells()
-
-        def tagged(tag: str, texts: list[str]) -> str:
-            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-        body = "".join(f"<tr>{tagged('th', x[:1])}{tagged('td', x[1:])}</tr>" for x in cells[1:])
-        # The classes keep MathJax from reading a name with dollar signs as a formula.
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<table>{tagged('caption', [self._heading])}"
-            f"<thead><tr>{tagged('th', cells[0])}</tr></thead><tbody>{body}</tbody></table>"
-            f"{tagged('p', self._remarks(hidden))}</div>"
-        )
+        remarks = self._remarks(hidden)
+        return html.page(self._heading, cells, self._verdict(), self.trustworthy, remarks)
 
 
 def listed(items: Iterable[object], most: int = 5) -> str:
@@ -167,11 +183,6 @@ def listed(items: Iterable[object], most: int = 5) -> str:
     items = list(items)
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(map(str, items[:most])) + more
-
-
-def _printable(text: str) -> str:
-    """Control characters, which a terminal would obey, written as escapes."""
-    return "".join(x if x.isprintable() else ascii(x)[1:-1] for x in text)
 
 
 def _located(value: float, spread: float) -> str:

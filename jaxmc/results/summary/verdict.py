@@ -174,4 +174,5 @@ def summarise(
     if in_memory and not exact and ranked < records.chains:
         heading += f" (ESS and R-hat estimated from {ranked:,} of the chains)"
     faults = {kind for kind in _WARNINGS if having[kind]} | ({"groups"} if groups else set())
-    return Summary(rows, heading, acceptance, warnings, notes, frozenset(faults))
+    blamed = frozenset(label for kind in _WARNINGS for label in having[kind])
+    return Summary(rows, heading, acceptance, warnings, notes, frozenset(faults), blamed)
