@@ -37,10 +37,12 @@ _CPU_OPTIONS = (
     ("xla_cpu_parallel_codegen_split_count", min(2 * (os.cpu_count() or 1), 32)),
 )
 
-# A quarter less time in the compiler. Only long loops over large arrays run slower, by up to 20%.
+# Half the time in the compiler, or less. Only long loops over large arrays run slower.
 _LIGHT_OPTIMISATION = (
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
+    # XLA's older code generator, which JAX 0.11 dropped.
+    *[("xla_cpu_use_fusion_emitters", False)] * (jax.__version_info__ < (0, 11)),
 )
 
 # XLA gains by seeing the values of small constants, such as masks and counters.

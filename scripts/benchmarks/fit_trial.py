@@ -231,9 +231,10 @@ def by_peer(
 
 
 def by_jaxmc(model: posteriors.Posterior, key: int, target: float, clock: Clock) -> PyTree:
+    made = jax.random.key(key)  # this starts JAX's runtime, which is off a peer's clock too
     with clock.timing("fixed"), contextlib.redirect_stdout(None):
         result = jaxmc.fit(
-            jax.random.key(key),
+            made,
             model.logdensity,
             model.init(),
             constraints=model.constraints,
