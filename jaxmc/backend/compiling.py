@@ -25,6 +25,7 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxmc.backend.fingerprint import Fingerprint, digest, equations, fingerprint, results_of
 from jaxmc.backend.function import Function, dict_orders, hold, is_foreign, tracing_settings
+from jaxmc.backend.host import HostFunction, host_functions, watching
 from jaxmc.backend.lifting import KEPT_PROGRAMS, Lifted, evaluate, lift, lift_builder, read
 from jaxmc.backend.pytree import Node, PyTree, is_traced, size_of, static
 from jaxmc.backend.uncompiled import ONE_CALL_SECONDS, Routine, is_quick, translate
@@ -254,6 +255,11 @@ class Executable:
         return self.jitted.lower(types[: self.donated], types[self.donated :])
 
     @functools.cached_property
+    def host_functions(self) -> frozenset[HostFunction]:
+        """Those whose exceptions a call passes on. Inside a user's trace it runs none itself."""
+        return frozenset() if self.options is None else host_functions(self.jaxpr)
+
+    @functools.cached_property
     def total_bytes(self) -> int:
         """The size of all its arrays together, which bounds what it needs at any time."""
         return size_of([x for eqn, _ in equations(self.jaxpr) for x in results_of(eqn)])
@@ -289,15 +295,18 @@ class Program(NamedTuple):
         if executable.compiling is not None:
             executable.compiling.join()
         with _unchecked():  # also in the threads that run groups of chains
-            results = executable.jitted(inputs[: executable.donated], inputs[executable.donated :])
+            parts = inputs[: executable.donated], inputs[executable.donated :]
+            results = watching(executable.host_functions, lambda: executable.jitted(*parts))
         return jax.tree.unflatten(self.structure, results)
 
     def by_numpy(self, seconds: float) -> Callable[..., Any] | None:
         """The same function with nothing to compile, unless a call would take over `seconds`."""
         if not self.executable.options or not is_quick(self.executable.routine, seconds):
             return None
-        apply = self.executable.routine.apply
-        return lambda *args: jax.tree.unflatten(self.structure, apply(self._flat(args)))
+        apply, functions = self.executable.routine.apply, self.executable.host_functions
+        return lambda *args: jax.tree.unflatten(
+            self.structure, watching(functions, lambda: apply(self._flat(args)))
+        )
 
     def compile_ahead(self) -> None:
         """Fill JAX's cache from another thread, which XLA does without the interpreter's lock."""

@@ -1,5 +1,6 @@
 """Bridges to other libraries, each imported only when it is used."""
 
+from jaxmc.interop.numpy import from_numpy
 from jaxmc.interop.numpyro import from_numpyro
 
-__all__ = ["from_numpyro"]
+__all__ = ["from_numpy", "from_numpyro"]

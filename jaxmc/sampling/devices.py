@@ -78,6 +78,8 @@ def arranged(
         groups = -(-layout.share // size)
         return layout.replace(groups=min(groups + -groups % threads, layout.share), threads=threads)
 
+    if make(in_groups(size)).executable.host_functions:  # one call to the host serves all chains
+        threads, size, costly = 1, layout.share, False
     fitting = largest_batch(size, lambda size: make(in_groups(size)), threads)
     if step_cost(kernel, states) != cost:  # making the program showed more of the user's functions
         return arranged(layout, kernel, states, make)

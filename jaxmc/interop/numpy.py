@@ -1,0 +1,228 @@
+"""A log density from a Python function that JAX cannot trace."""
+
+import os
+import pickle
+import warnings
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc.backend.captured import ENABLE_FLOAT64
+from jaxmc.backend.compiling import under_trace
+from jaxmc.backend.function import hold
+from jaxmc.backend.host import HostFunction, Rebuild
+from jaxmc.backend.pytree import all_finite, named_leaves, scalar_names
+from jaxmc.core.checks import SamplingWarning, describe
+from jaxmc.core.types import Position
+
+PythonDensity = Callable[[Position], ArrayLike]
+
+# A parameter is too coarse in float32 if all chains lie within this many neighbouring numbers.
+# Starts often do, so only a large one, such as a Julian date, is judged at the first call.
+_FEWEST_NUMBERS, _LARGE, _CALLS_BETWEEN_CHECKS = 64, 2**18, 256
+
+
+class Pool(Protocol):
+    def map(self, function: PythonDensity, positions: list[Position], /) -> Iterable[ArrayLike]: ...
+
+
+def _shown(position: Position) -> str:
+    """With every digit, so that the call can be repeated."""
+    return repr(jax.tree.map(lambda leaf: leaf.tolist(), position))
+
+
+def _at(function: PythonDensity, process: int, position: Position) -> ArrayLike:
+    """`function(position)`, perhaps in a worker of the `process` that samples."""
+    try:
+        return function(position)
+    except Exception as error:
+        note = f"The log density raised this at the position {_shown(position)}."
+        error.add_note(note)
+        if os.getpid() != process:
+            try:
+                pickle.loads(pickle.dumps(error))
+            except Exception:  # a multiprocessing pool would wait for it for ever
+                raise RuntimeError(f"{type(error).__name__}: {error}. {note}") from error
+        raise
+
+
+def _real(value: object, shape: tuple[int, ...], where: Callable[[], str]) -> np.ndarray:
+    """What the function returned, as numbers of this shape."""
+    if value is None:
+        raise TypeError(f"The log density returned None {where()}. Does every path have a return?")
+    is_nested = isinstance(value, list) and any(isinstance(x, tuple) for x in value)
+    if isinstance(value, tuple) or is_nested:
+        raise TypeError(
+            f"The log density returned a tuple {where()}. Return the log density alone; what emcee "
+            "calls blobs can be computed from the draws afterwards."
+        )
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"The log density must be real, but it is {describe(value)} {where()}.")
+    if array.shape not in (shape, (*shape, 1)):
+        advice = "one number for each row, as vectorized=True says" if shape else "one number"
+        raise ValueError(
+            f"The log density returned shape {array.shape} {where()}. It must return {advice}."
+        )
+    return array.reshape(shape)
+
+
+class NumPyDensity(HostFunction):
+    """What `from_numpy` returns."""
+
+    def __init__(self, function: PythonDensity, vectorized: bool, pool: Pool | None) -> None:
+        super().__init__()
+        self.function, self.vectorized, self.pool = function, vectorized, pool
+        self._calls, self._warned = 0, False
+
+    def __call__(self, position: Position, where: ArrayLike = True) -> Array | np.float64:
+        if under_trace(position, where):
+            finite = all_finite(jax.tree.map(jnp.asarray, position))
+            return jnp.where(finite, self.traced(position, finite & where), jnp.nan)
+        if not where:
+            return np.float64(-np.inf)
+        held = hold(position, lambda leaf: True)  # not through JAX, which may round it
+        rows = [np.array(leaf)[None] for leaf in held.data]
+        return np.float64(self._values(rows, lambda x: held.replace(data=tuple(x)).wrapped)[0])
+
+    def evaluate(self, leaves: list[np.ndarray], rebuild: Rebuild) -> np.ndarray:
+        if self._calls % _CALLS_BETWEEN_CHECKS == 0 and not self._warned:
+            self._check_resolution(rebuild(leaves))
+        self._calls += 1
+        return self._values(leaves, rebuild)
+
+    def _values(self, leaves: list[np.ndarray], rebuild: Rebuild) -> np.ndarray:
+        def rows(index: int | slice) -> Position:
+            """A copy, since the function may change its argument."""
+            return rebuild([leaf[index].copy() for leaf in leaves])
+
+        def at(row: int) -> str:
+            return f"at the position {_shown(rows(row))}"
+
+        leaves = [x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in leaves]
+        count = len(leaves[0])
+        if self.vectorized:
+            returned = self._together(rows, count)
+            values = _real(returned, (count,), lambda: f"for {count:,} positions")
+        else:
+            apply = map if self.pool is None else self.pool.map
+            each = apply(partial(_at, self.function, os.getpid()), list(map(rows, range(count))))
+            values = np.array(
+                [
+                    x if isinstance(x, float) else _real(x, (), partial(at, row))
+                    for row, x in enumerate(each)
+                ]
+            )
+        if not (valid := values < np.inf).all():
+            row = int(valid.argmin())
+            raise ValueError(
+                f"The log density is {'NaN' if np.isnan(values[row]) else '+inf'} {at(row)}. "
+                "Return -inf outside the support; or call the wrapped function with where=, to "
+                "keep it from being evaluated there."
+            )
+        return values
+
+    def _together(self, rows: Callable[[int | slice], Position], count: int) -> ArrayLike:
+        """One call for all rows. If it fails, halving finds a row that fails by itself."""
+
+        def fails(first: int, stop: int, kind: type[Exception]) -> bool:
+            try:
+                self.function(rows(slice(first, stop)))
+            except Exception as error:
+                return isinstance(error, kind)
+            return False
+
+        try:
+            return self.function(rows(slice(None)))
+        except Exception as error:
+            first, stop = 0, count
+            while stop - first > 1:
+                middle = (first + stop) // 2
+                first, stop = (
+                    (first, middle) if fails(first, middle, type(error)) else (middle, stop)
+                )
+            if fails(first, stop, type(error)):
+                error.add_note(
+                    f"The log density raised this at the position {_shown(rows(first))}."
+                )
+            else:
+                batch = f"a batch of {count:,} positions, the first of them {_shown(rows(0))}"
+                error.add_note(f"The log density raised this for {batch}.")
+            raise
+
+    def _check_resolution(self, positions: Position) -> None:
+        for name, leaf in named_leaves(positions).items():
+            if leaf.dtype != np.float32:
+                continue
+            size, spread = np.abs(leaf).max(axis=0), np.ptp(leaf, axis=0)
+            judged = (size > _LARGE) | ((spread > 0) & (len(leaf) > 3) & (self._calls > 0))
+            if len(found := np.flatnonzero(judged & (spread < _FEWEST_NUMBERS * np.spacing(size)))):
+                self._warned, value = True, np.ravel(size)[found[0]]
+                warnings.warn(
+                    f"{scalar_names(name, leaf.shape[1:])[found[0]]} is about {value:.7g} in size, "
+                    f"and reaches the log density rounded to float32, in steps of "
+                    f"{np.spacing(value):.2g}. Subtract an offset from it, or {ENABLE_FLOAT64} "
+                    "before any JAX array is made.",
+                    SamplingWarning,
+                    stacklevel=1,
+                )
+                return
+
+    def __reduce__(self) -> tuple[type, tuple[PythonDensity, bool, None]]:
+        """A pool belongs to its process."""
+        return NumPyDensity, (self.function, self.vectorized, None)
+
+    def __repr__(self) -> str:
+        return f"from_numpy({getattr(self.function, '__name__', type(self.function).__name__)})"
+
+
+def from_numpy(
+    function: PythonDensity, vectorized: bool = False, pool: Pool | None = None
+) -> NumPyDensity:
+    """A log density from code that JAX cannot trace: NumPy, SciPy, or a compiled simulator.
+
+    A step makes one call to the host for all chains. The function is called afresh each time, so
+    what it closes over may change between runs. An exception of its own ends the run, with a note
+    of the position; so does NaN or +inf. There is no gradient, which `fit` allows for.
+
+    The function gets float64. But JAX keeps positions in float32, about seven digits, unless
+    `jax.config.update("jax_enable_x64", True)` has been called. A run warns if that is too coarse.
+
+    Args:
+        function: `position -> float`, where the position holds NumPy arrays; −inf outside the
+            support. Bind other arguments with `functools.partial`.
+        vectorized: whether it takes many positions, along a leading axis of every array, and
+            returns one number for each.
+        pool: anything with a `map` method, such as a `multiprocessing.Pool` or an executor of
+            `concurrent.futures`, to spread the chains over.
+
+    Returns:
+        A function `(position, where=True) -> scalar` that JAX can trace, alone or as a term of a
+        density in JAX. Where `where` is false it is −inf, and `function` is not called.
+
+    >>> import jax, jaxmc, math
+    >>> logdensity = jaxmc.interop.from_numpy(lambda x: -math.cosh(x - 3))
+    >>> result = jaxmc.sample(jax.random.key(0), jaxmc.random_walk(logdensity), 0.0, chains=32)
+    >>> round(result.summary()["x"].mean, 1)
+    3.0
+    """
+    if not callable(function):
+        raise TypeError(f"function must be callable, but it is {describe(function)}.")
+    if not isinstance(vectorized, bool | np.bool_):
+        raise TypeError(
+            f"vectorized must be True or False, but it is {describe(vectorized)}. To give the "
+            "function more arguments, bind them with functools.partial."
+        )
+    if pool is not None and not callable(getattr(pool, "map", None)):
+        raise TypeError(
+            f"pool needs a map method, as a multiprocessing.Pool has, but it is {describe(pool)}."
+        )
+    if pool is not None and vectorized:
+        raise ValueError("A vectorized function takes all chains in one call, so drop pool=.")
+    return NumPyDensity(function, bool(vectorized), pool)
