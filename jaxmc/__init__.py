@@ -18,6 +18,7 @@ from jaxmc import (
     tunables,
 )
 from jaxmc.automatic.auto_kernel import auto_kernel
+from jaxmc.automatic.evidence import evidence
 from jaxmc.automatic.fit import fit
 from jaxmc.backend.pytree import static
 from jaxmc.core.accept import Decision, MetropolisKernel, MetropolisState, accept
@@ -55,6 +56,7 @@ from jaxmc.kernels.slice.closed_form import closed_form_slice
 from jaxmc.kernels.slice.elliptical import elliptical_slice
 from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.kernels.tempering import tempering
+from jaxmc.particles.smc import smc
 from jaxmc.results.result import Result
 from jaxmc.results.summary import Summary
 from jaxmc.sampling.initialise import per_chain
@@ -89,6 +91,7 @@ __all__ = [
     "discrete_gibbs",
     "dispersed",
     "elliptical_slice",
+    "evidence",
     "finite",
     "fit",
     "grid_gibbs",
@@ -127,6 +130,7 @@ __all__ = [
     "run",
     "sample",
     "slice_sampler",
+    "smc",
     "static",
     "tempering",
     "testing",

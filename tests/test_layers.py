@@ -16,7 +16,7 @@ LAYERS = [
     {"adaptation"},
     {"results"},
     {"sampling"},
-    {"testing", "bounds", "perfect", "lattice", "jumps"},
+    {"testing", "bounds", "perfect", "lattice", "jumps", "particles"},
     {"automatic"},
     {"plot", "interop"},
 ]

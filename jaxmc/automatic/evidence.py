@@ -1,0 +1,265 @@
+"""`evidence`: find the modes by nested sampling and climbing, and weigh them by tempered SMC."""
+
+import os
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+
+from jaxmc.automatic.model import Target
+from jaxmc.backend.compiling import one_call, under_trace
+from jaxmc.backend.pytree import PyTree
+from jaxmc.core.estimate import Estimate
+from jaxmc.core.function import as_function, optional_function
+from jaxmc.core.types import Key, LogDensity, Position
+from jaxmc.kernels.space import Constraints
+from jaxmc.particles import bridge, nested, search, tempered
+from jaxmc.particles import mixture as mixtures
+from jaxmc.particles.mixture import Mixture
+from jaxmc.particles.model import FlatModel
+from jaxmc.particles.population import effective_size, joined, resample
+from jaxmc.particles.reference import check_reference
+from jaxmc.particles.result import faults_of, recorded, result_of, sizes_between_runs
+from jaxmc.particles.stages import Stages
+from jaxmc.particles.tempered import Tempered
+from jaxmc.random.bits import check_key
+from jaxmc.results.result import Result
+from jaxmc.sampling.sample import warn
+from jaxmc.sampling.stopping import one_positive
+
+_RUNS = 16
+_LEAST_ESS = 1000
+_MOST_FITTED = 8192
+_MOST_NUMBERS = 2**24  # in the particles of all runs
+_EXPLORATIONS, _ROUNDS = 3, 5
+
+# The two methods disagree if they are this many errors apart, and a little more.
+_APART, _SLACK = 4.0, 0.1
+
+_ADVICE = (
+    "Reparameterise so that each mode is nearer to a Gaussian, and declare bounds in constraints=."
+)
+
+
+class _Exploration(NamedTuple):
+    """`found` counts the modes that nested sampling had lost."""
+
+    estimate: Estimate
+    live: int
+    mixture: Mixture
+    found: int
+    unexplored: int
+
+
+def _explore(stages: Stages, model: FlatModel, attempt: int) -> _Exploration:
+    """Each attempt has twice the live points of the last, and moves them twice as far."""
+    again = f", attempt {attempt + 1}" * bool(attempt)
+    live = max(400 if model.on_host else 1024, 24 * model.size) * 2**attempt
+    advance = partial(nested.advance, model, live, 2**attempt)
+    run = stages.run(f"nested sampling{again}", advance, nested.Nested()).finished()
+    estimate = run.log_evidence()
+    count = int(np.clip(effective_size(run.log_weights), 64, _MOST_FITTED))
+    picked = resample(stages.generator(f"posterior{again}"), run.log_weights, count)
+    points = run.dead.points[np.unique(picked)]
+    if len(points) < 2 * model.size + 4:  # as after a cut
+        highest = np.argsort(-run.live.slope)[: 2 * model.size + 4]
+        points = np.concatenate([points, run.live.points[highest]])
+    mixture = mixtures.fit(points)
+    mixture = mixture._replace(log_weights=mixture.log_weights + estimate.value)
+
+    # Screening costs a fixed share of what nested sampling did, so it grows with the problem.
+    draws = int(run.stage) * live // (8 if model.on_host else 2 if model.is_costly else 1)
+    draws *= 1 if model.is_costly else min(model.size, 8) // 2 or 1
+    floor = float(np.quantile(run.dead.target[picked], 0.05))
+    advance_search = partial(search.advance, model, run.live, floor, draws)
+    start = search.Search(mixture=mixture)
+    end = stages.run(f"search for modes{again}", advance_search, start, least=0)
+    return _Exploration(estimate, live, end.mixture, int(end.found), len(end.peaks.base))
+
+
+def _shortfall(runs: Tempered, target_error: float) -> float:
+    """How many times as many particles are needed, by the error and by the draws."""
+    points = runs.particles.points
+    sizes = sizes_between_runs(points.reshape(_RUNS, -1, points.shape[1]))
+    return max((runs.log_evidence().error / target_error) ** 2, _LEAST_ESS / sizes.min())
+
+
+def _weigh(
+    stages: Stages, model: FlatModel, mixture: Mixture, target_error: float, attempt: int
+) -> Tempered:
+    """Rounds of independent runs, each round with more particles and a better mixture."""
+    count, most = 256 if model.on_host else 512, _MOST_NUMBERS // (_RUNS * model.size)
+    runs = None
+    for number in range(_ROUNDS):
+        name = "tempered SMC" + f", attempt {attempt + 1}" * bool(attempt)
+        name += f", round {number + 1}" * bool(number)
+        advance = partial(bridge.advance, model, mixture, _RUNS, count)
+        latest = stages.run(name, advance, Tempered(), least=runs is None)
+        if not latest.done:
+            return runs or tempered.reweighted(stages.generator("cut"), latest, 1.0)
+        runs, shortfall = latest, _shortfall(latest, target_error)
+        if (shortfall <= 1 and not faults_of(runs)) or count >= most:
+            break
+        if runs.stage > 2:  # the mixture was too far from the posterior to get there in one step
+            points = np.unique(runs.particles.points[:: 1 + count * _RUNS // _MOST_FITTED], axis=0)
+            mixture = mixtures.fit(points)
+            shortfall = min(shortfall, 2**number)
+        count = min(int(count * np.clip(1.5 * shortfall, 1.5, 64)), most)
+    assert runs is not None
+    return runs
+
+
+def _disagree(exploration: _Exploration, runs: Tempered) -> bool:
+    """Nested sampling may be the lower, if it is known to have lost a mode."""
+    first, second = exploration.estimate, runs.log_evidence()
+    gap = first.value - second.value
+    limit = _APART * np.hypot(first.error, second.error) + _SLACK
+    return not (gap if exploration.found else abs(gap)) < limit
+
+
+def _verdict(
+    exploration: _Exploration, runs: Tempered, target_error: float
+) -> tuple[list[str], list[str]]:
+    """Notes and warnings."""
+    notes = [f"Nested sampling with {exploration.live:,} live points gave {exploration.estimate}."]
+    if exploration.found:
+        notes.append(
+            f"It lost {exploration.found} narrow {'modes' if exploration.found > 1 else 'mode'}, "
+            "which climbing found and the result includes. Others may have too small a basin."
+        )
+    warnings = faults_of(runs)
+    if _disagree(exploration, runs):
+        warnings.append(
+            "Nested sampling and tempered SMC disagree on the log evidence: "
+            f"{exploration.estimate} against {runs.log_evidence()}. One of them missed some mass."
+        )
+    if not (error := runs.log_evidence().error) <= target_error:
+        warnings.append(f"The error is {error:.2g}, above the target_error of {target_error:g}.")
+    if warnings:
+        warnings[-1] += f" {_ADVICE}"
+    if exploration.unexplored and exploration.found:
+        warnings.append(
+            "Climbing found more narrow modes than could be explored, so some are missing. Narrow "
+            "the reference, or remove the symmetry that repeats them."
+        )
+    return notes, warnings
+
+
+@one_call()
+def evidence(
+    key: Key,
+    logdensity: LogDensity | Target,
+    reference: LogDensity | None = None,
+    draw_reference: Callable[[Key], Position] | None = None,
+    target_error: float = 0.1,
+    *,
+    constraints: Constraints = None,
+    record: Callable[..., PyTree] | None = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    devices: Iterable[jax.Device] | None = None,
+) -> Result:
+    """The log evidence, and posterior draws with the right weight on each mode, without gradients.
+
+    Nested slice sampling explores from the reference, and climbs from its draws look for narrow
+    modes that were lost on the way. A mixture is fitted to all that was found. Then 16 independent
+    runs of tempered SMC go from the mixture to the posterior, and give the draws, the evidence and
+    its error. If the two methods disagree it tries harder, twice, and then the summary says so.
+    A mode is missed if its basin of attraction holds too little of the reference to be hit.
+
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        logdensity: log prior plus log likelihood, `position -> scalar`, perhaps from
+            `jaxmc.interop.from_numpy`; or a NumPyro or PyMC model from `jaxmc.interop`, which
+            needs no reference. It is taken to be −inf wherever the reference is.
+        reference: the log prior, which must integrate to 1.
+        draw_reference: `key -> position`, an exact draw from the reference. Floats and integers.
+        target_error: the standard error of the log evidence to reach.
+        constraints: as for `jaxmc.auto_kernel`. The reference need not be −inf outside them.
+        record: `state -> pytree` of what to report, where the state has only a `position`. It may
+            be NumPy code, such as a prior transform from the unit cube.
+        max_seconds: stop after about this long, with a rough answer that says so.
+        checkpoint: a directory to save to, every minute. The same call resumes.
+        progress: whether to show bars; by default on a terminal or in a notebook.
+        devices: the devices to spread the evaluations over; by default all.
+
+    Returns:
+        A `Result` with equally weighted draws `(runs, draws)`, a `log_evidence()`, and the number
+        of `evaluations` of the log density.
+
+    Reference:
+        Skilling (2006); Del Moral, Doucet and Jasra (2006); Yallup, Kroupa and Handley (2025).
+
+    >>> import jax, jax.numpy as jnp, jaxmc
+    >>> from jax.scipy.stats import norm
+    >>> def logdensity(x):  # x² was measured, so the sign of x is unknown
+    ...     return norm.logpdf(x) + norm.logpdf(4.0, x**2, 0.1)
+    >>> result = jaxmc.evidence(jax.random.key(0), logdensity, norm.logpdf, jaxmc.random.normal)
+    >>> round(result.log_evidence().value, 1), round(float((result.draws > 0).mean()), 1)
+    (-3.6, 0.5)
+    """
+    check_key(key)
+    target_error = one_positive("target_error", target_error)
+    if under_trace(key):
+        raise TypeError("evidence chooses its stages as it goes, so it cannot be traced.")
+    stages, target = Stages(key, max_seconds, checkpoint, progress), None
+    if not callable(logdensity) and hasattr(logdensity, "logdensity"):
+        if any(x is not None for x in (reference, draw_reference, constraints, record)):
+            raise ValueError(
+                "A model has its own prior, supports and names, so drop reference=, "
+                "draw_reference=, constraints= and record=."
+            )
+        target, logdensity = logdensity, logdensity.logdensity
+        reference, draw_reference = target.prior, target.draw_prior
+        constraints, record = target.constraints, target.record
+    if reference is None or draw_reference is None:
+        raise TypeError(
+            "evidence needs reference=, the normalised log prior, and draw_reference=, a function "
+            "key -> position that draws from it. For a NumPyro model, pass "
+            "jaxmc.interop.from_numpyro(model, data) in place of the log density."
+        )
+    keep = optional_function("record", record)
+    model = FlatModel(
+        key,
+        as_function("logdensity", cast(LogDensity, logdensity)),
+        as_function("reference", reference),
+        as_function("draw_reference", draw_reference),
+        constraints,
+        devices,
+        stages.counts,
+    )
+
+    def probe() -> np.ndarray:
+        return np.column_stack(model.evaluate(model.draw(stages.generator("probe"), 32)))
+
+    with stages.resumed({"the function": "evidence", "target_error": target_error}, probe):
+        check_reference(stages.generator("reference"), model)
+        if target is None and keep is not None:  # so that a faulty one fails now
+            recorded(keep, model.positions(model.draw(stages.generator("record"), 1)))
+        exploration = _explore(stages, model, 0)
+        runs = _weigh(stages, model, exploration.mixture, target_error, 0)
+        for attempt in range(1, _EXPLORATIONS):
+            if not _disagree(exploration, runs) or stages.out_of_time:
+                break
+            latest = _explore(stages, model, attempt)
+            if stages.out_of_time:
+                break
+            known = (x.mixture.reweighted(x.mixture.log_weights) for x in (exploration, latest))
+            exploration = latest._replace(mixture=joined(*known))
+            if _disagree(exploration, runs):
+                runs = _weigh(stages, model, exploration.mixture, target_error, attempt)
+
+        notes, warnings = _verdict(exploration, runs, target_error)
+        if stages.out_of_time:
+            warnings = ["max_seconds stopped evidence early, so modes and mass may be missing."]
+        evaluations, invalid = map(int, stages.counts)
+        notes.append(f"The log density was evaluated {evaluations:,} times.")
+        stopped_by = "seconds" if stages.out_of_time else "steps" if warnings else "mcse"
+        positions = model.positions(runs.particles.points)
+        result = result_of(runs, positions, keep, stopped_by, notes, warnings, _ADVICE, invalid)
+    finished = result.replace(evaluations=evaluations)._with_model(target, key)
+    warn(finished._concerns())
+    return finished

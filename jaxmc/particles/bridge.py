@@ -1,0 +1,54 @@
+"""Tempered SMC from a mixture that was fitted to the posterior, which is a short way to go.
+
+Along this path no mode has to grow from nothing, so there is no phase transition.
+"""
+
+import functools
+
+import numpy as np
+
+from jaxmc.particles import tempered
+from jaxmc.particles.mixture import Mixture
+from jaxmc.particles.model import FlatModel
+from jaxmc.particles.moves import move
+from jaxmc.particles.population import Generator, Particles, log_sum
+from jaxmc.particles.tempered import Tempered
+
+# The prior's share of the base bounds the weights where the mixture is thin (Hesterberg 1995).
+_PRIOR_SHARE = 0.05
+
+# The share that is spread evenly over the components, in case one was given too little.
+_EVEN_SHARE = 0.1
+
+_EFFECTIVE_SHARE = 0.6
+
+
+def advance(
+    model: FlatModel, mixture: Mixture, runs: int, count: int, rng: Generator, state: Tempered
+) -> Tempered:
+    """One stage of `runs` runs with `count` particles each."""
+    weights = np.exp(mixture.log_weights - log_sum(mixture.log_weights))
+    mixture = mixture.reweighted(np.log(weights + _EVEN_SHARE / len(weights)))
+
+    def evaluate(points: np.ndarray) -> Particles:
+        found = model.evaluate(points)
+        fitted = np.log1p(-_PRIOR_SHARE) + mixture.logdensity(points)
+        base = np.logaddexp(fitted, np.log(_PRIOR_SHARE) + found.base)
+        return Particles(points, base, np.where(found.base > -np.inf, found.target - base, -np.inf))
+
+    def draw(rng: Generator) -> Particles:
+        points = mixture.draw(rng, runs * count)
+        if len(from_prior := np.flatnonzero(rng.random(len(points)) < _PRIOR_SHARE)):
+            points[from_prior] = model.draw(rng, len(from_prior))
+        return evaluate(points)
+
+    def moved(rng: Generator, state: Tempered) -> Tempered:
+        level = functools.partial(_level, state.beta)
+        particles, steps = move(rng, evaluate, level, mixture, state.particles, state.steps)
+        return state._replace(particles=particles, steps=steps)
+
+    return tempered.advance(draw, moved, runs, _EFFECTIVE_SHARE, rng, state)
+
+
+def _level(beta: float, particles: Particles) -> np.ndarray:
+    return particles.base + beta * particles.slope

@@ -1,0 +1,221 @@
+"""A model as a function of one vector of free real numbers, evaluated for many at a time."""
+
+from collections.abc import Iterable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc import random
+from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import Program, foreign_cost, program, shapes_from
+from jaxmc.backend.function import with_orders
+from jaxmc.backend.host import calls_host
+from jaxmc.backend.layout import Layout, fetched
+from jaxmc.backend.memory import largest_batch, once_in_batches
+from jaxmc.backend.pytree import Node, PyTree, is_float
+from jaxmc.core.checks import returned_scalar
+from jaxmc.core.function import Function
+from jaxmc.core.position import as_position, from_vector, to_vector, vector_type
+from jaxmc.core.types import Key, Position
+from jaxmc.kernels.entries import entries_of, get_entry
+from jaxmc.kernels.space import Constraints, Space, as_space, by_entry, integer_range
+from jaxmc.particles.population import Generator, Particles
+from jaxmc.sampling.devices import KEY_TYPE
+from jaxmc.sampling.initialise import key_orders
+
+_BATCH_ON_CPU, _BATCH_ON_ACCELERATOR = 512, 8192
+
+# A density that computes this many numbers is worth a second program, for the last few particles.
+_COSTLY = 2000
+
+
+def drawn(draw: Function, key: Key) -> Position:
+    return as_position(draw(key))
+
+
+class Coordinates(Node):
+    """The map from free vectors to positions.
+
+    An integer is the floor of a real number, so its mass is spread over a cell of volume 1.
+    """
+
+    space: Space
+    free: Position  # an example, in the types of the position
+    lows: Position
+    highs: Position
+
+    def position(self, vector: Array) -> tuple[Position, Array]:
+        """Also the log Jacobian, which is −inf outside the constraints."""
+        reals = from_vector(vector, jax.tree.map(lambda x: x.astype(vector.dtype), self.free))
+        inside = jnp.isfinite(vector).all()
+
+        def typed(real: Array, like: Array, low: Array, high: Array) -> Array:
+            nonlocal inside
+            if not is_float(like):
+                inside &= jnp.all((real >= low) & (real <= high))
+                real = jnp.clip(real, low, high)
+            return real.astype(like.dtype)
+
+        free = jax.tree.map(typed, reals, self.free, self.lows, self.highs)
+        position, log_jacobian = self.space.constrain(free)
+        return position, jnp.where(inside, log_jacobian, -jnp.inf)
+
+
+def _coordinates(example: Position, constraints: Constraints) -> Coordinates:
+    declared = by_entry({} if constraints is None else constraints)
+    declared = dict(declared) if isinstance(declared, Mapping) else {None: declared}
+    ranges = {}
+    for name in [name for name in declared if name is None or name in (entries_of(example) or {})]:
+        if hasattr(value := get_entry(example, name), "dtype") and not is_float(value):
+            ranges[id(value)] = integer_range(name, value, declared.pop(name))
+    space = as_space(declared.get(None, declared))
+    space.prepare(example)
+    shapes = shapes_from(Space.unconstrain, space, example)
+    free = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+
+    def end(leaf: Array, side: str, sign: int) -> np.ndarray:
+        if is_float(leaf):
+            return np.array(sign * np.inf, np.float32)
+        given = getattr(ranges.get(id(leaf)) or integer_range(None, leaf, None), side)
+        widest = np.iinfo(leaf.dtype if leaf.dtype != bool else np.int8)
+        given = (widest.max if sign > 0 else widest.min) if given is None else given
+        return np.asarray(given, vector_type(free))
+
+    ends = (
+        [end(x, *side) for x in jax.tree.leaves(example)] for side in (("low", -1), ("high", 1))
+    )
+    lows, highs = (jax.tree.unflatten(jax.tree.structure(free), each) for each in ends)
+    return Coordinates(space=space, free=free, lows=lows, highs=highs)
+
+
+def _densities(shared: tuple[Coordinates, Function, Function | None], vectors: Array) -> Array:
+    """The reference with the Jacobian, and the log likelihood, for each column."""
+    coordinates, reference, logdensity = shared
+
+    def one(vector: Array) -> tuple[Array, Array]:
+        position, log_jacobian = coordinates.position(vector)
+        prior = returned_scalar("reference", reference(position))
+        base = jnp.where(log_jacobian > -jnp.inf, prior + log_jacobian, -jnp.inf)
+        if logdensity is None:
+            return base, jnp.zeros_like(base)
+        if calls_host(logdensity, position):  # it skips a position that is not finite
+            position = jax.tree.map(
+                lambda x: jnp.where(base > -jnp.inf, x, jnp.nan) if is_float(x) else x, position
+            )
+        return base, returned_scalar("logdensity", logdensity(position)) - prior
+
+    return map_chains(one, vectors, axis=-1)
+
+
+def _draws(shared: tuple[Space, Function, Key], numbers: Array) -> Array:
+    space, draw, key = shared
+
+    def one(number: Array) -> Array:
+        own = random.fold_in(random.fold_in(key, number[0]), number[1])
+        return to_vector(space.unconstrain(drawn(draw, own)))
+
+    return map_chains(one, numbers, axis=-1)
+
+
+def _positions(coordinates: Coordinates, vectors: Array) -> Position:
+    return map_chains(lambda vector: coordinates.position(vector)[0], vectors)
+
+
+class FlatModel:
+    """It adds to `counts` its evaluations of the log density, and those that were NaN or +inf."""
+
+    def __init__(
+        self,
+        key: Key,
+        logdensity: Function,
+        reference: Function,
+        draw: Function,
+        constraints: Constraints,
+        devices: Iterable[jax.Device] | None,
+        counts: np.ndarray,
+    ) -> None:
+        shapes = shapes_from(drawn, draw, KEY_TYPE)
+        example = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
+        logdensity, reference = with_orders((logdensity, reference), key_orders(draw))
+        self.coordinates = coordinates = _coordinates(example, constraints)
+        self.dtype = vector_type(coordinates.free)
+        leaves = jax.tree.leaves(coordinates.free)
+        self.integers = np.repeat([not is_float(x) for x in leaves], [x.size for x in leaves])
+        self.size, self.counts = len(self.integers), counts
+        self.on_host = calls_host(logdensity, example)
+        self.layout = Layout.over_devices(_BATCH_ON_ACCELERATOR, devices)
+        self._full = self.layout.replicate((coordinates, reference, logdensity))
+        self._prior = (*self._full[:2], None)
+        self._source = self.layout.replicate((coordinates.space, draw, key))
+
+        def made(shared: PyTree, count: int) -> Program:
+            shape = self.size, count * self.layout.devices
+            return program(_densities, shared, jax.ShapeDtypeStruct(shape, self.dtype))
+
+        on_cpu = jax.default_backend() == "cpu"
+        share = _BATCH_ON_CPU if on_cpu or self.on_host else _BATCH_ON_ACCELERATOR
+        share = largest_batch(share, lambda count: made(self._full, count))
+        self.batch = share * self.layout.devices
+        numbers = jax.ShapeDtypeStruct((2, self.batch), np.uint32)
+        self._draw = program(_draws, self._source, numbers)
+        self._programs = {self.batch: made(self._full, share)}
+        self._reference = {self.batch: made(self._prior, share)}
+        self.is_costly = self.on_host or foreign_cost(logdensity) > _COSTLY
+        if self.is_costly and not self.on_host and on_cpu and share > 8:
+            self._programs[share // 8 * self.layout.devices] = made(self._full, share // 8)
+        if self.layout.mesh is None:
+            for each in (self._draw, *self._reference.values(), *self._programs.values()):
+                each.compile_ahead()
+
+    def _placed(self, columns: np.ndarray) -> np.ndarray | Array:
+        return self.layout.put(columns) if self.layout.mesh else columns
+
+    def _vectors(self, points: np.ndarray) -> np.ndarray:
+        return np.where(self.integers, np.floor(points), points) if self.integers.any() else points
+
+    def _apply(self, programs: dict[int, Program], shared: PyTree, points: np.ndarray) -> Particles:
+        vectors, first, parts = self._vectors(points), 0, []
+        while (left := len(points) - first) > 0:
+            size = self.batch if 2 * left > self.batch else min(programs)
+            columns = np.empty((self.size, size), self.dtype)
+            columns[:, :left] = vectors[first : first + size].T
+            columns[:, left:] = np.nan if self.on_host else columns[:, :1]
+            parts.append(programs[size](shared, self._placed(columns)))
+            first += size
+        base, slope = (
+            np.concatenate(list(map(fetched, each)), dtype=float)[: len(points)]
+            for each in zip(*parts, strict=True)
+        )
+        inside = np.isfinite(base)
+        valid = slope < np.inf
+        if shared is self._full:
+            self.counts[0] += np.count_nonzero(inside) if self.on_host else first
+            self.counts[1] += np.count_nonzero(inside & ~valid)
+        return Particles(
+            points, np.where(inside, base, -np.inf), np.where(inside & valid, slope, -np.inf)
+        )
+
+    def evaluate(self, points: np.ndarray) -> Particles:
+        """With the reference as the base, and the log likelihood as the slope."""
+        return self._apply(self._programs, self._full, points)
+
+    def evaluate_reference(self, points: np.ndarray) -> Particles:
+        """As if the likelihood were 1."""
+        return self._apply(self._reference, self._prior, points)
+
+    def draw(self, rng: Generator, count: int) -> np.ndarray:
+        """Points from the reference. One that rounding put on a boundary is not finite."""
+        numbers = rng.integers(
+            2**32, size=(-(-count // self.batch), 2, self.batch), dtype=np.uint32
+        )
+        parts = [self._draw(self._source, self._placed(each)) for each in numbers]
+        points = np.concatenate([fetched(part).T for part in parts], dtype=float)[:count]
+        if self.integers.any():
+            points += self.integers * rng.random(points.shape)
+        return points
+
+    def positions(self, points: np.ndarray) -> Position:
+        vectors = self._vectors(points).astype(self.dtype)
+        return once_in_batches(_positions, self.coordinates, vectors)
