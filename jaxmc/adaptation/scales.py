@@ -58,6 +58,9 @@ def update(
         change = jnp.where(seen[name] & jnp.isfinite(updates[name]), updates[name], 0)
         lowest = jnp.maximum(jnp.log(_spread(scale.floor, scale)), -_LOG_LIMIT)
         highest = jnp.minimum(jnp.log(_spread(scale.ceiling, scale)), _LOG_LIMIT)
+        if scale.early_ceiling is not None:
+            early = jnp.minimum(highest, jnp.log(_spread(scale.early_ceiling, scale)))
+            highest = jnp.where(schedule.is_early(), early, highest)
         logs[name] = jnp.clip(old + change + shifts.get(name, 0), lowest, highest).astype(old.dtype)
         weight = schedule.averaging_weight().astype(old.dtype)
         averages[name] = (1 - weight) * memory.averages[name] + weight * logs[name]

@@ -33,5 +33,8 @@ class Schedule(NamedTuple):
         """Whether the next step is within the first `share` of the warmup."""
         return self.step + 1 < share * self.steps
 
+    def is_early(self) -> Array:
+        return self.next_is_before(_GREEDY_UNTIL)
+
     def is_last(self) -> Array:
         return self.step + 1 == self.steps

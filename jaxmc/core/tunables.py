@@ -57,11 +57,13 @@ class Scale(Tunable):
         target: the mean signal to aim for, such as an acceptance rate.
         floor: the least value allowed.
         ceiling: the greatest value allowed.
+        early_ceiling: a lower one for the first 45% of a warmup, or None.
     """
 
     target: Array
     floor: Numbers = 0.0
     ceiling: Numbers = float("inf")
+    early_ceiling: Numbers | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

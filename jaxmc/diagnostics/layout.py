@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import os
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,6 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxmc.backend.machine import cores
 
 # Draws copied out at once. With the cap on threads, this bounds the extra memory.
 BATCH_DRAWS = 2**25
@@ -75,11 +76,23 @@ def each_scalar(function: Callable[[int, np.ndarray], Any], x: np.ndarray) -> It
             return function(index, draws)
 
     batch = max(1, BATCH_DRAWS // size)
-    with ThreadPoolExecutor(min(_cores(), MAX_THREADS)) as pool:
+    with ThreadPoolExecutor(min(cores(), MAX_THREADS)) as pool:
         apply: Any = pool.map if size >= THREADED_DRAWS and scalars > 1 else map
         for first in range(0, scalars, batch):
             indices = np.arange(first, min(first + batch, scalars))
             yield from apply(quietly, indices, _scalars_first(x, indices, apply))
+
+
+def each_block(function: Callable[[np.ndarray], Any], x: np.ndarray) -> Iterator[Any]:
+    """`function` of the floats `(scalars, chains, draws)`, in blocks that fit the cache."""
+    scalars, step = math.prod(x.shape[2:]), max(1, CACHED_DRAWS // (x.shape[0] * x.shape[1]))
+
+    def quietly(first: int) -> Any:
+        with np.errstate(all="ignore"):
+            return function(_scalars_first(x, np.arange(first, min(first + step, scalars)), map))
+
+    with ThreadPoolExecutor(min(cores(), MAX_THREADS)) as pool:
+        yield from (pool.map if scalars > step else map)(quietly, range(0, scalars, step))
 
 
 def map_scalars(
@@ -91,10 +104,6 @@ def map_scalars(
         for index, value in enumerate(each_scalar(lambda _, draws: statistic(draws), x)):
             results[..., index] = value
     return results.reshape(shape + x.shape[2:])[()]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _scalars_first(x: np.ndarray, indices: np.ndarray, apply: Any) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Ranks, folded ranks and order statistics of one scalar's draws, all from one sort."""
 
+import functools
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -58,6 +60,25 @@ class Ranking:
         per_run: np.ndarray = np.empty(len(self.order), self.dtype)
         per_run[self.order] = per_level.take(self.level_of_sorted)
         return np.repeat(per_run, self.run_lengths).reshape(self.shape)
+
+
+def scores_of_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `Ranking.scores`, for many short rows at once; and the sorted rows."""
+    size, order = rows.shape[1], np.argsort(rows, axis=1)
+    order += size * np.arange(len(rows))[:, None]
+    ordered = rows.take(order)
+    is_edge = np.ones(rows.shape, bool)
+    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=is_edge[:, 1:])
+    edges = np.flatnonzero(is_edge)
+    lengths = np.diff(edges, append=rows.size)
+    scores = np.empty(rows.size)
+    scores[order.ravel()] = np.repeat(_by_twice_rank(size)[2 * (edges % size) + lengths], lengths)
+    return scores.reshape(rows.shape), ordered
+
+
+@functools.lru_cache(maxsize=1)
+def _by_twice_rank(size: int) -> np.ndarray:
+    return ndtri((np.arange(2 * size) + 0.25) / (2 * size + 0.5))
 
 
 def _run_edges(values: np.ndarray) -> np.ndarray:

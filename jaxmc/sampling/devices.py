@@ -4,7 +4,6 @@ Every choice that can change a draw's rounding depends on shapes and on the mach
 a clock, a run's length or what it records.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,7 @@ import numpy as np
 from jaxmc.backend.batching import FEWEST_CHAINS_LAST
 from jaxmc.backend.compiling import Program, foreign_cost, program
 from jaxmc.backend.layout import Layout, fetched
+from jaxmc.backend.machine import cores, on_cpu
 from jaxmc.backend.memory import largest_batch
 from jaxmc.backend.pytree import PyTree, one_chain, size_of
 from jaxmc.core.kernel import Kernel
@@ -41,14 +41,6 @@ _MOST_FOR_NUMPY = 2**21
 _SAMPLING_STEPS, _WARMUP_STEPS, _LONGEST_LOOP = 100, 50, 1024
 
 KEY_TYPE = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def step_cost(kernel: Kernel, states: KernelState) -> int:

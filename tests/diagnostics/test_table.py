@@ -8,7 +8,7 @@ from scipy import stats
 
 from jaxmc.diagnostics import ess, layout, mcse, rhat
 from jaxmc.diagnostics.ranks import Ranking
-from jaxmc.diagnostics.table import COLUMNS, describe
+from jaxmc.diagnostics.table import COLUMNS, describe, describe_scalar
 from tests.diagnostics.chains import autoregression, normal_walk
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -58,6 +58,28 @@ def test_odd_input_gives_nan_quietly():
     assert known(np.full((4, 9), np.inf)) == known(np.zeros((4, 0))) == set()
     assert describe(np.full((4, 9), 0.1))["sd"] == 0
     assert describe(np.zeros((4, 9, 0)))["rhat"].shape == (0,)
+
+
+@pytest.mark.parametrize("shape", [(1, 40), (3, 4), (3, 5), (4, 101), (8, 64)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_scalars_described_together_are_as_if_alone(shape, dtype):
+    rng = np.random.default_rng(0)
+    normal = rng.normal(size=(*shape, 3))
+    odd = [
+        np.ones(shape),
+        np.broadcast_to(normal[:, :1, 0], shape),
+        np.where(normal[..., 0] > 1, np.nan, 0),
+        normal[..., 1] > 1.5,
+        normal[..., 2].round(),
+        normal[..., 0].cumsum(axis=1),
+        normal[..., 1] * (np.finfo(dtype).max / 100),
+        normal[..., 1] * np.finfo(dtype).tiny * 100,
+        normal[..., 2] + 1e5,
+    ]
+    draws = np.concatenate([normal, np.stack(odd, axis=-1)], axis=-1).astype(dtype)
+    with np.errstate(all="ignore"):
+        alone = [describe_scalar(draws[..., i].copy()) for i in range(draws.shape[-1])]
+    np.testing.assert_allclose(np.transpose(list(describe(draws).values())), alone, rtol=1e-7)
 
 
 @given(

@@ -28,15 +28,19 @@ _CROSSING = 0.6
 _MOST_REVERSALS = 3
 
 
-def length_settings(leapfrogs: float | None, max_leapfrogs: int) -> Tree:
+def length_settings(leapfrogs: float | None, max_leapfrogs: int, early: float | None) -> Tree:
     """A kernel's fields, from the user's arguments."""
     limit = check_count("max_leapfrogs", max_leapfrogs, 2, 2**20)
-    mean = min(4, limit / 1.5) if leapfrogs is None else leapfrogs
-    mean = check_values(
-        "leapfrogs", mean, f"from 1 to max_leapfrogs={limit}", lambda n: (n >= 1) & (n <= limit)
-    )
+
+    def checked(name: str, mean: float) -> ArrayLike:
+        allowed = f"from 1 to max_leapfrogs={limit}"
+        return check_scalar(
+            name, check_values(name, mean, allowed, lambda n: (n >= 1) & (n <= limit))
+        )
+
     return {
-        "leapfrogs": check_scalar("leapfrogs", mean),
+        "leapfrogs": checked("leapfrogs", min(4, limit / 1.5) if leapfrogs is None else leapfrogs),
+        "early_leapfrogs": None if early is None else checked("early_leapfrogs", early),
         "max_leapfrogs": limit,
         "tune_length": leapfrogs is None,
     }
@@ -69,13 +73,20 @@ class Excursion(NamedTuple):
 
 
 def length_tunables(
-    x: Array, leapfrogs: ArrayLike, most: int, centre: Array | None, axis: Array | None
+    x: Array,
+    leapfrogs: ArrayLike,
+    most: int,
+    early: ArrayLike | None,
+    centre: Array | None,
+    axis: Array | None,
 ) -> Tree:
     """The mean number of steps, the target's mean, and its widest axis in whitened coordinates."""
     length, too_short = (jnp.asarray(value, x.dtype) for value in (leapfrogs, 1 - _CROSSING))
     first_axis = np.cos(np.arange(len(x)))
     return {
-        "leapfrogs": Scale(value=length, target=too_short, floor=1.0, ceiling=most / 1.5),
+        "leapfrogs": Scale(
+            value=length, target=too_short, floor=1.0, ceiling=most / 1.5, early_ceiling=early
+        ),
         "centre": Average(value=x if centre is None else jnp.asarray(centre, x.dtype)),
         "axis": Average(value=jnp.asarray(first_axis if axis is None else axis, x.dtype)),
     }

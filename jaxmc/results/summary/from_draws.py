@@ -6,7 +6,7 @@ from jaxmc.diagnostics.conditional import describe_where, influence
 from jaxmc.diagnostics.convergence import rhat as rhat_of
 from jaxmc.diagnostics.layout import each_scalar
 from jaxmc.diagnostics.spectrum import Chains
-from jaxmc.diagnostics.table import QUANTILES, describe_scalar
+from jaxmc.diagnostics.table import QUANTILES, describe, describe_scalar
 from jaxmc.results.summary import convergence
 from jaxmc.results.summary.convergence import MANY_CHAINS, Evidence, Finding
 from jaxmc.results.summary.table import Row
@@ -55,11 +55,13 @@ def _sampled_row(draws: np.ndarray, whole: Chains, sample: np.ndarray) -> Row | 
 
 
 def _find(
-    draws: np.ndarray, earlier: np.ndarray | None, dtype: np.dtype, tests: int, exact: bool
+    draws: np.ndarray, row: Row | None, earlier: np.ndarray | None, dtype: np.dtype, tests: int
 ) -> Finding:
+    """Without a `row`, the ESS and R-hat come from a sample of the chains."""
     chains, count = draws.shape
-    whole, row = Chains(draws, draws.dtype.type), None
-    if not exact and (size := ranked_chains(chains, count)) < chains:
+    whole = Chains(draws, draws.dtype.type)
+    if row is None:
+        size = ranked_chains(chains, count)
         sample = np.sort(np.random.default_rng(0).choice(chains, size, replace=False))
         row = _sampled_row(draws, whole, sample)
     row = row or Row(*describe_scalar(draws))
@@ -105,9 +107,15 @@ def examine(
         linearised, findings = examine(influence(draws, present), None, None, tests, exact)
         return row._replace(mcse=linearised.mcse), findings
 
+    rows = None
+    if exact or ranked_chains(*draws.shape[:2]) == len(draws):
+        rows = np.column_stack([x.ravel() for x in describe(draws).values()])
+
     def find(index: int, scalar: np.ndarray) -> Finding:
         before = None if earlier is None else earlier.reshape(len(earlier), -1)[:, index]
-        return _find(scalar, before, draws.dtype, tests, exact)
+        return _find(
+            scalar, None if rows is None else Row(*rows[index]), before, draws.dtype, tests
+        )
 
     findings = list(each_scalar(find, draws))
     return convergence.stacked_rows(findings, draws.shape[2:]), findings
