@@ -57,12 +57,12 @@ _WARMUPS, _WARMUPS_IF_SETTLED, _FEWEST_STEPS_A_DRAW, _SETTLED = 6, 50, 2.5, 1.3
 _MOST_STEPS_A_DRAW = 400
 
 
-def _batch_ratios(values: np.ndarray) -> np.ndarray:
-    """For scalars `(chains, draws, scalars)`, how much their batch means vary for their spread."""
+def _batch_variances(values: np.ndarray) -> np.ndarray:
+    """For scalars `(chains, draws, scalars)`, how much their batch means vary."""
     chains, draws, count = values.shape
     batches = max(1, min(_BATCHES, 4 * _BATCHES // chains))
-    values = values[:, draws % batches :].reshape(chains * batches, -1, count)
-    return np.nan_to_num(values.mean(axis=1).var(axis=0) / values.var(axis=(0, 1)))
+    values = values[:, draws % batches :].reshape(chains, batches, -1, count)
+    return values.mean(axis=2, dtype=float).var(axis=(0, 1))
 
 
 def smallest_ess(draws: PyTree) -> tuple[float, float]:
@@ -73,11 +73,16 @@ def smallest_ess(draws: PyTree) -> tuple[float, float]:
         for leaf in (x.reshape(*x.shape[:2], -1) for x in leaves):
             some = leaf[:, :: -(-leaf.shape[1] // _MOST_SCREENED)]
             width = max(1, _BLOCK // (some.shape[0] * some.shape[1]))
+            # Among thousands of scalars, thinned draws would hide the slowest in their noise.
+            of_levels = _batch_variances(leaf)
             for first in range(0, leaf.shape[2], width):
-                values = some[..., first : first + width].astype(float)
-                values -= values.mean(axis=(0, 1))
-                for found, each in zip(suspects, (values, np.abs(values)), strict=True):
-                    ratios = _batch_ratios(each)
+                far = some[..., first : first + width].astype(float)
+                far = np.abs(far - far.mean(axis=(0, 1)))
+                both = (
+                    of_levels[first : first + width] / np.mean(far**2, axis=(0, 1)),
+                    _batch_variances(far) / far.var(axis=(0, 1)),
+                )
+                for found, ratios in zip(suspects, map(np.nan_to_num, both), strict=True):
                     found += [
                         (ratios[i], leaf[..., first + i]) for i in np.argsort(-ratios)[:_SUSPECTS]
                     ]

@@ -86,6 +86,5 @@ class Chains:
         if len(numbers) == 1:  # stopping before the only pair would give 0, whatever the draws
             time = 2 * pairs[..., 0] - 1
         # Antithetic chains can drive the sum to 0 or below.
-        return np.where(varies, np.maximum(time, 1 / np.log10(self.count * self.length)), np.nan)[
-            ()
-        ]
+        least = 1 / np.log10(self.count * self.length)
+        return np.where(varies, np.maximum(time, least), np.nan)[()]
