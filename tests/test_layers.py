@@ -16,8 +16,9 @@ LAYERS = [
     {"adaptation"},
     {"results"},
     {"sampling"},
-    {"testing", "bounds", "perfect", "lattice", "jumps", "particles"},
+    {"bounds", "perfect", "lattice", "jumps", "particles"},
     {"automatic"},
+    {"testing"},
     {"plot", "interop"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}

@@ -5,7 +5,7 @@ one `Axes` for one panel, and an array for several.
 """
 
 from jaxmc.plot.distributions import marginals, pairs
-from jaxmc.plot.reports import bound, ladder, warmup
+from jaxmc.plot.reports import bound, ladder, ranks, warmup
 from jaxmc.plot.series import autocorrelation, running_mean, trace
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "ladder",
     "marginals",
     "pairs",
+    "ranks",
     "running_mean",
     "trace",
     "warmup",

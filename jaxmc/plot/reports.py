@@ -1,11 +1,28 @@
-"""What a run says about itself: its warmup, its ladder, its distance from the target."""
+"""What a run says about itself: its warmup, its ladder, its distance from the target.
 
+And what a calibration says about a model.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import bdtr
 
-from jaxmc.plot.panels import BAND, EXACT, named_legend, panels, whole_ticks
+from jaxmc.core.checks import describe
+from jaxmc.plot.panels import (
+    BAND,
+    EXACT,
+    PLAIN,
+    choose,
+    named_legend,
+    panels,
+    returned,
+    whole_ticks,
+)
 from jaxmc.results.result import Result
+from jaxmc.testing import CalibrationReport
+from jaxmc.testing.calibration.ranks import BINS
 
 _MOST_LINES = 32
 _MOST_LABELS = 8
@@ -87,3 +104,34 @@ def bound(report: Any, *, ax: Any = None) -> Any:
     whole_ticks(panel.xaxis)
     panel.legend(fontsize="small")
     return panel
+
+
+def ranks(
+    report: CalibrationReport, names: str | Sequence[str] | None = None, *, ax: Any = None
+) -> Any:
+    """Histograms of the true values' ranks, which should be flat: by default the six least so.
+
+    `report` comes from `jaxmc.testing.check_calibration`. Uniform ranks keep all bars of a panel
+    in the grey band with probability 99% or more. A ∪ shows posteriors that are too narrow, a ∩
+    too wide, and a slope shows a bias.
+    """
+    if not isinstance(report, CalibrationReport):
+        raise TypeError(
+            f"ranks takes the report of jaxmc.testing.check_calibration, not {describe(report)}."
+        )
+    if names is not None:  # an entry's name stands for all its scalars
+        names = [
+            label
+            for name in ([names] if isinstance(names, str) else names)
+            for label in sorted(x for x in report.ranks if x.startswith(f"{name}[")) or [name]
+        ]
+    chosen = choose(dict.fromkeys(report.ranks, ()), names)
+    axes = panels(ax, len(chosen), 3, (3.4, 2.4))
+    for panel, name in zip(axes, chosen, strict=True):
+        count, tail = len(report.ranks[name]), 0.005 / BINS
+        low, high = np.searchsorted(bdtr(np.arange(count + 1), count, 1 / BINS), [tail, 1 - tail])
+        panel.axhspan(low, high, color="grey", alpha=0.25, linewidth=0)
+        panel.hist(report.ranks[name], BINS, range=(0, report.draws + 1), color=BAND, alpha=0.7)
+        panel.set(xlabel="rank of the true value", ylabel="data sets", xlim=(0, report.draws + 1))
+        panel.set_title(name, fontsize="medium", **PLAIN)
+    return returned(axes)

@@ -10,6 +10,7 @@ from jaxmc.backend.pytree import one_chain
 from jaxmc.core.position import Position, coordinate_names
 
 Features = Callable[[Position], dict[str, np.ndarray]]
+Residuals = Callable[[Position, Position], np.ndarray]
 
 _MOST_COORDINATES = 48
 _MOST_PAIRS = 12
@@ -67,31 +68,45 @@ def _normal_scores(examples: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     )
 
 
+def _some_columns(generator: np.random.Generator, examples: Position, most: int) -> np.ndarray:
+    return np.sort(generator.permutation(as_matrix(examples).shape[1])[:most])
+
+
+def regression_for(responses: Position, predictors: Position) -> Residuals:
+    """The residuals of some coordinates from their regression on some others, in normal scores.
+
+    The function returned takes one row of predictors for each equal run of rows of responses.
+    """
+    generator = np.random.default_rng(0)
+    chosen = _some_columns(generator, responses, _MOST_COORDINATES)
+    used = _some_columns(generator, predictors, _MOST_PREDICTORS)
+
+    def centred(examples: Position, columns: np.ndarray) -> Callable[[Position], np.ndarray]:
+        scores = _normal_scores(matrix := as_matrix(examples)[:, columns])
+        centre = scores(matrix).mean(axis=0)
+        return lambda positions: scores(as_matrix(positions)[:, columns]) - centre
+
+    own, others = centred(responses, chosen), centred(predictors, used)
+    slopes = np.linalg.lstsq(others(predictors), own(responses))[0]
+
+    def residuals(responses: Position, predictors: Position) -> np.ndarray:
+        scores, fitted = own(responses), np.einsum("cj,jk->ck", others(predictors), slopes)
+        return scores - np.repeat(fitted, len(scores) // len(fitted), axis=0)
+
+    return residuals
+
+
 def residuals_for(examples: Position, entry: str, given: str) -> Features:
     """How far each coordinate of `entry` is from its regression on the entry `given`.
 
     A kernel that misreads the data can keep both margins right, but not these.
     """
-    generator = np.random.default_rng(0)
     names = coordinate_names({entry: one_chain(examples[entry])}, None)
-    chosen = np.sort(generator.permutation(len(names))[:_MOST_COORDINATES])
-    size = as_matrix(examples[given]).shape[1]
-    used = np.sort(generator.permutation(size)[:_MOST_PREDICTORS])
-
-    def columns(positions: Position) -> np.ndarray:
-        return np.hstack(
-            [as_matrix(positions[entry])[:, chosen], as_matrix(positions[given])[:, used]]
-        )
-
-    scores = _normal_scores(columns(examples))
-    sample = scores(columns(examples))
-    centre = sample.mean(axis=0)
-    responses, predictors = np.hsplit(sample - centre, [len(chosen)])
-    slopes = np.linalg.lstsq(predictors, responses)[0]
+    chosen = _some_columns(np.random.default_rng(0), examples[entry], _MOST_COORDINATES)
+    regression = regression_for(examples[entry], examples[given])
 
     def features(positions: Position) -> dict[str, np.ndarray]:
-        own, others = np.hsplit(scores(columns(positions)) - centre, [len(chosen)])
-        residuals = own - np.einsum("cj,jk->ck", others, slopes)
+        residuals = regression(positions[entry], positions[given])
         found = {f"the residual of {names[i]}": r for i, r in zip(chosen, residuals.T, strict=True)}
         return found | {"the squared residuals": np.sum(residuals**2, axis=1)}
 
