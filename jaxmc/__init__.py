@@ -62,6 +62,7 @@ from jaxmc.results.summary import Summary
 from jaxmc.sampling.initialise import per_chain
 from jaxmc.sampling.recorders.histogram import Histogram
 from jaxmc.sampling.recorders.moments import Moments
+from jaxmc.sampling.recording import SampleStats
 from jaxmc.sampling.sample import run, sample, warmup
 
 __all__ = [
@@ -74,6 +75,7 @@ __all__ = [
     "MetropolisState",
     "Moments",
     "Result",
+    "SampleStats",
     "SamplingWarning",
     "State",
     "Summary",

@@ -12,6 +12,7 @@ X = {"a": np.zeros(2, np.float32)}
 FLAG, COUNT, REAL = ((), "b"), ((), "iu"), ((), "f")
 METROPOLIS = {"logdensity": REAL, "accepted": FLAG, "acceptance": REAL, "invalid": FLAG}
 GRADIENT = METROPOLIS | {"gradient['a']": ((2,), "f"), "diverged": FLAG, "leapfrogs": COUNT}
+GRADIENT |= {"energy": REAL}
 
 
 def f(position):

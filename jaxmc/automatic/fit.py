@@ -12,9 +12,9 @@ import numpy as np
 from jaxmc import random
 from jaxmc.adaptation.optimizer import as_optimizer
 from jaxmc.automatic.escalation import Outcome, advice, next_attempt
-from jaxmc.automatic.model import Model, Target, as_model, spread_out
+from jaxmc.automatic.model import Model, Target, as_model, spread_out, summed_out
 from jaxmc.automatic.monitor import Monitor
-from jaxmc.automatic.strategy import count_chains, first_choice
+from jaxmc.automatic.strategy import Choice, count_chains, first_choice
 from jaxmc.backend.compiling import called_once, one_call, under_trace
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.memory import memory_limit
@@ -22,10 +22,11 @@ from jaxmc.backend.pytree import size_of
 from jaxmc.core.checks import check_count
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.tunables import is_tunable
-from jaxmc.core.types import Key, LogDensity, Position
+from jaxmc.core.types import KernelState, Key, LogDensity, Position
 from jaxmc.kernels.space import Constraints
 from jaxmc.random.bits import check_key
 from jaxmc.results.result import Result
+from jaxmc.results.summary.table import listed
 from jaxmc.sampling.checkpoint import Checkpoint
 from jaxmc.sampling.initialise import PerChain, first_states
 from jaxmc.sampling.loop import Settings
@@ -37,6 +38,7 @@ from jaxmc.sampling.stopping import one_positive
 # An attempt has room for this many draws for each effective one, in case the checks need them.
 _DRAWS_FOR_CHECKS = 8
 _SHARE_OF_MEMORY, _MOST_BYTES = 0.2, 2**29
+_STATISTICS_BYTES = 40  # about what the sampler's statistics add to a draw
 _SHORT_WARMUP = 2000
 
 _REASONS = {
@@ -63,7 +65,9 @@ def _draws_and_thin(model: Model, monitor: Monitor, chains: int) -> tuple[int, i
     """Room for the longest that an attempt can run. Memory is only used as the draws arrive."""
     least = _DRAWS_FOR_CHECKS * max(monitor.target, 1000) / chains
     steps = min(max(1.2 * monitor.most_steps, least), 2**30)
-    room = min(_SHARE_OF_MEMORY * memory_limit(), _MOST_BYTES) / size_of(model.example)
+    room = min(_SHARE_OF_MEMORY * memory_limit(), _MOST_BYTES) / (
+        size_of(model.example) + _STATISTICS_BYTES
+    )
     thin = math.ceil(steps * chains / max(room, 2 * monitor.target, 64 * chains))
     return math.ceil(steps / thin), thin
 
@@ -82,6 +86,19 @@ def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
     chosen = f"fit chose {chains:,} chains of {attempt(history[-1])}."
     tried = [f"{attempt(x)} ({_REASONS.get(x.reason, 'a check failed')})" for x in history[:-1]]
     return (chosen, f"Before that it tried: {'; '.join(tried)}.")[: 1 + bool(tried)]
+
+
+def _start(
+    key: Key, model: Model, chains: int | None
+) -> tuple[Model, int, Choice, Kernel, str, KernelState]:
+    """The first attempt's settings, and its chains' first states."""
+    if isinstance(model.init, PerChain):
+        chains = model.init.count_with(chains)
+    chains = chains or count_chains(model)
+    choice = first_choice(model, chains)
+    kernel, words = choice.kernel(model)
+    states = first_states(key, kernel, spread_out(key, model, chains), chains)
+    return model, chains, choice, kernel, words, states
 
 
 @one_call()
@@ -105,6 +122,9 @@ def fit(
     coordinates or another kernel, up to seven attempts. The draws are those of the last attempt,
     whose kernel was frozen before the first of them. The summary says what was chosen, and if the
     run cannot be trusted, why and what to change. Ctrl-C returns the draws so far.
+
+    A NumPyro model's discrete sites are summed out where they can be, unless `init` starts them,
+    and drawn back into `result.draws`.
 
     Args:
         key: a JAX key, such as `jax.random.key(0)`.
@@ -137,14 +157,18 @@ def fit(
     deadline = time.monotonic() + allowed
     if under_trace(key, init):
         raise TypeError("fit cannot be traced. Inside jax.jit or jax.vmap, call warmup and run.")
-    model = as_model(logdensity, init, constraints)
     chains = None if chains is None else check_count("chains", chains)
-    if isinstance(model.init, PerChain):
-        chains = model.init.count_with(chains)
-    chains = chains or count_chains(model)
-    layout, choice = Layout.over_devices(chains, devices), first_choice(model, chains)
-    kernel, words = choice.kernel(model)
-    states = first_states(key, kernel, spread_out(key, model, chains), chains)
+    summed, rest = summed_out(logdensity, init)
+    remarks = getattr(summed, "remarks", ())
+    try:
+        start = _start(key, as_model(summed, rest, constraints), chains)
+    except ValueError:
+        if not (sites := list(getattr(summed, "summed_sites", ()))):
+            raise
+        start = _start(key, as_model(logdensity, init, constraints), chains)
+        remarks = (f"{listed(sites)} could not be summed out: the sum or its gradient was NaN.",)
+    model, chains, choice, kernel, words, states = start
+    layout = Layout.over_devices(chains, devices)
 
     history: list[Outcome] = []
     result, warnings = None, []
@@ -155,7 +179,7 @@ def fit(
             key=random.fold_in(key, len(history)) if history else key,
             kernel=kernel,
             layout=layout,
-            recording=as_recording(model.record),
+            recording=as_recording(model.record).replace(keeps_statistics=True),
             optimizer=as_optimizer(None),
             warmup=choice.warmup,
             thin=thin,
@@ -194,9 +218,13 @@ def fit(
         cause = "Ctrl-C" if result.stopped_by == "interrupt" else "max_seconds"
         warnings = [f"{cause} stopped fit before a trustworthy ESS of {target:,.0f}."]
     result = result._with_model(model.target, key)
-    result = result.replace(_notes=_in_words(history, chains), _warnings=tuple(warnings))
-    if result.stopped_by == "ess" and monitor.summary is not None:
-        result._summaries[False] = monitor.summary
-        monitor.summary._notes[:0] = result._notes  # examining the draws again would take as long
+    result = result.replace(_notes=_in_words(history, chains) + remarks, _warnings=tuple(warnings))
+    if (
+        result.stopped_by == "ess"
+        and monitor.summary is not None
+        and not result._shows_summed_sites
+    ):
+        result._summaries[False] = monitor.summary  # examining the draws again would take as long
+        monitor.summary._notes[:0] = result._all_notes()
     warn(result._concerns())
     return result

@@ -39,6 +39,7 @@ class Target(results.Model, Protocol):
     record: Callable[..., PyTree]
     prior: LogDensity
     draw_prior: Callable[[Key], Position]
+    remarks: tuple[str, ...]
 
     @property
     def init(self) -> Callable[[Key], Position]: ...
@@ -46,6 +47,8 @@ class Target(results.Model, Protocol):
     def starting_at(self, values: Mapping[str, PyTree]) -> "Target": ...
 
     def noncentred(self, draws: PyTree = None) -> "Target | None": ...
+
+    def summed_out(self) -> "Target": ...
 
 
 class Model(NamedTuple):
@@ -62,6 +65,14 @@ class Model(NamedTuple):
 
 def _drawn(init: Function, key: Key) -> Position:
     return as_position(init(key))
+
+
+def summed_out(model: LogDensity | Target, init: PyTree) -> tuple[LogDensity | Target, PyTree]:
+    """The model with its discrete sites summed out, except those that `init` starts, and what is
+    then left of `init`."""
+    if callable(model) or not hasattr(model, "summed_out") or not isinstance(init, Mapping | None):
+        return model, init
+    return (model.starting_at(init) if init else model).summed_out(), None
 
 
 def as_model(model: LogDensity | Target, init: PyTree, constraints: Constraints) -> Model:

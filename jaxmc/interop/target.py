@@ -17,13 +17,16 @@ from jaxmc import random
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan, show
 from jaxmc.backend.pytree import is_float, is_traced
 from jaxmc.constraints import Constraint
+from jaxmc.core.checks import check_count
 from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import Kernel, State
 from jaxmc.core.types import Key, Numbers, Position
 from jaxmc.interop.search import Faults, valid_positions
 from jaxmc.kernels.dispersed import as_scatter, draw_start
 from jaxmc.kernels.gradient.hmc import hmc
-from jaxmc.results.model import Draw, Model
+from jaxmc.random.bits import check_key
+from jaxmc.results.model import Draw, Predictor
+from jaxmc.results.per_draw import prior_draws
 
 _SPREAD = 2.0
 
@@ -47,6 +50,7 @@ class Target(abc.ABC):
         record: `state -> dict` of the latent and the deterministic sites, for `record=`.
         example, constraints: a position and the sites' supports, as `jaxmc.auto_kernel` takes them.
             The starts are spread around `example`.
+        remarks: sentences for the summary of a fit.
     """
 
     logdensity: Function
@@ -55,10 +59,16 @@ class Target(abc.ABC):
     record: Function
     example: dict[str, Array]
     constraints: dict[str, Constraint]
+    remarks: tuple[str, ...] = ()
 
     # Whether the density is finite at `example`. If not, `init` searches for valid starts.
     _example_is_valid: bool | Array = True
     _held_values: Mapping[str, Numbers] = {}
+
+    def _copy(self) -> Self:
+        changed = copy.copy(self)
+        vars(changed).pop("init", None)
+        return changed
 
     def _faults(self) -> Faults:
         """What guides the search for valid starts. A count for each site guides it better."""
@@ -93,8 +103,7 @@ class Target(abc.ABC):
             raise ValueError(
                 f"values must be a dict of latent sites, among {list(self.example)}, not {given}."
             )
-        changed = copy.copy(self)
-        vars(changed).pop("init", None)
+        changed = self._copy()
         changed._held_values = dict(self._held_values) | {
             name: _conformed(name, value, self.example[name]) for name, value in values.items()
         }
@@ -119,6 +128,21 @@ class Target(abc.ABC):
     def noncentred(self, draws: Mapping[str, Numbers] | None = None) -> "Target | None":
         """The same posterior in coordinates without funnels, or None if there are no such."""
         return None
+
+    def summed_out(self) -> "Target":
+        """The same posterior with discrete sites summed out, where that can be done."""
+        return self
+
+    def prior_predictive(self, key: Key, draws: int = 1000) -> dict[str, np.ndarray]:
+        """Draws of all variables from the prior, the observed ones included, with a leading axis.
+
+        Args:
+            key: a JAX key.
+            draws: how many.
+        """
+        check_key(key)
+        prior, data = prior_draws(self.draw_prior_predictive, key, (check_count("draws", draws),))
+        return prior | data
 
     @property
     def dims(self) -> Mapping[str, Sequence[str | None]]:
@@ -155,13 +179,13 @@ class Target(abc.ABC):
         return draw, self.draw_predictive(data_key, draw)
 
     @abc.abstractmethod
-    def with_data(self, *args: Any, **kwargs: Any) -> Model:
+    def with_data(self, *args: Any, **kwargs: Any) -> Predictor:
         """The same model on other data, for a result's predictions and log likelihood."""
 
     @property
-    def summed_sites(self) -> tuple[str, ...]:
-        """The discrete sites that are summed out of `logdensity`."""
-        return ()
+    def summed_sites(self) -> Mapping[str, tuple[int, ...]]:
+        """The shape of each discrete site that is summed out of `logdensity`."""
+        return {}
 
     def draw_summed(self, key: Key, draw: Draw) -> Draw:
         """The `summed_sites` given one draw of the others and the data."""

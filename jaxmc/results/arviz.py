@@ -10,8 +10,15 @@ from jaxmc.backend.pytree import PyTree, named_leaves
 from jaxmc.core import traits
 from jaxmc.core.extras import require
 from jaxmc.core.kernel import Events, Kernel
+from jaxmc.results.model import Model
+from jaxmc.results.statistics import prefix_of
 
+# One of ArviZ's groups, by name: plain arrays, and then with the names of their axes.
+Arrays = dict[str, np.ndarray]
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
+_OF_DRAWS = ("chain", "draw")
+_WITHOUT_DRAWS = ("observed_data", "constant_data")
 
 
 def _safe(name: str) -> str:
@@ -27,25 +34,20 @@ def _check_known(argument: str, names: Iterable[str], known: Collection[str]) ->
             )
 
 
-def posterior(draws: PyTree, presence: PyTree, dims: Mapping[str, Sequence[str]]) -> Variables:
-    """The draws with named axes, and NaN where `presence` says that an entry is padding."""
-    entries, masks = named_leaves(draws), named_leaves(presence)
-    _check_known("dims", dims, entries)
-    variables: Variables = {}
-    for name, leaf in entries.items():
-        array, rank = np.asarray(leaf), leaf.ndim - 2
-        array = array.astype(np.float32) if array.dtype.kind == "V" else array
-        if name in masks and not np.all(masks[name]):
-            array = np.where(np.reshape(masks[name], array.shape[:2] + (1,) * rank), array, np.nan)
-        axes = dims.get(name, [f"{_safe(name)}_dim_{axis}" for axis in range(rank)])
-        axes = [axes] if isinstance(axes, str) else axes
-        if len(axes) != rank:
-            raise ValueError(
-                f"dims gives {name!r} the axes {list(axes)}, but one draw of it has shape "
-                f"{array.shape[2:]}."
-            )
-        variables[name] = ("chain", "draw", *axes), array
-    return variables
+def arrays(tree: PyTree, root: str = "x") -> Arrays:
+    """The leaves by name, in types that xarray can save."""
+    named = {name: np.asarray(leaf) for name, leaf in named_leaves(tree, root).items()}
+    return {name: x.astype(np.float32) if x.dtype.kind == "V" else x for name, x in named.items()}
+
+
+def posterior(draws: PyTree, presence: PyTree) -> Arrays:
+    """The draws, with NaN where `presence` says that an entry is padding."""
+    entries = arrays(draws)
+    for name, mask in named_leaves(presence).items():
+        if not np.all(mask):
+            shape = entries[name].shape[:2] + (1,) * (entries[name].ndim - 2)
+            entries[name] = np.where(np.reshape(mask, shape), entries[name], np.nan)
+    return entries
 
 
 def totals(kernel: Kernel, events: Events, rates: PyTree) -> Variables:
@@ -53,12 +55,34 @@ def totals(kernel: Kernel, events: Events, rates: PyTree) -> Variables:
     rates = rates if isinstance(rates, dict) else {"": rates}
     variables: Variables = {}
     for path, _, counts in traits.walk(kernel, events):
-        prefix = path.replace("/", ".") + "." * bool(path)
+        prefix = prefix_of(path)
         if path in rates:
             variables[f"{prefix}mean_acceptance_rate"] = ("chain",), np.asarray(rates[path])
         for kind, total in counts.items():
             if getattr(total, "ndim", None) == 1:
                 variables[f"{prefix}total_{kind}"] = ("chain",), np.asarray(total)
+    return variables
+
+
+def _with_axes(
+    group: str, entries: Arrays, dims: Mapping[str, Sequence[str]], model: Model | None
+) -> Variables:
+    leading, known = () if group in _WITHOUT_DRAWS else _OF_DRAWS, model.dims if model else {}
+    variables: Variables = {}
+    for name, array in entries.items():
+        shape = array.shape[len(leading) :]
+        axes = [f"{_safe(name)}_dim_{axis}" for axis in range(len(shape))]
+        for axis, label in enumerate(known.get(name, ())[: len(shape)]):
+            if label is not None and _safe(label) not in (*_OF_DRAWS, *axes):
+                axes[axis] = _safe(label)
+        given = dims.get(name, axes)
+        given = [given] if isinstance(given, str) else list(given)
+        given = given[: len(shape)] if group == "log_likelihood" else given
+        if len(given) != len(shape):
+            raise ValueError(
+                f"dims gives {name!r} the axes {given}, but one draw of it has shape {shape}."
+            )
+        variables[name] = (*leading, *given), array
     return variables
 
 
@@ -79,17 +103,34 @@ def _dataset(variables: Variables, coords: Mapping[str, ArrayLike]) -> Any:
 
 
 def to_arviz(
-    posterior: Variables, totals: Variables, coords: Mapping[str, ArrayLike], stats: Sequence[str]
+    posterior: Arrays,
+    others: Mapping[str, PyTree],
+    totals: Variables,
+    model: Model | None,
+    dims: Mapping[str, Sequence[str]],
+    coords: Mapping[str, ArrayLike],
+    stats: Sequence[str],
 ) -> Any:
+    """`dims` and `coords` come before the model's. `stats` move out of the posterior."""
     arviz = require("arviz", "arviz")
     stats = [stats] if isinstance(stats, str) else list(stats)
-    _check_known("stats", stats, posterior)
-    _check_known("coords", coords, dict.fromkeys(x for axes, _ in posterior.values() for x in axes))
-    sample_stats = {**totals, **{name: posterior.pop(name) for name in stats}}
-    groups = {
-        "posterior": _dataset(posterior, coords),
-        "sample_stats": _dataset(sample_stats, coords),
+    # A bare array of log likelihoods is that of the one observed variable.
+    observed = list(others.get("observed_data") or ())
+    root = observed[0] if len(observed) == 1 else "y"
+    groups = {"posterior": posterior} | {name: arrays(x, root) for name, x in others.items()}
+    _check_known("dims", dims, dict.fromkeys(name for each in groups.values() for name in each))
+    _check_known("stats", stats, groups["posterior"])
+    named = {group: _with_axes(group, each, dims, model) for group, each in groups.items()}
+    used = (x for each in named.values() for axes, _ in each.values() for x in axes)
+    _check_known("coords", coords, dict.fromkeys(used))
+    named["sample_stats"] |= totals | {name: named["posterior"].pop(name) for name in stats}
+    labels = {_safe(axis): x for axis, x in (model.coords if model else {}).items()} | dict(coords)
+    datasets = {
+        # The prior has one chain of its own, whatever the posterior's are called.
+        group: _dataset(each, labels | {"chain": [0]} if group.startswith("prior") else labels)
+        for group, each in named.items()
+        if each or group == "posterior"
     }
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**groups)
-    return require("xarray", "arviz").DataTree.from_dict(groups)
+        return arviz.InferenceData(**datasets)
+    return require("xarray", "arviz").DataTree.from_dict(datasets)

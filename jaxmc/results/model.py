@@ -1,7 +1,7 @@
 """What a result asks of the model that it was fitted to."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol
 
 from jax import Array
 from numpy.typing import ArrayLike
@@ -12,8 +12,21 @@ from jaxmc.core.types import Key
 Draw = dict[str, Array]
 
 
-@runtime_checkable
-class Model(Protocol):
+class Predictor(Protocol):
+    """What a result asks of a model on any data. `Model` says how these are called."""
+
+    def pointwise(self, draw: Draw) -> Draw:
+        """For each observed variable, the log likelihood of each of its observations."""
+
+    def draw_predictive(self, key: Key, draw: Draw) -> Draw:
+        """New values of the observed variables, given the latent ones in `draw`.
+
+        A latent variable that `draw` lacks, or has in another shape, is drawn from its prior. It
+        is returned too, as is any deterministic variable that may differ from the one in `draw`.
+        """
+
+
+class Model(Predictor, Protocol):
     """A model with its data, as `Result` uses it. `jaxmc.interop.target.Target` is one.
 
     A `draw` is one row of `result.draws`: the latent and deterministic variables in natural terms.
@@ -44,25 +57,15 @@ class Model(Protocol):
     def constant_data(self) -> Mapping[str, ArrayLike]:
         """Named inputs that have no distribution, such as predictors."""
 
-    def pointwise(self, draw: Draw) -> Draw:
-        """For each observed variable, the log likelihood of each of its observations."""
-
-    def draw_predictive(self, key: Key, draw: Draw) -> Draw:
-        """New values of the observed variables, given the latent ones in `draw`.
-
-        A latent variable that `draw` lacks, or has in another shape, is drawn from its prior. It
-        is returned too, as is any deterministic variable that may differ from the one in `draw`.
-        """
-
     def draw_prior_predictive(self, key: Key) -> tuple[Draw, Draw]:
         """The latent and deterministic variables from the prior, and observations given them."""
 
-    def with_data(self, *args: Any, **kwargs: Any) -> "Model":
+    def with_data(self, *args: Any, **kwargs: Any) -> Predictor:
         """The same model on other data, which may differ in size and need not have outcomes."""
 
     @property
-    def summed_sites(self) -> tuple[str, ...]:
-        """The discrete variables that were summed out of the density. Usually there are none."""
+    def summed_sites(self) -> Mapping[str, tuple[int, ...]]:
+        """The shapes of any discrete variables that were summed out of the density."""
 
     def draw_summed(self, key: Key, draw: Draw) -> Draw:
         """What `draw` lacks: the `summed_sites` given it and the data, and what depends on them."""

@@ -1,7 +1,8 @@
 """What `run` and `sample` return."""
 
 import math
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -10,19 +11,36 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmc import random
 from jaxmc.adaptation import rescue
+from jaxmc.backend.compiling import called_once
 from jaxmc.backend.pytree import Node, PyTree, is_traced, named_leaves, size_of, static
 from jaxmc.core import tally, traits
+from jaxmc.core.checks import check_count, describe
 from jaxmc.core.estimate import Estimate
+from jaxmc.core.extras import require
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.plain import outer_kernel, outer_state
 from jaxmc.core.types import Key
-from jaxmc.results import arviz, concerns, html
-from jaxmc.results.model import Model
+from jaxmc.random.bits import check_key
+from jaxmc.results import arviz, concerns, html, statistics
+from jaxmc.results.model import Draw, Model
+from jaxmc.results.per_draw import for_each_draw, prior_draws
 from jaxmc.results.summary import Records, Streamed, Summary, constants, summarise
+from jaxmc.results.summary.table import listed
 
 # Showing a result computes its summary only up to this size, which takes a few seconds.
 _MOST_SCALARS_SHOWN, _MOST_BYTES_SHOWN = 2000, 2**26
+
+# Summed sites are exact draws given the others, so a summary's checks lose nothing without them.
+_MOST_SUMMED_SHOWN = 100
+
+_MOST_UNASKED, _PRIOR_DRAWS = 2**28, 1000
+
+
+def _own_stream(key: Key) -> Key:
+    """Apart from what a prediction draws with the same key."""
+    return random.split(key, 1)[0]
 
 
 class Chains(NamedTuple):
@@ -45,6 +63,9 @@ class Recording(Protocol):
 
     @property
     def keeps_position(self) -> bool: ...
+
+    @property
+    def keeps_statistics(self) -> bool: ...
 
     def finish(self, memories: tuple[PyTree, ...], count: int) -> PyTree: ...
 
@@ -73,6 +94,8 @@ class Result(Node):
     _recording: Recording
     _chains: Chains
     _draws: PyTree
+    _statistics: jax.Array | None = None
+    _key: Key | None = None  # draws back the sites that the model summed out
     _starts: PyTree = None  # the positions before the warmup
     _halfway: PyTree = None  # the positions in the middle of the warmup
     _failed_in_warmup: dict[str, jax.Array] | None = None
@@ -93,6 +116,7 @@ class Result(Node):
         steps: int,
         count: int,
     ) -> "Result":
+        draws, kept = statistics.apart(draws) if recording.keeps_statistics else (draws, None)
         return Result(
             events=events,
             steps=steps,
@@ -100,16 +124,31 @@ class Result(Node):
             _recording=recording,
             _chains=chains,
             _draws=draws,
+            _statistics=kept,
             _count=count,
             _rank=jax.tree.leaves(chains.states)[0].ndim,
         )
 
-    def _with_model(self, model: Model | None, key: Key) -> "Result":
+    def with_model(self, model: Model, key: Key | None = None) -> "Result":
+        """This result with the model that it sampled, as `jaxmc.fit` returns its own.
+
+        Args:
+            model: from `jaxmc.interop`. The draws must hold its latent sites, as they do with
+                `record=model.record`.
+            key: a JAX key, to draw back any sites that the model summed out.
+        """
+        if not hasattr(model, "draw_predictive"):
+            raise TypeError(f"model must come from jaxmc.interop, but it is {describe(model)}.")
+        if model.summed_sites:
+            check_key(key)
+        return self._with_model(model, key)
+
+    def _with_model(self, model: Model | None, key: Key | None) -> "Result":
         """With the model whose `record` made the draws, or None for a plain density.
 
         `key` draws back any sites that the model summed out. It may be the run's own.
         """
-        return self.replace(_model=model)
+        return self.replace(_model=model, _key=key if model and model.summed_sites else None)
 
     @property
     def draws(self) -> PyTree:
@@ -120,7 +159,35 @@ class Result(Node):
                 "in result.recorded. To keep draws too, add a function of the state, as in "
                 "record=(lambda state: state.position, jaxmc.Moments())."
             )
-        return self._draws
+        return self._draws if self._key is None else self._draws | self._drawn_back
+
+    @cached_property
+    def _drawn_back(self) -> Draw:
+        """The summed sites, on first use: they may take far more memory than all the others."""
+        assert self._model is not None
+        assert self._key is not None
+        self._require_one_run("draws")
+        key = called_once(_own_stream)(self._key)
+        return for_each_draw(self._model.draw_summed, self._draws, self._shape, key)
+
+    @property
+    def sample_stats(self) -> dict[str, np.ndarray]:
+        """What the sampler did at each draw, under ArviZ's names; see `jaxmc.SampleStats`."""
+        if not self._recording.keeps_statistics:
+            raise ValueError("This run kept no statistics. Add jaxmc.SampleStats() to record=.")
+        self._require_one_run("sample_stats")
+        if self._statistics is None:
+            return {}
+        return statistics.by_name(self._kernel, self._chains.states, self.events, self._statistics)
+
+    def thinned(self, step: int) -> "Result":
+        """This result with every `step`-th draw, for smaller predictions and likelihoods."""
+        step = check_count("step", step)
+        self._require_one_run("thinned()")
+        if self._chains.memories:
+            raise ValueError("A result with streaming recorders cannot be thinned.")
+        kept = jax.tree.map(lambda x: x[:, ::step], (self._draws, self._statistics))
+        return self.replace(_draws=kept[0], _statistics=kept[1], _count=-(-self._count // step))
 
     @cached_property
     def recorded(self) -> Any:
@@ -169,7 +236,7 @@ class Result(Node):
         self._require_one_run("summary()")
         if exact not in self._summaries:
             acceptance = concerns.pooled_acceptance(self._kernel, self.events)
-            remarks = [*self._notes, *rescue.in_words(self._restarted)]
+            remarks = [*self._all_notes(), *rescue.in_words(self._restarted)]
             remarks += concerns.remarks(self._kernel, self.events, self.steps)
             self._summaries[exact] = summarise(
                 self._records(), acceptance, self._concerns(), remarks=remarks, exact=exact
@@ -193,14 +260,26 @@ class Result(Node):
             raise ValueError(
                 "A summary needs draws or jaxmc.Moments(), and this run recorded neither."
             )
+        shown = self.draws if self._shows_summed_sites else self._draws
         records = Records(
-            self._chain_count, self._count, self._draws, streamed=streamed, unmoved=self._unmoved
+            self._chain_count, self._count, shown, streamed=streamed, unmoved=self._unmoved
         )
         if not self._recording.keeps_position:
             return records
         in_memory = isinstance(draws[0], jax.Array | np.ndarray)
         presence = traits.presence(self._kernel, self._draws) if in_memory else None
         return records._replace(earlier=self._halfway, presence=presence)
+
+    @property
+    def _shows_summed_sites(self) -> bool:
+        shapes = self._model.summed_sites.values() if self._model else ()
+        return 0 < sum(map(math.prod, shapes)) <= _MOST_SUMMED_SHOWN
+
+    def _all_notes(self) -> list[str]:
+        if not (self._model and (summed := list(self._model.summed_sites))):
+            return list(self._notes)
+        rest = "" if self._shows_summed_sites else " See result.draws."
+        return [*self._notes, f"Summed out, and drawn back afterwards: {listed(summed)}.{rest}"]
 
     def _unmoved(self) -> dict[str, float]:
         position, updated = self._chains.states.position, traits.updated_entries(self._kernel)
@@ -209,28 +288,117 @@ class Result(Node):
             idle = named_leaves({name: position[name] for name in position if name not in updated})
         return constants.unmoved(position, list(idle))
 
+    def _asking(
+        self, method: str, args: Sequence[Any], kwargs: Mapping[str, Any]
+    ) -> Callable[..., PyTree]:
+        """That method of the model, on the data given; or for a plain density the user's own."""
+        self._require_one_run("A prediction or a log likelihood")
+        if self._model is not None:
+            data = self._model.with_data(*args, **kwargs) if args or kwargs else self._model
+            return getattr(data, method)
+        if len(args) != 1 or kwargs or not callable(args[0]):
+            takes = "draw" if method == "pointwise" else "(key, draw)"
+            raise TypeError(
+                f"This result has no model. Pass a function {takes} -> values, or attach the "
+                "target that it sampled with result.with_model(target)."
+            )
+        return args[0]
+
+    def log_likelihood(self, /, *args: Any, **kwargs: Any) -> PyTree:
+        """The log likelihood of each observation at each draw, as `arviz.loo` needs it.
+
+        Args:
+            *args: none for the data of the fit, or the model's arguments for other data. For a
+                plain density, a function from one draw to the log likelihoods.
+            **kwargs: the model's keyword arguments for other data.
+
+        Returns:
+            By observed variable, NumPy arrays with the leading axes `(chains, draws)`.
+        """
+        return for_each_draw(self._asking("pointwise", args, kwargs), self.draws, self._shape)
+
+    def posterior_predictive(self, key: Key, /, *args: Any, **kwargs: Any) -> PyTree:
+        """New observations, one set for each draw.
+
+        On other data the deterministic variables are returned too, and outcomes may be left out.
+        A latent variable that then has another shape is drawn from its prior.
+
+        Args:
+            key: a JAX key.
+            *args: none for the data of the fit, or the model's arguments for other data. For a
+                plain density, a function `(key, draw) -> observations`.
+            **kwargs: the model's keyword arguments for other data.
+
+        Returns:
+            By variable, NumPy arrays with the leading axes `(chains, draws)`.
+        """
+        check_key(key)
+        function = self._asking("draw_predictive", args, kwargs)
+        return for_each_draw(function, self.draws, self._shape, key)
+
     def to_arviz(
         self,
         *,
         dims: Mapping[str, Sequence[str]] | None = None,
         coords: Mapping[str, ArrayLike] | None = None,
         stats: Sequence[str] = (),
+        log_likelihood: bool | Callable[[PyTree], PyTree] | None = None,
+        posterior_predictive: Key | Mapping[str, ArrayLike] | None = None,
+        prior: Key | None = None,
+        observed_data: Mapping[str, ArrayLike] | None = None,
     ) -> Any:
-        """The draws for ArviZ: an `InferenceData` under 0.x, an `xarray.DataTree` under 1.x.
+        """The run for ArviZ: an `InferenceData` under 0.x, an `xarray.DataTree` under 1.x.
+
+        It has the draws and the `sample_stats`, and of a model its data and the names of its axes.
 
         Args:
             dims: for some entries, the names of their own axes.
             coords: for some of those names, the labels along the axis.
             stats: recorded entries that belong in `sample_stats`, such as `("lp", "diverging")`.
                 Each chain's acceptance rate and event counts are there in any case.
+            log_likelihood: whether to add a model's; by default if it takes at most 256 MB. Or a
+                function from one draw to the log likelihood of each observation.
+            posterior_predictive: a key to draw that group with, or a dict of such draws.
+            prior: a key to draw the groups `prior` and `prior_predictive` with, 1,000 times.
+            observed_data: by name, for a plain density.
         """
         self._require_one_run("to_arviz()")
-        draws = jax.tree.map(np.asarray, self.draws)
+        require("arviz", "arviz")
+        draws, model = jax.tree.map(np.asarray, self.draws), self._model
         presence = traits.presence(self._kernel, draws) if self._recording.keeps_position else None
-        totals = arviz.totals(self._kernel, self.events, self.acceptance)
-        return arviz.to_arviz(
-            arviz.posterior(draws, presence, dims or {}), totals, coords or {}, stats
+        observed = (
+            (model.observed_data if model else {}) if observed_data is None else observed_data
         )
+        if not isinstance(observed, Mapping):
+            raise TypeError(f"observed_data must be a dict, but it is {describe(observed)}.")
+        groups: dict[str, PyTree] = {
+            "sample_stats": self.sample_stats if self._recording.keeps_statistics else None,
+            "observed_data": {name: np.asarray(x) for name, x in observed.items()},
+            "constant_data": model and model.constant_data,
+        }
+        if callable(log_likelihood):
+            groups["log_likelihood"] = for_each_draw(log_likelihood, draws, self._shape)
+        elif log_likelihood:
+            groups["log_likelihood"] = self.log_likelihood()
+        elif log_likelihood is None and model and self._count:
+            found = for_each_draw(model.pointwise, draws, self._shape, most_bytes=_MOST_UNASKED)
+            if found is None:
+                message = "The log likelihood is large, and left out. Pass log_likelihood=True."
+                warnings.warn(message, stacklevel=2)
+            groups["log_likelihood"] = found
+        if isinstance(posterior_predictive, Mapping):
+            groups["posterior_predictive"] = posterior_predictive
+        elif posterior_predictive is not None:
+            groups["posterior_predictive"] = self.posterior_predictive(posterior_predictive)
+        if prior is not None:
+            check_key(prior)
+            if model is None:
+                raise TypeError("prior= needs a model. Attach it with result.with_model(target).")
+            drawn = prior_draws(model.draw_prior_predictive, prior, (1, _PRIOR_DRAWS))
+            groups["prior"], groups["prior_predictive"] = drawn
+        totals = arviz.totals(self._kernel, self.events, self.acceptance)
+        posterior = arviz.posterior(draws, presence)
+        return arviz.to_arviz(posterior, groups, totals, model, dims or {}, coords or {}, stats)
 
     def ladder(self) -> Any:
         """For `tempering`: the betas, swap rates, communication barrier and round trips."""
@@ -271,6 +439,10 @@ class Result(Node):
                 f"This result holds several runs, from jax.vmap, and {method} needs one. "
                 "Pick it with jax.tree.map(lambda x: x[i], result)."
             )
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self._chain_count, self._count
 
     @property
     def _chain_count(self) -> int:

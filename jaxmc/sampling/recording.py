@@ -13,6 +13,7 @@ from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.plain import outer_state
 from jaxmc.diagnostics.table import QUANTILES
+from jaxmc.results.statistics import with_statistics
 from jaxmc.results.summary import Streamed
 from jaxmc.sampling.recorders import sums
 from jaxmc.sampling.recorders.base import Watcher
@@ -34,13 +35,29 @@ class Recorder(Protocol):
         """What the user gets, from every chain's memory (on a leading axis) after `count` draws."""
 
 
+class SampleStats:
+    """For `record=`: also keep what the sampler did at each draw, for `result.to_arviz()`.
+
+    That is `lp`, `acceptance_rate`, `diverging`, `energy`, `n_steps` and `step_size`, as far as
+    the kernel has them. They are not among `result.draws`, which holds the position unless
+    `record=` also has a function. `jaxmc.fit` always keeps them.
+
+    >>> import jax, jaxmc
+    >>> kernel, record = jaxmc.random_walk(lambda x: -0.5 * x**2), jaxmc.SampleStats()
+    >>> result = jaxmc.sample(jax.random.key(0), kernel, 0.0, 4, 0, 100, record=record)
+    >>> sorted(result.sample_stats)
+    ['acceptance_rate', 'lp']
+    """
+
+
 class Recording(Node):
     """`structure` is how the user nested the recorders, and so how `result.recorded` is."""
 
     function: Function | None = None
     recorders: tuple[Function, ...] = ()
-    structure: Any = static(default=None)
+    structure: Any = static(default=jax.tree.structure(None))  # never None, which it cannot equal
     keeps_position: bool = static(default=False)
+    keeps_statistics: bool = static(default=False)
 
     @property
     def keeps_draws(self) -> bool:
@@ -48,8 +65,10 @@ class Recording(Node):
 
     def draw(self, kernel: Kernel, state: Any) -> PyTree:
         if self.function is None:
-            return state.position if self.keeps_position else None
-        return jax.tree.map(jnp.asarray, self.function(outer_state(kernel, state)))
+            draw = state.position if self.keeps_position else None
+        else:
+            draw = jax.tree.map(jnp.asarray, self.function(outer_state(kernel, state)))
+        return with_statistics(draw, kernel, state) if self.keeps_statistics else draw
 
     def _views(self, kernel: Kernel, state: Any) -> Iterator[tuple[Any, Any]]:
         """Each recorder, and the state as it expects it: a plain function's has no `.position`."""
@@ -103,7 +122,7 @@ class Recording(Node):
 
 
 def as_recording(record: Any) -> Recording:
-    """`record` is None, a function, a recorder, or a tuple or dict of those."""
+    """`record` is None, a function, a recorder, `SampleStats()`, or a tuple or dict of those."""
     if record is None:
         return Recording(keeps_position=True)
 
@@ -111,7 +130,8 @@ def as_recording(record: Any) -> Recording:
         return not isinstance(node, tuple | list | Mapping) or isinstance(node, Recorder)
 
     items = jax.tree.leaves(record, is_leaf=is_item)
-    functions = [item for item in items if not isinstance(item, Recorder)]
+    functions = [item for item in items if not isinstance(item, Recorder | SampleStats)]
+    statistics = any(isinstance(item, SampleStats) for item in items)
     for item in functions:
         if not callable(item):
             raise TypeError(
@@ -130,4 +150,6 @@ def as_recording(record: Any) -> Recording:
         function=hold(functions[0]) if functions else None,
         recorders=tuple(map(hold, recorders)),
         structure=structure,
+        keeps_position=statistics and not functions,
+        keeps_statistics=statistics,
     )

@@ -24,7 +24,7 @@ _BUILT_IN = {
     if name.endswith("_p") and isinstance(primitive, Primitive)
 }
 
-_ELEMENTWISE = """
+ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp clz
     convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
     integer_pow is_finite le lgamma log log1p logistic lt max min mul mulhi ne neg nextafter not or
@@ -239,7 +239,7 @@ def _dot(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) -> l
 
 
 _RULES: dict[str, Rule] = {
-    **dict.fromkeys(_ELEMENTWISE, _elementwise),
+    **dict.fromkeys(ELEMENTWISE, _elementwise),
     **dict.fromkeys(_AXES_FROM_FRONT, _unchanged),
     **dict.fromkeys(("scatter", "scatter-add", "scatter-min", "scatter-max"), _scatter),
     "broadcast_in_dim": _broadcast,

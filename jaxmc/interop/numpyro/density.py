@@ -1,7 +1,7 @@
 """A NumPyro model's log density, prior and recorded values."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -73,7 +73,7 @@ def _inside(site: Site, place: Place, value: Array) -> Array | None:
     return _possible(fn, value) if may_move else None
 
 
-def _batch_shape(fn: Distribution, shape: tuple[int, ...]) -> tuple[int, ...]:
+def batch_shape(fn: Distribution, shape: tuple[int, ...]) -> tuple[int, ...]:
     return jnp.broadcast_shapes(fn.batch_shape, shape[: max(len(shape) - fn.event_dim, 0)])
 
 
@@ -85,7 +85,7 @@ def with_notes(site: Site, place: Place, latent: Array | None) -> tuple[Array | 
     if not place.steps:
         return latent, Notes(flags)
     # Any mask on the stacked site is then one around the whole `scan`.
-    site["fn"] = unmasked(fn)[0].expand(_batch_shape(fn, value.shape))
+    site["fn"] = unmasked(fn)[0].expand(batch_shape(fn, value.shape))
     site["kwargs"]["sample_shape"] = ()
     return latent, Notes(flags, fn, value, jnp.zeros((), bool))
 
@@ -114,7 +114,7 @@ def _for_each_step(site: Site, function: Callable[[Distribution, Array], PyTree]
         return function(site["fn"], jnp.asarray(site["value"]))
     mask = unmasked(site["fn"])[1]
     if not isinstance(mask, bool):
-        mask = jnp.broadcast_to(mask, steps.shape + _batch_shape(fn, value.shape[steps.ndim :]))
+        mask = jnp.broadcast_to(mask, steps.shape + batch_shape(fn, value.shape[steps.ndim :]))
 
     def one(fn: Distribution, value: Array, own: Array | None) -> PyTree:
         return function(fn.mask(mask if own is None else own), value)
@@ -153,12 +153,15 @@ def _samples(sites: Sites) -> list[Site]:
     return [site for site in sites.values() if site["type"] == "sample"]
 
 
-def _sum(sites: Iterable[Site], terms: Iterable[Array]) -> Array:
+def add_up(sums: Sequence[Array], outside: Iterable[Array] = ()) -> Array:
     """−inf wins over the NaN that an impossible value may cause at a later site."""
-    sums = [jnp.sum(each) for each in terms]
-    outside = [_outside(site).any() for site in sites if notes_of(site).inside is not None]
     impossible = jnp.stack([*outside, *(each == -jnp.inf for each in sums)]).any()
     return jnp.where(impossible, -jnp.inf, sum(sums))
+
+
+def _sum(sites: Iterable[Site], terms: Iterable[Array]) -> Array:
+    sums = [jnp.sum(each) for each in terms]
+    return add_up(sums, [_outside(x).any() for x in sites if notes_of(x).inside is not None])
 
 
 def total(sites: Sites) -> Array:
@@ -168,6 +171,19 @@ def total(sites: Sites) -> Array:
 
 def log_joint(model: Model, fixed: Mapping[str, NumPyroSupport], position: Position) -> Array:
     return total(_run_at(model, position, fixed))
+
+
+def terms(model: Model, fixed: Mapping[str, NumPyroSupport], position: Position) -> Position:
+    """For each site, the terms of its members in the log joint density."""
+    sites, found = _run_at(model, position, fixed), {}
+    for site in _samples(sites):
+        each, (inside, _, _, steps) = jnp.asarray(_terms(site, sites)), notes_of(site)
+        if inside is not None:
+            outside, first = _outside(site), 0 if steps is None else steps.ndim
+            outside = jnp.expand_dims(outside, range(first, first + each.ndim - outside.ndim))
+            each = jnp.where(outside, -jnp.inf, each)
+        found[site["name"]] = each
+    return found
 
 
 def faults(model: Model, position: Position) -> tuple[dict[str, Array], Array]:
@@ -180,9 +196,10 @@ def faults(model: Model, position: Position) -> tuple[dict[str, Array], Array]:
     return counts, rest
 
 
-def log_prior(model: Model, position: Position) -> Array:
+def log_prior(model: Model, held: Position, position: Position) -> Array:
     """The density of `draw_prior`, on which masks and scales have no effect."""
-    sites = list(filter(is_latent, _run_at(model, position, {}).values()))
+    found = _run_at(model, {**position, **held}, {})
+    sites = [site for name, site in found.items() if is_latent(site) and name not in held]
     return _sum(sites, (_log_prob(site, unwrapped) for site in sites))
 
 
@@ -195,21 +212,23 @@ def latent_values(sites: Sites) -> Position:
     }
 
 
-def draw_prior(model: Model, key: Key) -> Position:
+def draw_prior(model: Model, held: Position, key: Key) -> Position:
+    """The latent sites, given the values of those that are `held`."""
     improper = numpyro().distributions.ImproperUniform
 
-    def visit(site: Site, _: Place) -> tuple[None, None]:
+    def visit(site: Site, place: Place) -> tuple[Array | None, None]:
         if is_latent(site) and isinstance(unwrapped(site["fn"]), improper):
             raise ValueError(
                 f"The site {site['name']!r} has an improper prior, which cannot be drawn from. "
                 "Give it a proper one."
             )
-        return None, None
+        return given(held, site, place) if site["name"] in held else None, None
 
-    return latent_values(run(model, visit, key))
+    return {k: x for k, x in latent_values(run(model, visit, key)).items() if k not in held}
 
 
-def record(model: Model, hidden: tuple[str, ...], state: KernelState) -> Position:
-    sites = run(model, lambda site, place: (given(state.position, site, place), None)).items()
+def record(model: Model, hidden: tuple[str, ...], held: Position, state: KernelState) -> Position:
+    position = {**state.position, **held}
+    sites = run(model, lambda site, place: (given(position, site, place), None)).items()
     derived = {name: site["value"] for name, site in sites if site["type"] == "deterministic"}
     return {name: x for name, x in {**state.position, **derived}.items() if name not in hidden}

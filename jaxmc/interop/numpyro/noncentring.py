@@ -132,11 +132,13 @@ def noncentred_model(model: Model, names: tuple[str, ...], centrings: PyTree) ->
     return _reparameterised(dict(zip(names, centrings, strict=True)), model)()
 
 
-def _standardised(model: Model, names: tuple[str, ...], position: Position) -> PyTree:
+def _standardised(
+    model: Model, names: tuple[str, ...], held: Position, position: Position
+) -> PyTree:
     """For each element of these sites: μ, log σ, and z at c = 0."""
 
     def visit(site: Site, place: Place) -> tuple[Array | None, PyTree]:
-        value, fn = given(position, site, place), unwrapped(site["fn"])
+        value, fn = given({**position, **held}, site, place), unwrapped(site["fn"])
         if value is None or site["name"] not in names:
             return value, None
         offset = (jnp.log(value) if _is_kind(fn, "LogNormal") else value) - fn.loc
@@ -195,11 +197,18 @@ def _some_draws(draws: Mapping[str, Numbers], example: Position) -> Position:
 
 
 def learned(
-    model: Model, depths: Mapping[str, int], draws: Mapping[str, Numbers], example: Position
+    model: Model,
+    depths: Mapping[str, int],
+    draws: Mapping[str, Numbers],
+    example: Position,
+    held: Position,
 ) -> Centrings:
-    """The centring of those candidates that the draws show to gain by it."""
-    positions = _some_draws(draws, example)
-    facts = _for_each(hold(Partial(_standardised, model, tuple(depths))), positions)
+    """The centring of those candidates that the draws show to gain by it.
+
+    `held` has values for the sites that were summed out, which no candidate reads.
+    """
+    positions = _some_draws(draws, {k: x for k, x in example.items() if k not in held})
+    facts = _for_each(hold(Partial(_standardised, model, tuple(depths), held)), positions)
     centrings: dict[str, Centring | None] = {}
     with np.errstate(all="ignore"):
         for name in depths:

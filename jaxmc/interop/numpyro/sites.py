@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.compiling import called_once
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.extras import require
+from jaxmc.core.function import hold
 from jaxmc.core.types import Key
 
 # A model with its arguments bound.
@@ -31,6 +33,16 @@ Transform: TypeAlias = Any
 
 def numpyro() -> ModuleType:
     return require("numpyro", "numpyro")
+
+
+@called_once
+def _result_of(function: Callable[[], PyTree]) -> PyTree:
+    return function()
+
+
+def evaluated(function: Callable[[], PyTree]) -> PyTree:
+    """`function()`, without compiling each of its operations as an eager call would."""
+    return _result_of(hold(function))
 
 
 def is_latent(site: Site) -> bool:

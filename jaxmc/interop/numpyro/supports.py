@@ -119,12 +119,14 @@ def as_constraint(support: NumPyroSupport) -> Support:
     return Support(support=support, words=words)
 
 
-def constrain_sites(model: Model, others: Position, free: Position) -> tuple[Position, Array]:
+def constrain_sites(
+    model: Model, held: Position, others: Position, free: Position
+) -> tuple[Position, Array]:
     """Map each site of `free` as the model reaches it, when its support has become known."""
 
     def visit(site: Site, place: Place) -> tuple[Array | None, Array | None]:
         if site["name"] not in free:
-            return given(others, site, place), None
+            return given({**others, **held}, site, place), None
         transform, x = bijection(site), place.this_step(free[site["name"]])
         value = transform(x)
         log_jacobian = jnp.sum(transform.log_abs_det_jacobian(x, value))
@@ -136,9 +138,11 @@ def constrain_sites(model: Model, others: Position, free: Position) -> tuple[Pos
     return {name: sites[name]["value"].astype(free[name].dtype) for name in free}, log_jacobian
 
 
-def unconstrain_sites(model: Model, others: Position, natural: Position) -> Position:
+def unconstrain_sites(
+    model: Model, held: Position, others: Position, natural: Position
+) -> Position:
     def visit(site: Site, place: Place) -> tuple[Array | None, Array | None]:
-        value = given({**others, **natural}, site, place)
+        value = given({**others, **held, **natural}, site, place)
         if site["name"] not in natural:
             return value, None
         return value, bijection(site).inv(value)
@@ -150,7 +154,8 @@ def unconstrain_sites(model: Model, others: Position, natural: Position) -> Posi
 class VaryingSupports(JointConstraint):
     """The supports that only a run of the model can tell, since they read other values.
 
-    `forward` and `inverse` are `constrain_sites` and `unconstrain_sites`, with the model bound.
+    `forward` and `inverse` are `constrain_sites` and `unconstrain_sites`, with the model bound,
+    and values for any sites that are summed out.
     """
 
     forward: Callable[[Position, Position], tuple[Position, Array]]

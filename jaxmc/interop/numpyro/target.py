@@ -1,19 +1,21 @@
 """A NumPyro model as a target."""
 
-from collections.abc import Callable, Mapping
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 from jax.tree_util import Partial
 
-from jaxmc.backend.compiling import called_once
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import State
 from jaxmc.core.types import Key, Numbers, Position
 from jaxmc.interop import target as base
-from jaxmc.interop.numpyro import density, noncentring
-from jaxmc.interop.numpyro.sites import Model
+from jaxmc.interop.numpyro import density, noncentring, observations, summing
+from jaxmc.interop.numpyro.observations import Observations
+from jaxmc.interop.numpyro.sites import Model, evaluated
+from jaxmc.interop.numpyro.summing import Summation
 from jaxmc.interop.numpyro.supports import (
     VaryingSupports,
     as_constraint,
@@ -22,17 +24,14 @@ from jaxmc.interop.numpyro.supports import (
     unconstrain_sites,
 )
 from jaxmc.interop.numpyro.survey import at_origin, survey
-from jaxmc.results.model import Draw
-
-
-@called_once
-def _result_of(function: Callable[[], PyTree]) -> PyTree:
-    return function()
+from jaxmc.interop.search import Faults
+from jaxmc.results.model import Draw, Predictor
+from jaxmc.results.summary.table import listed
 
 
 def _takes_traced_data(model: Model, example: Position) -> bool:
     """NumPyro leaves data concrete, and a model may rely on that, as `np.unique(groups)` does."""
-    record = hold(Partial(density.record, model, ()))
+    record = hold(Partial(density.record, model, (), {}))
     try:
         if jax.tree.leaves(record):
             jax.eval_shape(lambda f, position: f(State(position=position)), record, example)
@@ -52,39 +51,51 @@ class Target(base.Target):
         example, constraints: a position and the sites' supports, as `jaxmc.auto_kernel` takes them.
     """
 
-    def __init__(self, model: Model, centred: "Target | None" = None) -> None:
-        self._model, self._centred = model, centred
+    def __init__(self, model: Model, original: "Target | None" = None) -> None:
+        """`original` is the user's own, if `model` is a reparameterised one."""
+        self._model, self._original, self._summation = model, original, Summation()
         found = survey(model)
-        origin, ends, self._example_is_valid = _result_of(hold(Partial(at_origin, model)))
+        origin, ends, self._example_is_valid = evaluated(Partial(at_origin, model))
         self.example = {name: origin[name] for name in found.names}
         self._hides_data = not _takes_traced_data(model, self.example)
-        hidden = tuple(name for name in found.names if centred and name not in centred.example)
-        bounded = {name: x for name, x in found.fixed.items() if jax.tree.leaves(x)}
-        self.logdensity = self._function(density.log_joint, bounded)
-        self.prior = self._function(density.log_prior)
-        self.draw_prior = self._function(density.draw_prior)
-        self.record = self._function(density.record, hidden)
-
-        varying = VaryingSupports(
-            forward=self._function(constrain_sites), inverse=self._function(unconstrain_sites)
-        )
+        self._bounded = {name: x for name, x in found.fixed.items() if jax.tree.leaves(x)}
         self.constraints = {}
         for name in found.names:
             if name in found.ends:
                 if (interval := found.integer_range(name, ends)) is not None:
                     self.constraints[name] = interval
-            elif name not in found.fixed:
-                self.constraints[name] = varying
-            elif not is_real(found.fixed[name]):
+            elif name in found.fixed and not is_real(found.fixed[name]):
                 self.constraints[name] = as_constraint(found.fixed[name])
+        self._varying = tuple(x for x in found.names if x not in found.ends | found.fixed)
+        self._define({})
+
+    def _define(self, held: Position) -> None:
+        """Make the functions. `held` has a value for each summed site, to run the model with."""
+        steps, dependents = self._summation
+        hidden = [name for name in self.example if name not in (self._original or self).example]
+        hidden += [name for name in dependents if name not in self.example]
+        self.logdensity = (
+            self._function(summing.log_joint, self._bounded, steps)
+            if steps
+            else self._function(density.log_joint, self._bounded)
+        )
+        self.prior = self._function(density.log_prior, held)
+        self.draw_prior = self._function(density.draw_prior, held)
+        self.record = self._function(density.record, tuple(hidden), held)
+        varying = VaryingSupports(
+            forward=self._function(constrain_sites, held),
+            inverse=self._function(unconstrain_sites, held),
+        )
+        known = self.constraints | dict.fromkeys(self._varying, varying)
+        self.constraints = {name: known[name] for name in self.example if name in known}
 
     def _function(self, piece: Callable[..., PyTree], *args: PyTree) -> Function:
         held = hold(Partial(piece, self._model, *args))
         # A Partial's function is no leaf, so a user's own `jit` leaves the data inside it alone.
         return hold(Partial(held)) if self._hides_data else held
 
-    def _faults(self) -> Function:
-        return self._function(density.faults)
+    def _faults(self) -> Faults:
+        return super()._faults() if self._summation.steps else self._function(density.faults)
 
     def noncentred(self, draws: Mapping[str, Numbers] | None = None) -> "Target | None":
         """The same posterior in coordinates that remove the funnels of a hierarchical model.
@@ -101,31 +112,108 @@ class Target(base.Target):
         Returns:
             The new target, or None if no site would change.
         """
-        centred = self._centred or self
-        model, sites = centred._model, noncentring.candidates(centred._model)
+        original, summation = self._original or self, self._summation
+        model, sites = original._model, noncentring.candidates(original._model)
+        # The draws could not hold a site that is computed from a summed one.
+        sites = {name: x for name, x in sites.items() if name not in summation.dependents}
         centrings: noncentring.Centrings = dict.fromkeys(sites)
         if sites and draws is not None:
-            centrings = noncentring.learned(model, sites, draws, centred.example)
+            held = {name: original.example[name] for name in summation.shapes}
+            centrings = noncentring.learned(model, sites, draws, original.example, held)
         if not centrings:
             return None
         names, degrees = tuple(centrings), tuple(centrings.values())
-        target = Target(Partial(noncentring.noncentred_model, model, names, degrees), centred)
+        target = Target(Partial(noncentring.noncentred_model, model, names, degrees), original)
+        target = target._summing(summation, self.remarks)
         return target.starting_at(
             {k: x for k, x in self._held_values.items() if k in target.example}
         )
 
+    def summed_out(self) -> "Target":
+        """The same posterior over fewer sites: those with finitely many values are summed out.
+
+        That takes labels of which every term of the density reads at most one, as in a mixture, or
+        two neighbours along the first axis, as in a hidden Markov model. The traced model shows
+        whether that holds, so it needs no plate or annotation. A site that was given a starting
+        value is kept, and `remarks` says why any other is. `jaxmc.fit` calls this itself.
+
+        Returns:
+            A target whose `prior` is conditional on the summed sites' `example`, if other latent
+            sites depend on them. `result.with_model(target, key)` draws them back.
+        """
+        if self._summation.steps:
+            return self
+        if self._model is not (self._original or self)._model:
+            raise ValueError("Sum out first, and then call noncentred().")
+        found, refused = summing.plan(
+            self._model, self.example, self.constraints, self._held_values
+        )
+        by_reason = {x: [name for name in refused if refused[name] == x] for x in refused.values()}
+        remarks = [f"{listed(x)} could not be summed out: {why}." for why, x in by_reason.items()]
+        return self._summing(found, tuple(remarks)) if found.steps or remarks else self
+
+    def _summing(self, summation: Summation, remarks: tuple[str, ...]) -> "Target":
+        changed, names = self._copy(), tuple(summation.shapes)
+        changed._original, changed._summation = self._original or self, summation
+        changed.remarks = remarks
+        if names:
+            changed.example = {k: x for k, x in self.example.items() if k not in names}
+            changed._define({name: self.example[name] for name in names})
+        return changed
+
+    @property
+    def summed_sites(self) -> Mapping[str, tuple[int, ...]]:
+        """The shape of each discrete site that is summed out of `logdensity`."""
+        return self._summation.shapes
+
+    def draw_summed(self, key: Key, draw: Draw) -> Draw:
+        """The `summed_sites` given one draw of the others and the data."""
+        return (self._original or self)._function(summing.drawn_back, self._summation)(key, draw)
+
+    @property
+    def dims(self) -> Mapping[str, Sequence[str | None]]:
+        """For each site, the name of the plate along each of its axes, or None."""
+        original, found = self._original or self, {}
+        axes = original._function(observations.dims)
+        jax.eval_shape(lambda position: found.update(axes(position)), original.example)
+        return found
+
     @property
     def observed_data(self) -> Mapping[str, Numbers]:
-        raise NotImplementedError
+        """The value of each observed site."""
+        original = self._original or self
+        return evaluated(Partial(observations.observed_data, original._model, original.example))
+
+    @property
+    def _observations(self) -> Observations:
+        steps, model = self._summation.pointwise, (self._original or self)._model
+        labels = tuple(name for step in steps for name in step.values)
+        return Observations(model, steps, labels, tuple(self.summed_sites))
 
     def pointwise(self, draw: Draw) -> Draw:
-        raise NotImplementedError
+        """The log likelihood of each observation, by site, for one draw.
+
+        A summed label of a single observation stays summed out. Other sites are taken from `draw`.
+        """
+        return self._observations.pointwise(draw)
 
     def draw_predictive(self, key: Key, draw: Draw) -> Draw:
-        raise NotImplementedError
+        """New values of the observed sites, for one draw. Each gets a new label, if it has one."""
+        return self._observations.draw_predictive(key, draw)
 
-    def with_data(self, *args: Any, **kwargs: Any) -> "Target":
-        raise NotImplementedError
+    def draw_prior_predictive(self, key: Key) -> tuple[Draw, Draw]:
+        """One draw from the prior, and observations given it."""
+        return base.Target.draw_prior_predictive(self._original or self, key)
+
+    def with_data(self, *args: Any, **kwargs: Any) -> Predictor:
+        """The model with other arguments, for a result's predictions and log likelihood."""
+        fitted: Any = self._observations
+        model, found = Partial(fitted.model.func, *args, **kwargs), Summation()
+        if fitted.steps:
+            with contextlib.suppress(ValueError):  # outcomes that are left out may be refused
+                found = Target(model).summed_out()._summation
+        steps = tuple(step for step in found.pointwise if set(step.values) <= set(fitted.labels))
+        return fitted._replace(model=model, steps=steps, is_new=True)
 
 
 def from_numpyro(model: Callable[..., object], /, *args: Any, **kwargs: Any) -> Target:

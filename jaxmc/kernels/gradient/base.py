@@ -69,6 +69,7 @@ class GradientState(MetropolisState):
         newly_diverged: whether it did so by a finite amount, after a full step that did not.
         shortened: whether its step size was shortened at random.
         leapfrogs: how many gradients it took.
+        energy: the Hamiltonian where it ended, which is the kinetic energy minus `logdensity`.
         move: its change of position and of gradient.
     """
 
@@ -77,6 +78,7 @@ class GradientState(MetropolisState):
     newly_diverged: Array
     shortened: Array
     leapfrogs: Array
+    energy: Array
     move: Move
 
 
@@ -119,8 +121,10 @@ def moved_to(
     decision: Decision,
     log_weight: Array,
     shortened: Array,
+    kinetic: ArrayLike,
 ) -> AnyGradientState:
-    """The state at `new`, after a trajectory whose last point had the given `log_weight`."""
+    """The state at `new`, which has this `kinetic` energy, after a trajectory whose last point had
+    the given `log_weight`."""
     diverged = diverges(log_weight)
     return state.replace(
         position=put(state.position, on, from_vector(new.x, take(state.position, on))),
@@ -132,6 +136,7 @@ def moved_to(
         # Neither a wall nor a chain that was already stranded is a reason for shorter steps.
         newly_diverged=diverged & jnp.isfinite(log_weight) & ~state.diverged & ~state.shortened,
         shortened=shortened,
+        energy=(kinetic - new.logdensity).astype(new.logdensity.dtype),
     )
 
 
@@ -190,6 +195,7 @@ class GradientKernel(Generic[AnyGradientState], DensityKernel):
             newly_diverged=no,
             shortened=no,
             leapfrogs=jnp.zeros((), np.int32),
+            energy=jnp.zeros_like(here.logdensity),
             move=Move(zeros, zeros),
         )
 

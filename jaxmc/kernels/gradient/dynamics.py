@@ -71,6 +71,13 @@ def accept_end(key: Key, start: PhasePoint, end: PhasePoint) -> Decision:
     return accept(key, start.point.logdensity, end.point.logdensity, kinetic)
 
 
+def kinetic_after(decision: Decision, start: PhasePoint, end: PhasePoint) -> Array:
+    """The kinetic energy at whichever of the two the chain is left."""
+    return jnp.where(
+        decision.accepted, kinetic_energy(end.momentum), kinetic_energy(start.momentum)
+    )
+
+
 def diverges(log_weight: Array) -> Array:
     return ~((log_weight > -DIVERGENCE) & (log_weight < jnp.inf))
 

@@ -18,7 +18,7 @@ from jaxmc.kernels.gradient.base import (
     gradient_settings,
     moved_to,
 )
-from jaxmc.kernels.gradient.dynamics import Integrator, PhaseT, accept_end
+from jaxmc.kernels.gradient.dynamics import Integrator, PhaseT, accept_end, kinetic_after
 from jaxmc.kernels.gradient.length import (
     Excursion,
     jittered,
@@ -53,7 +53,8 @@ class Hamiltonian(GradientKernel[HamiltonianState]):
         end, state = self.integrate(key, state, dynamics, start, step_size)
         decision = accept_end(key, start, end)
         new = select(decision.accepted, end.point, here)
-        return moved_to(state, self.on, here, new, decision, decision.log_ratio, shortened)
+        kinetic = kinetic_after(decision, start, end)
+        return moved_to(state, self.on, here, new, decision, decision.log_ratio, shortened, kinetic)
 
     def integrate(
         self, key: Key, state: StateT, dynamics: Integrator[PhaseT], start: PhaseT, step_size: Array
@@ -144,7 +145,8 @@ def hmc(
 
     Returns:
         A kernel whose `scale` is the step size and whose `factor` is L. Its state has the fields
-        `position`, `logdensity`, `gradient`, `accepted`, `acceptance`, `diverged` and `leapfrogs`.
+        `position`, `logdensity`, `gradient`, `accepted`, `acceptance`, `diverged`, `leapfrogs` and
+        `energy`.
 
     >>> import jax, jaxmc
     >>> kernel = jaxmc.hmc(lambda x: -0.5 * x**2)

@@ -15,7 +15,7 @@ from jaxmc.kernels.gradient.base import (
     gradient_settings,
     moved_to,
 )
-from jaxmc.kernels.gradient.dynamics import accept_end
+from jaxmc.kernels.gradient.dynamics import accept_end, kinetic_after
 
 
 class Langevin(GradientKernel[GradientState]):
@@ -26,7 +26,8 @@ class Langevin(GradientKernel[GradientState]):
         end = dynamics.leapfrog(start, step_size)
         decision = accept_end(key, start, end)
         new = select(decision.accepted, end.point, here)
-        state = moved_to(state, self.on, here, new, decision, decision.log_ratio, shortened)
+        weight, kinetic = decision.log_ratio, kinetic_after(decision, start, end)
+        state = moved_to(state, self.on, here, new, decision, weight, shortened, kinetic)
         return state.replace(leapfrogs=jnp.ones_like(state.leapfrogs))
 
 

@@ -73,7 +73,8 @@ class Microcanonical(Hamiltonian):
             (end.point, (end.momentum, end.spare)),
             (here, (-start.momentum, -start.spare)),
         )
-        state = moved_to(state, self.on, here, new, decision, decision.log_ratio, shortened)
+        weight, kinetic = decision.log_ratio, (len(noise) + 1) / 2  # the speed is constant
+        state = moved_to(state, self.on, here, new, decision, weight, shortened, kinetic)
         return state.replace(velocity=velocity, rise=rise)
 
     def isokinetic(self, position: Position) -> Isokinetic:

@@ -26,7 +26,13 @@ from jaxmc.core.position import On, take, to_vector
 from jaxmc.core.tunables import Average, Mean, Move
 from jaxmc.core.types import Key, LogDensity, PerCoordinate, Position
 from jaxmc.kernels.gradient.base import current_point, draw_momentum, gradient_settings, moved_to
-from jaxmc.kernels.gradient.dynamics import Dynamics, Point, kinetic_energy, log_weight
+from jaxmc.kernels.gradient.dynamics import (
+    Dynamics,
+    Point,
+    kinetic_after,
+    kinetic_energy,
+    log_weight,
+)
 from jaxmc.kernels.gradient.hmc import Hamiltonian, HamiltonianState
 from jaxmc.kernels.gradient.length import length_settings
 
@@ -135,7 +141,8 @@ class MultiscaleHamiltonian(Hamiltonian):
         new, weight = select(decision.accepted, end.point, here), log_weight(start, end)
         # A long step is expected to fail now and then. Only one under the median shows a fault.
         judged = jnp.where(exponential < jnp.log(2), weight, 0)
-        return moved_to(state, self.on, here, new, decision, judged, shortened).replace(
+        kinetic = kinetic_after(decision, start, end)
+        return moved_to(state, self.on, here, new, decision, judged, shortened, kinetic).replace(
             leapfrogs=state.leapfrogs + _TWO_PROBES,
             local=LocalScale(
                 before, jnp.where(decision.accepted, after, before), weight.astype(before.dtype)

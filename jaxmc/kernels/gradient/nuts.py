@@ -69,9 +69,9 @@ class Trajectory(NamedTuple):
     tail: PhasePoint
     forward: Array
     waiting: Span  # a slot for each height, and a last for the seam of the doubling in progress
-    chosen: Point  # the draw from all but the doubling in progress
+    chosen: tuple[Point, Array]  # the draw from all earlier doublings, and its kinetic energy
     log_weight: Array  # of those points
-    candidate: Point  # the draw from the doubling in progress
+    candidate: tuple[Point, Array]  # the draw from the doubling in progress
     new_log_weight: Array  # of its points
     last_log_weight: Array  # of the newest point
     acceptance: Array  # summed over the points
@@ -89,9 +89,9 @@ class Trajectory(NamedTuple):
             tail=_end(start),
             forward=no,
             waiting=Span(slots, slots, slots),
-            chosen=start.point,
+            chosen=(start.point, kinetic_energy(start.momentum)),
             log_weight=zero,
-            candidate=start.point,
+            candidate=(start.point, kinetic_energy(start.momentum)),
             new_log_weight=zero,
             last_log_weight=zero,
             acceptance=zero,
@@ -155,7 +155,8 @@ class Nuts(GradientKernel[NutsState]):
             head, tail = select(reverses, (path.tail, path.head), (path.head, path.tail))
             new = dynamics.leapfrog(head, jnp.where(forward, step_size, -step_size))
             rise = new.point.logdensity - here.logdensity
-            last_log_weight = rise + (kinetic - kinetic_energy(new.momentum))
+            new_kinetic = kinetic_energy(new.momentum)
+            last_log_weight = rise + (kinetic - new_kinetic)
             diverged = diverges(last_log_weight)
             log_weight = jnp.where(diverged, -jnp.inf, last_log_weight)
 
@@ -171,7 +172,7 @@ class Nuts(GradientKernel[NutsState]):
                 jnp.stack([doubling, path.log_weight]),
                 jnp.stack([log_weight, doubling]),
             ).accepted
-            candidate = select(within, new.point, path.candidate)
+            candidate = select(within, (new.point, new_kinetic), path.candidate)
             valid = ~diverged & ~turned_inside
             jumps = closes & valid & between
             return Trajectory(
@@ -202,9 +203,8 @@ class Nuts(GradientKernel[NutsState]):
             key,
         )
         decision = Decision(path.moved, jnp.log(path.acceptance / path.leapfrogs))
-        state = moved_to(
-            state, self.on, here, path.chosen, decision, path.last_log_weight, shortened
-        )
+        (chosen, its_kinetic), weight = path.chosen, path.last_log_weight
+        state = moved_to(state, self.on, here, chosen, decision, weight, shortened, its_kinetic)
         return state.replace(leapfrogs=path.leapfrogs, bounded=~path.stopped & ~shortened)
 
     def start(self, position: Position) -> NutsState:

@@ -180,6 +180,8 @@ class Checkpoint:
             if "format" not in facts:
                 leaves = [(format_1.path_now(path, now), x) for path, x in leaves]
             then = {path: x for path, x in leaves if path.startswith(f"{name}/")}
+            if "format" not in facts:
+                then = {k: x for k, x in now.items() if k.split("/")[-1] in format_1.ADDED} | then
             absent = dict.fromkeys(sorted(then.keys() ^ now.keys()), "absent")
             self._refuse(identity.changes({**absent, **then}, {**absent, **now}))
             return saves.read(save, leaves, {name: template})[name]

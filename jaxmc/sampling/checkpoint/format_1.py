@@ -23,6 +23,9 @@ FIELDS: dict[str, str] = {
     "trails": "sums",
 }
 
+# Fields that states have gained. No step reads them, so they are left as at the start.
+ADDED = {"energy"}
+
 _DIGEST = re.compile(r"#\w+")
 
 

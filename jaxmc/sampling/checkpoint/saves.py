@@ -76,6 +76,9 @@ def read(save: Path, leaves: list[list[str]], template: PyTree) -> PyTree:
     numbers = {name: number for number, (name, _) in enumerate(leaves)}
     found = []
     for name, like in by_path(template).items():
+        if name not in numbers:  # a field that is newer than the save
+            found.append(like)
+            continue
         shape = jax.random.key_data(like).shape if is_key(like) else like.shape
         with files.reading(save / str(numbers[name])) as stored:
             array: Any = (stored[...] if stored.size else np.empty(0)).reshape(shape)
