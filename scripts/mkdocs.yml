@@ -24,6 +24,7 @@ nav:
   - index.md
   - tutorial.md
   - fit.md
+  - workflow.md
   - Kernels:
       - choosing-a-kernel.md
       - metropolis.md

@@ -159,6 +159,7 @@ MODELS = {
     second_order: ("", "z"),
     bounded_by_a_label: ("b", "z"),
 }
+QUICK = (by_group, two_series, circle, rarely_tied, second_order)
 
 
 def every_value(target, names):
@@ -175,7 +176,11 @@ def every_value(target, names):
 
 
 @pytest.mark.usefixtures("quick_to_compile")
-@pytest.mark.parametrize("model", MODELS, ids=lambda model: model.__name__)
+@pytest.mark.parametrize(
+    "model",
+    [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in MODELS],
+    ids=lambda model: model.__name__,
+)
 def test_the_sum_and_the_draws_are_those_of_brute_force(model):
     target = from_numpyro(model, Y)
     summed, (names, left) = target.summed_out(), (x.split() for x in MODELS[model])
@@ -264,6 +269,7 @@ def test_fit_sums_labels_out_and_draws_them_back(fitted):
     assert abs((z - chance).sum()) < 4.5 * np.sqrt((chance * (1 - chance)).sum())
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_predictions_of_a_mixture_are_marginal(fitted):
     y, result = fitted
     same = result.replace(_key=None).with_model(from_numpyro(by_hand, y))

@@ -13,7 +13,10 @@ STATS = jaxmc.SampleStats()
 pytestmark = pytest.mark.usefixtures("quick_to_compile")
 
 
-@pytest.mark.parametrize("method", [jaxmc.hmc, jaxmc.nuts, jaxmc.mala])
+@pytest.mark.parametrize(
+    "method",
+    [jaxmc.hmc, *(pytest.param(x, marks=pytest.mark.slow) for x in (jaxmc.nuts, jaxmc.mala))],
+)
 def test_the_energy_is_the_hamiltonian_of_the_trajectory(method):
     result = jaxmc.sample(KEY, method(gaussian, 0.3), jnp.ones(3), 64, 0, 400, record=STATS)
     stats, x = result.sample_stats, np.asarray(result.draws)
@@ -52,6 +55,7 @@ def test_a_combinator_has_its_gradient_kernels_statistics_under_the_plain_names(
         assert_allclose(stats["lp"], -0.5 * sum(x**2 for x in result.draws.values()), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_other_kernels_have_those_that_exist():
     def names(kernel):
         return set(jaxmc.sample(KEY, kernel, 0.0, 2, 0, 5, record=STATS).sample_stats)

@@ -75,6 +75,7 @@ def test_every_group_is_there_with_the_plates_as_axes(result, data):
     assert_standard_normal(data.prior["β%2Fall"] / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_arviz_compares_and_plots_it(result, data):
     def without_slope(draw):
@@ -171,6 +172,7 @@ def test_data_without_a_plate_and_a_likelihood_in_a_factor():
     assert from_numpyro(unplated, Y).prior_predictive(KEY, 7)["y"].shape == (7, 12)
 
 
+@pytest.mark.slow
 def test_a_longer_series_goes_on_and_new_groups_come_from_the_prior():
     def walk(length, y=None):
         def step(level, y):
