@@ -176,7 +176,7 @@ def fit(
         monitor = Monitor(choice, chains, target, deadline)
         draws, thin = _draws_and_thin(model, monitor, chains)
         settings = Settings(
-            key=random.fold_in(key, len(history)) if history else key,
+            key=called_once(random.fold_in)(key, np.uint32(len(history))) if history else key,
             kernel=kernel,
             layout=layout,
             recording=as_recording(model.record).replace(keeps_statistics=True),
@@ -208,8 +208,9 @@ def fit(
         same_model, before = following[0] is model, choice
         model, choice = following
         goes_on = same_model and not choice.from_start
-        kernel, words = choice.kernel(model)
-        if goes_on and (choice.method, choice.metric) == (before.method, before.metric):
+        tuned = goes_on and (choice.method, choice.metric) == (before.method, before.metric)
+        kernel, words = choice.kernel(model, tuned)
+        if tuned:
             kernel = kernel.tuned(_tuned_values(result._kernel, result.state.position))
         starts = PerChain(result.state.position, ()) if goes_on else spread_out(key, model, chains)
         states = first_states(key, kernel, starts, chains)

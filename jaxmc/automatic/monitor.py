@@ -32,6 +32,7 @@ _GRADIENTS_IN_A_FUNNEL = 400
 # Under a normal law in d dimensions the log density has the variance d/2. In a funnel it has this
 # many times as much, from a common log scale whose deviation is at least this.
 _FUNNEL_VARIANCE, _FUNNEL_SCALE, _FEWEST_IN_A_FUNNEL, _FUNNEL_DRAWS = 2.6, 0.12, 5, 256
+_USUAL_FUNNEL = 32  # dimensions
 
 # The scalars that look worst by their batch means get an exact ESS.
 _SUSPECTS, _BATCHES = 8, 8
@@ -111,7 +112,9 @@ def _varies(kernel: Kernel, states: KernelState, share: float) -> bool:
         return False
     size = dimension(one_chain(found[1]))
     excess = np.var(np.asarray(found[0], float), ddof=1) - size / 2
-    least = max((_FUNNEL_VARIANCE - 1) * size / 2, (_FUNNEL_SCALE * size) ** 2)
+    # Steps shorten as size^−¼, so in many dimensions the scale can fall further before they fail.
+    scale = _FUNNEL_SCALE * max(1, 1 + np.log(size / _USUAL_FUNNEL) / 2)
+    least = max((_FUNNEL_VARIANCE - 1) * size / 2, (scale * size) ** 2)
     return size >= _FEWEST_IN_A_FUNNEL and excess > share * least
 
 

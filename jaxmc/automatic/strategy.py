@@ -12,7 +12,7 @@ from jaxmc.automatic.model import Model
 from jaxmc.backend.compiling import foreign_cost, shapes_from
 from jaxmc.backend.pytree import is_float
 from jaxmc.core.function import Function
-from jaxmc.core.kernel import Kernel
+from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.types import Position
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.microcanonical import microcanonical
@@ -26,11 +26,14 @@ _FEWEST_CHAINS, _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 4, 32, 4096
 
 # The metric needs about this many moves, from all chains together, and each chain a way in.
 _MOVES, _FEWEST_WARMUP = 800, 100
-_MOST_FOR_DENSE, _MOVES_A_DIMENSION = 32, 16
+_MOVES_A_DIMENSION = 32  # for a dense one
 
 # The microcanonical sampler takes fewer gradients in many dimensions, and many chains reach the
 # typical set sooner by its unadjusted start.
-_LARGE, _MANY_CHAINS = 128, 256
+_SMALL, _LARGE, _MANY_CHAINS = 32, 128, 256
+
+# Under a metric that is not learned yet, the best trajectory can be hundreds of steps long.
+_EARLY_LEAPFROGS = 32
 
 
 class Choice(NamedTuple):
@@ -48,16 +51,20 @@ class Choice(NamedTuple):
     patient: bool = False
     from_start: bool = False
 
-    def maker(self) -> Maker:
+    def maker(self, tuned: bool) -> Maker:
         if self.method is slice_sampler:
             return slice_sampler
-        if self.target_acceptance is None:
-            return partial(self.method, metric=self.metric)
-        return partial(self.method, metric=self.metric, target_acceptance=self.target_acceptance)
+        options: Tree = {"metric": self.metric, "early_leapfrogs": None if tuned else _EARLY_LEAPFROGS}
+        if self.target_acceptance is not None:
+            options["target_acceptance"] = self.target_acceptance
+        return partial(self.method, **options)
 
-    def kernel(self, model: Model) -> tuple[Kernel, str]:
-        """The kernel for the whole position, and what it is in words."""
-        blocks = plan(model.logdensity, model.example, model.constraints, self.maker()).values()
+    def kernel(self, model: Model, tuned: bool = False) -> tuple[Kernel, str]:
+        """The kernel for the whole position, and what it is in words.
+
+        If it will be `tuned`, it takes over the settings of the last attempt.
+        """
+        blocks = plan(model.logdensity, model.example, model.constraints, self.maker(tuned)).values()
         kernel = assemble(tuple(maker for maker, _ in blocks), model.logdensity)
         return kernel, "; ".join(dict.fromkeys(words for _, words in blocks))
 
@@ -83,10 +90,10 @@ def floats_in(model: Model) -> int:
 
 
 def first_choice(model: Model, chains: int) -> Choice:
-    """A dense metric for a small model, and beyond that the simplest that the moves can teach."""
+    """A dense metric, until there are too many dimensions for a short warmup to teach it."""
     size, warmup = floats_in(model), max(_FEWEST_WARMUP, _MOVES // chains)
     if size > _LARGE:
         return Choice(microcanonical, warmup * 5 // 4, "low_rank")
-    enough_moves = chains * warmup >= _MOVES_A_DIMENSION * size
-    metric = "dense" if size <= _MOST_FOR_DENSE else "diagonal" if enough_moves else "low_rank"
-    return Choice(microcanonical if chains >= _MANY_CHAINS else hmc, warmup, metric)
+    if size > _SMALL:
+        return Choice(microcanonical, max(warmup * 5 // 4, _MOVES_A_DIMENSION * size // chains), "dense")
+    return Choice(microcanonical if chains >= _MANY_CHAINS else hmc, warmup, "dense")
