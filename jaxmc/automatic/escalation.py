@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from jaxmc.automatic.model import Model, as_model, has_walls
-from jaxmc.automatic.strategy import Choice, floats_in
+from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice, floats_in
 from jaxmc.backend.pytree import is_float
+from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.results.result import Result
@@ -24,10 +25,6 @@ _CURVATURE = {"stalls", "stuck", "concerns"}
 
 # If this share of the steps diverge, warmup never found the typical set.
 _LOST = 0.2
-
-# Trajectories this long are costly already, and the funnel's kernel would make them longer. So
-# smaller steps get the first try.
-_LONG_TRAJECTORY = 64
 
 # The chains of an improper posterior range further with every attempt: far further if the metric
 # grows with them, which ends the fit at once, and otherwise as a diffusion does.
@@ -112,24 +109,33 @@ def next_attempt(
     longer = same._replace(warmup=2 * same.warmup)
     anew = same._replace(warmup=max(same.warmup, _LONG_WARMUP))
     curved = last.reason in ("diverged", "funnel") or bool(last.faults & _CURVATURE)
-    costly = last.leapfrogs >= _LONG_TRAJECTORY
-    slow = last.reason == "slow" and (costly or [x.reason for x in history[-2:]] == ["slow"] * 2)
+    costly = last.leapfrogs >= LONG_TRAJECTORY
+    slow = last.reason in ("slow", "costly")
     if "groups" in last.faults or same.method is slice_sampler or not (curved or slow):
         return model, longer
     if curved and size <= _MOST_FOR_SLICES and has_walls(model, result.state.position):
         return model, same._replace(method=slice_sampler)
     if last.divergences > _LOST and same.metric != "diagonal" and size <= _MOST_FOR_DENSE:
         # Correlations learned far from the typical set can trap the chains there.
-        return model, anew._replace(metric="diagonal", from_start=True)
+        return model, anew._replace(metric="diagonal", from_start=True, on_trial=False)
     if other := _other_coordinates(model, result, history):
         return other, same._replace(warmup=max(same.warmup, _LONG_WARMUP // 2))
+    if same.on_trial and (curved or costly):
+        # The target is far from normal, and then a dense metric's noise does more harm than good.
+        plain = {"method": hmc, "metric": "diagonal", "on_trial": False}
+        same, anew = same._replace(**plain), anew._replace(**plain)
+        if costly:
+            return model, same
     if not curved:
-        return model, longer._replace(metric="dense") if size <= _MOST_FOR_DENSE else longer
+        richer = size <= _MOST_FOR_DENSE and (costly or len(history) > 1)
+        return model, longer._replace(metric="dense") if richer else longer
+    # The funnel's kernel would make long trajectories longer still.
     smaller_steps_first = costly and last.reason == "diverged" and same.target_acceptance is None
     if same.method is not multiscale_hmc and not smaller_steps_first:
         return model, anew._replace(method=multiscale_hmc, target_acceptance=None)
     if same.target_acceptance is None:  # the metric carries over, so the warmup can be short
-        return model, same._replace(target_acceptance=_SMALL_STEPS, warmup=_LONG_WARMUP // 2)
+        warmup = min(history[0].choice.warmup, _LONG_WARMUP // 2)
+        return model, same._replace(target_acceptance=_SMALL_STEPS, warmup=warmup)
     return model, longer._replace(strict=False)
 
 

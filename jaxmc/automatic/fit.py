@@ -44,6 +44,7 @@ _SHORT_WARMUP = 2000
 _REASONS = {
     "funnel": "its scale varied as in a funnel",
     "diverged": "trajectories diverged",
+    "costly": "its trajectories were long",
     "slow": "it mixed slowly",
 }
 
@@ -173,7 +174,7 @@ def fit(
     history: list[Outcome] = []
     result, warnings = None, []
     while True:
-        monitor = Monitor(choice, chains, target, deadline)
+        monitor = Monitor(choice, chains, target, deadline, bool(model.target and not history))
         draws, thin = _draws_and_thin(model, monitor, chains)
         settings = Settings(
             key=called_once(random.fold_in)(key, np.uint32(len(history))) if history else key,

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmc.adaptation.tuner import Tuning
 from jaxmc.automatic.escalation import Outcome, reach_of
-from jaxmc.automatic.strategy import Choice
+from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice
 from jaxmc.backend.pytree import PyTree, one_chain, same_structure
 from jaxmc.core import traits
 from jaxmc.core.kernel import Kernel
@@ -151,11 +151,20 @@ class Monitor(Stopping):
     """Looks at the draws at fixed counts, so that a resumed attempt ends as an unbroken one.
 
     It ends the attempt as "ess" if all is well, as "diverged" or "funnel", as "faults" if the
-    summary has one that more draws will not cure, or as "slow" if another would be over sooner.
+    summary has one that more draws will not cure, or as "slow" or "costly" if another would be
+    over sooner. That is likelier while the model `has_other_coordinates` to try.
     """
 
-    def __init__(self, choice: Choice, chains: int, target: float, deadline: float) -> None:
+    def __init__(
+        self,
+        choice: Choice,
+        chains: int,
+        target: float,
+        deadline: float,
+        has_other_coordinates: bool,
+    ) -> None:
         super().__init__(target, None, None)
+        self._has_other_coordinates = has_other_coordinates
         self.choice, self.target, self._deadline = choice, target, deadline
         self._fewest_steps = _FEWEST_STEPS_A_DRAW * target / chains
         self.most_steps = _WARMUPS_IF_SETTLED * choice.warmup + self._fewest_steps
@@ -173,7 +182,7 @@ class Monitor(Stopping):
     def _is_slow(self, result: Result) -> bool:
         if result.steps < self.choice.warmup or self.needed_steps < 2 * result.steps:
             return False
-        if self.choice.patient or has_settled(result.tuning):
+        if self.choice.patient or (has_settled(result.tuning) and not self._has_other_coordinates):
             return self.needed_steps > self.most_steps
         return self.needed_steps > _WARMUPS * self.choice.warmup + self._fewest_steps
 
@@ -182,6 +191,9 @@ class Monitor(Stopping):
         harmless = max(_FEWEST_DIVERGENCES, _SHARE_OF_DIVERGENCES * counted(result, "proposed"))
         if self.choice.strict and counted(result, "diverged") >= harmless:
             return "diverged"
+        long = LONG_TRAJECTORY * result.steps * result._chain_count
+        if self.choice.on_trial and counted(result, "leapfrogs") >= long:
+            return "costly"
         bulk, spread = smallest_ess(result.draws)
         self.needed_steps = result.steps * self.target / min(bulk, spread / _SHARE_FOR_SPREAD)
         if max(self.needed_steps, _FEWEST_STEPS) > result.steps:

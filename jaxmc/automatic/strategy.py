@@ -33,14 +33,15 @@ _MOVES_A_DIMENSION = 32  # for a dense one
 _SMALL, _LARGE, _MANY_CHAINS = 32, 128, 256
 
 # Under a metric that is not learned yet, the best trajectory can be hundreds of steps long.
-_EARLY_LEAPFROGS = 32
+_EARLY_LEAPFROGS, LONG_TRAJECTORY = 32, 64
 
 
 class Choice(NamedTuple):
     """The kernel for the floats, and the length of its next warmup.
 
     While `strict`, a few divergences end the attempt. Unless it is `patient`, so does slow mixing.
-    The chains go on from where the last attempt left them, unless it is `from_start`.
+    The chains go on from where the last attempt left them, unless it is `from_start`. A metric that
+    is `on_trial` is given up if its trajectories are long.
     """
 
     method: Callable[..., Kernel]
@@ -50,11 +51,17 @@ class Choice(NamedTuple):
     strict: bool = True
     patient: bool = False
     from_start: bool = False
+    on_trial: bool = False
 
     def maker(self, tuned: bool) -> Maker:
         if self.method is slice_sampler:
             return slice_sampler
-        options: Tree = {"metric": self.metric, "early_leapfrogs": None if tuned else _EARLY_LEAPFROGS}
+        options: Tree = {
+            "metric": self.metric,
+            "early_leapfrogs": None if tuned else _EARLY_LEAPFROGS,
+        }
+        if self.on_trial:
+            options["max_leapfrogs"] = 2 * LONG_TRAJECTORY
         if self.target_acceptance is not None:
             options["target_acceptance"] = self.target_acceptance
         return partial(self.method, **options)
@@ -64,7 +71,9 @@ class Choice(NamedTuple):
 
         If it will be `tuned`, it takes over the settings of the last attempt.
         """
-        blocks = plan(model.logdensity, model.example, model.constraints, self.maker(tuned)).values()
+        blocks = plan(
+            model.logdensity, model.example, model.constraints, self.maker(tuned)
+        ).values()
         kernel = assemble(tuple(maker for maker, _ in blocks), model.logdensity)
         return kernel, "; ".join(dict.fromkeys(words for _, words in blocks))
 
@@ -95,5 +104,6 @@ def first_choice(model: Model, chains: int) -> Choice:
     if size > _LARGE:
         return Choice(microcanonical, warmup * 5 // 4, "low_rank")
     if size > _SMALL:
-        return Choice(microcanonical, max(warmup * 5 // 4, _MOVES_A_DIMENSION * size // chains), "dense")
+        warmup = max(warmup * 5 // 4, _MOVES_A_DIMENSION * size // chains)
+        return Choice(microcanonical, warmup, "dense", on_trial=True)
     return Choice(microcanonical if chains >= _MANY_CHAINS else hmc, warmup, "dense")
