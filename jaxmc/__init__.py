@@ -31,6 +31,7 @@ from jaxmc.kernels.combinators import cycle, mixture, repeat
 from jaxmc.kernels.constrained import constrained
 from jaxmc.kernels.coordinatewise import coordinatewise
 from jaxmc.kernels.dispersed import dispersed
+from jaxmc.kernels.ensemble import differential_evolution, stretch
 from jaxmc.kernels.gibbs import conditional, discrete_gibbs
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.mala import mala
@@ -90,6 +91,7 @@ __all__ = [
     "coordinatewise",
     "cycle",
     "diagnostics",
+    "differential_evolution",
     "discrete_gibbs",
     "dispersed",
     "elliptical_slice",
@@ -134,6 +136,7 @@ __all__ = [
     "slice_sampler",
     "smc",
     "static",
+    "stretch",
     "tempering",
     "testing",
     "tunables",

@@ -3,6 +3,7 @@
 `Kernel.tunables` gives a kind for each field to tune, and `Kernel.signals` the matching signal.
 """
 
-from jaxmc.core.tunables import Average, Ladder, Mean, Metric, Move, Scale
+from jaxmc.core.tally import Visit
+from jaxmc.core.tunables import Archive, Average, Ladder, Mean, Metric, Move, Scale
 
-__all__ = ["Average", "Ladder", "Mean", "Metric", "Move", "Scale"]
+__all__ = ["Archive", "Average", "Ladder", "Mean", "Metric", "Move", "Scale", "Visit"]

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -23,6 +24,9 @@ class Pool(Protocol):
     def total_outer(self, left: Array, right: Array) -> Array:
         """The sum over all chains of left·rightᵀ."""
 
+    def of_chains(self, values: Array, numbers: np.ndarray) -> Array:
+        """The values of the chains with these numbers, wherever they are."""
+
 
 class PlainPool(NamedTuple):
     """All chains are in one array."""
@@ -40,3 +44,6 @@ class PlainPool(NamedTuple):
 
     def total_outer(self, left: Array, right: Array) -> Array:
         return jnp.einsum("...ic,...jc->...ij", left, right, precision="highest")
+
+    def of_chains(self, values: Array, numbers: np.ndarray) -> Array:
+        return values[..., numbers]

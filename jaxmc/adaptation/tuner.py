@@ -8,17 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.adaptation import ladder, metric, scales
+from jaxmc.adaptation import archive, ladder, metric, scales
 from jaxmc.adaptation.pool import Pool
 from jaxmc.adaptation.schedule import Schedule
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.tunables import (
+    Archive,
     Average,
     Ladder,
     Mean,
     Metric,
+    Normal,
     Scale,
     Switch,
     Tunable,
@@ -88,9 +90,11 @@ def start(kernel: Kernel, state: KernelState, optimizer: Function) -> tuple[Memo
     check_signals(tree, kernel.signals(state))
     tunables, signals = _by_name(tree, tree), _by_name(tree, kernel.signals(state))
     windows: Named = {}
-    own = {}
+    own: Named = {}
     for name, tunable in _of_kind(tunables, Metric).items():
         windows[name], own[name] = metric.start(tunable, signals[name])
+    for name, tunable in _of_kind(tunables, Archive | Normal).items():
+        windows[name], own[name] = archive.start(tunable, signals[name])
     for name, tunable in _of_kind(tunables, Ladder).items():
         windows[name] = Mean(*[jnp.zeros_like(tunable.value[..., 1:])] * 2)
     return Memory(tree, scales.start(_of_kind(tunables, Scale), optimizer), windows), own
@@ -124,16 +128,21 @@ def update(
         _by_name(memory.tunables, memory.tunables),
         _by_name(memory.tunables, signals),
     )
-    windows, own, values, shifts = dict(memory.windows), dict(own), {}, {}
+    windows, own, shifts = dict(memory.windows), dict(own), {}
+    values: Named = {}
     for name, tunable in _of_kind(tunables, Metric).items():
         scale_name = name[: name.rfind("/") + 1] + "scale"
         values[name], shifts[scale_name], windows[name], own[name] = metric.update(
             tunable, windows[name], own[name], signals[name], pool, schedule
         )
+    for name, tunable in _of_kind(tunables, Archive | Normal).items():
+        values[name], windows[name], own[name] = archive.update(
+            tunable, windows[name], own[name], signals[name], pool, schedule
+        )
     pooled = {
         name: _pooled(signals[name], pool, tunable.value)
         for name, tunable in tunables.items()
-        if not isinstance(tunable, Metric)
+        if isinstance(signals[name], Mean)
     }
     for name, tunable in _of_kind(tunables, Ladder).items():
         values[name], windows[name] = ladder.update(

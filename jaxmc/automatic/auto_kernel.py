@@ -68,16 +68,27 @@ def _discrete(name: str | None, value: Array, constraint: object) -> tuple[Maker
     return partial(coordinatewise, inner=each), f"{words}, element by element"
 
 
+def _name_of(maker: Maker) -> str:
+    name = getattr(maker.func if isinstance(maker, partial) else maker, "__name__", "")
+    return name if name.isidentifier() else "the given gradient kernel"
+
+
 def _continuous(
-    logdensity: LogDensity, position: Position, on: On, constraints: Constraints, gradient: Maker
+    logdensity: LogDensity,
+    position: Position,
+    on: On,
+    constraints: Constraints,
+    gradient: Maker,
+    otherwise: Maker,
 ) -> tuple[Maker, str]:
     part = get_entry(position, on)
     if is_differentiable(lambda x: logdensity(set_entry(position, on, x)), part):
-        named = gradient.func if isinstance(gradient, partial) else gradient
-        maker, words = gradient, getattr(named, "__name__", "")
-        words = words if words.isidentifier() else "the given gradient kernel"
+        maker, words = gradient, _name_of(gradient)
     else:
-        maker, words = slice_sampler, "slice_sampler, since JAX cannot differentiate the density"
+        maker, words = (
+            otherwise,
+            f"{_name_of(otherwise)}, since JAX cannot differentiate the density",
+        )
     inner = _moving(maker, position, on)
     if constraints is None or constraints == {}:
         return inner, words
@@ -89,13 +100,20 @@ def _all_floats(entry: Position) -> bool:
 
 
 def plan(
-    logdensity: LogDensity, position: Position, constraints: Constraints, gradient: Maker
+    logdensity: LogDensity,
+    position: Position,
+    constraints: Constraints,
+    gradient: Maker,
+    otherwise: Maker = slice_sampler,
 ) -> Blocks:
-    """One block for all the floats, which comes first, and one for each integer entry."""
+    """One block for all the floats, which comes first, and one for each integer entry.
+
+    The floats move by `gradient` if there is one, and if not by `otherwise`.
+    """
     position, constraints = as_position(position), by_entry(constraints)
     if (entries := entries_of(position)) is None:
         if _all_floats(position):
-            return {"x": _continuous(logdensity, position, None, constraints, gradient)}
+            return {"x": _continuous(logdensity, position, None, constraints, gradient, otherwise)}
         if not hasattr(position, "dtype"):
             raise TypeError(
                 "With integers among several arrays, the position must be a dict, a NamedTuple or "
@@ -116,7 +134,9 @@ def plan(
         shown = [
             f"{name} ({_in_words(theirs[name])})" if name in theirs else name for name in reals
         ]
-        blocks[", ".join(shown)] = _continuous(logdensity, position, on, theirs, gradient)
+        blocks[", ".join(shown)] = _continuous(
+            logdensity, position, on, theirs, gradient, otherwise
+        )
     for name in (name for name in entries if name not in reals):
         if not hasattr(entries[name], "dtype"):
             raise TypeError(f"The entry {name!r} holds integers, so it must be one array.")

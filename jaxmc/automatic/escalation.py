@@ -111,7 +111,7 @@ def next_attempt(
     curved = last.reason in ("diverged", "funnel") or bool(last.faults & _CURVATURE)
     costly = last.leapfrogs >= LONG_TRAJECTORY
     slow = last.reason in ("slow", "costly")
-    if "groups" in last.faults or same.method is slice_sampler or not (curved or slow):
+    if "groups" in last.faults or not same.takes_gradients or not (curved or slow):
         return model, longer
     if curved and size <= _MOST_FOR_SLICES and has_walls(model, result.state.position):
         return model, same._replace(method=slice_sampler)

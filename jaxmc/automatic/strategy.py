@@ -9,11 +9,14 @@ import numpy as np
 
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan
 from jaxmc.automatic.model import Model
-from jaxmc.backend.compiling import foreign_cost, shapes_from
+from jaxmc.backend.compiling import foreign_cost, program
+from jaxmc.backend.host import HostFunction
 from jaxmc.backend.pytree import is_float
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.types import Position
+from jaxmc.kernels.differentiable import is_differentiable
+from jaxmc.kernels.ensemble import differential_evolution
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.microcanonical import microcanonical
 from jaxmc.kernels.slice.sampler import slice_sampler
@@ -35,6 +38,13 @@ _SMALL, _LARGE, _MANY_CHAINS = 32, 128, 256
 # Under a metric that is not learned yet, the best trajectory can be hundreds of steps long.
 _EARLY_LEAPFROGS, LONG_TRAJECTORY = 32, 64
 
+# On the host every evaluation counts, and each chain pays for its own way into the target. Fewer
+# chains than this save little more, and their disagreement would say less.
+_HOST_CHAINS, _FEWEST_HOST_WARMUP = 8, 300
+
+# Beyond this many dimensions, an archive takes more evaluations to fill than a slice sampler needs.
+_MOST_FOR_ARCHIVE = 100
+
 
 class Choice(NamedTuple):
     """The kernel for the floats, and the length of its next warmup.
@@ -53,9 +63,15 @@ class Choice(NamedTuple):
     from_start: bool = False
     on_trial: bool = False
 
+    @property
+    def takes_gradients(self) -> bool:
+        return self.method not in (slice_sampler, differential_evolution)
+
     def maker(self, tuned: bool) -> Maker:
         if self.method is slice_sampler:
             return slice_sampler
+        if self.method is differential_evolution:
+            return partial(differential_evolution, independence=True)
         options: Tree = {
             "metric": self.metric,
             "early_leapfrogs": None if tuned else _EARLY_LEAPFROGS,
@@ -71,8 +87,10 @@ class Choice(NamedTuple):
 
         If it will be `tuned`, it takes over the settings of the last attempt.
         """
+        chosen = self.maker(tuned)
+        otherwise = slice_sampler if self.takes_gradients else chosen
         blocks = plan(
-            model.logdensity, model.example, model.constraints, self.maker(tuned)
+            model.logdensity, model.example, model.constraints, chosen, otherwise
         ).values()
         kernel = assemble(tuple(maker for maker, _ in blocks), model.logdensity)
         return kernel, "; ".join(dict.fromkeys(words for _, words in blocks))
@@ -82,9 +100,23 @@ def _evaluated(logdensity: Function, position: Position) -> jax.Array:
     return logdensity(position)
 
 
+def _host_functions(model: Model) -> frozenset[HostFunction]:
+    return program(_evaluated, model.logdensity, model.example).executable.host_functions
+
+
+def _has_gradient(model: Model) -> bool:
+    def of_floats(floats: Position) -> jax.Array:
+        pairs = floats, model.example
+        return model.logdensity(jax.tree.map(lambda x, old: x if is_float(old) else old, *pairs))
+
+    return is_differentiable(of_floats, jax.tree.map(lambda x: 1.0 * x, model.example))
+
+
 def count_chains(model: Model) -> int:
     """As many as the device can evaluate for little more than the time of one."""
-    shapes_from(_evaluated, model.logdensity, model.example)
+    if on_host := _host_functions(model):
+        workers = max(function.workers for function in on_host)
+        return workers * -(-_HOST_CHAINS // workers)
     cost = max(foreign_cost(model.logdensity), floats_in(model), 1)
     if on_cpu():
         lanes, batch, most = cores(), _CPU_BATCH, max(1, _MOST_ON_CPU // cores())
@@ -101,6 +133,12 @@ def floats_in(model: Model) -> int:
 def first_choice(model: Model, chains: int) -> Choice:
     """A dense metric, until there are too many dimensions for a short warmup to teach it."""
     size, warmup = floats_in(model), max(_FEWEST_WARMUP, _MOVES // chains)
+    if _host_functions(model) and not _has_gradient(model):
+        if size > _MOST_FOR_ARCHIVE:
+            return Choice(slice_sampler, warmup)
+        # A covariance needs some 10·size draws, each of which takes 3·size steps.
+        evaluations = 1500 + 250 * size + 30 * size**2
+        return Choice(differential_evolution, max(_FEWEST_HOST_WARMUP, evaluations // chains))
     if size > _LARGE:
         return Choice(microcanonical, warmup * 5 // 4, "low_rank")
     if size > _SMALL:

@@ -32,6 +32,8 @@ _call = Primitive("host_callback")
 class HostFunction:
     """A function of a pytree with a real result, which `evaluate` computes for many at once."""
 
+    workers = 1  # how many rows it evaluates side by side
+
     def __init__(self) -> None:
         self._lock = threading.RLock()  # devices call from threads of their own
         self._watchers = 0

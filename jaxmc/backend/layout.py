@@ -217,3 +217,9 @@ class Layout(Node):
         """The sum over all chains of left·rightᵀ."""
         runs = self._in_runs(left), self._in_runs(right)
         return self._combined(jnp.einsum("...igc,...jgc->...ijg", *runs, precision="highest"))
+
+    def of_chains(self, values: Array, numbers: np.ndarray) -> Array:
+        """The values of the chains with these numbers, whichever devices they are on."""
+        if self.mesh is not None:
+            values = lax.all_gather(values, _AXIS, axis=values.ndim - 1, tiled=True)
+        return values[..., numbers]

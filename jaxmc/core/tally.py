@@ -23,6 +23,18 @@ class LogSum(NamedTuple):
         return LogSum(jnp.where(present, log_term, 0), present.astype(log_term.dtype))
 
 
+class Visit(NamedTuple):
+    """The signal of an `Archive`. The sum of two is the later one.
+
+    Attributes:
+        position: where the chain is, as one vector.
+        count: 0 for a step that says nothing.
+    """
+
+    position: Numbers
+    count: Numbers = 1.0
+
+
 _is_log_sum = instance_of(LogSum)
 
 
@@ -41,6 +53,8 @@ def add(first: PyTree, second: PyTree, xp: ModuleType = jnp) -> PyTree:
     """The sum of two tallies, by `xp`: `jax.numpy`, or NumPy on the host."""
 
     def both(a: Any, b: Any) -> Any:
+        if isinstance(a, Visit):
+            return Visit(xp.where(b.count > 0, b.position, a.position), a.count + b.count)
         if not _is_log_sum(a):
             return a + b
         shift = xp.maximum(
@@ -49,7 +63,7 @@ def add(first: PyTree, second: PyTree, xp: ModuleType = jnp) -> PyTree:
         scaled = [x.total * xp.exp(xp.minimum(x.shift - shift, 0)) for x in (a, b)]
         return LogSum(shift, scaled[0] + scaled[1])
 
-    return jax.tree.map(both, first, second, is_leaf=_is_log_sum)
+    return jax.tree.map(both, first, second, is_leaf=instance_of(LogSum, Visit))
 
 
 def over_rows(tally: PyTree) -> PyTree:

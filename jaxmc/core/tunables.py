@@ -13,6 +13,8 @@ from jax import Array
 from jaxmc.backend.pytree import Node, PyTree, instance_of, static
 from jaxmc.core.checks import describe
 from jaxmc.core.factors import LowRank
+from jaxmc.core.gaussian import Gaussian
+from jaxmc.core.tally import Visit
 from jaxmc.core.types import Numbers
 
 
@@ -131,10 +133,35 @@ class Metric(Tunable):
             super().__post_init__()
 
 
+class Archive(Tunable):
+    """Positions that the chains had in the last third of the warmup, learned from `Visit`s.
+
+    Attributes:
+        value: a matrix with one position in each row. Warmup overwrites every row.
+    """
+
+
+def archive_of(vector: Array) -> Array:
+    """An archive of copies of one position, with enough rows to show a shape in its dimension."""
+    *leading, size = vector.shape
+    rows = max(512, min(64 * size, 4096), 4 * size)
+    return jnp.broadcast_to(vector[..., None, :], (*leading, rows, size))
+
+
+class Normal(Tunable):
+    """The normal distribution with the moments of an archive, learned from `Visit`s."""
+
+    value: Gaussian  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        pass
+
+
 def check_signals(tunables: PyTree, signals: PyTree, path: str = "") -> None:
     """Raise unless every tunable has a signal of its kind, and there is no other signal."""
     if is_tunable(tunables):
-        wanted = Move if isinstance(tunables, Metric) else Mean
+        kinds = {Metric: Move, Archive: Visit, Normal: Visit}
+        wanted = next((x for kind, x in kinds.items() if isinstance(tunables, kind)), Mean)
         if isinstance(signals, wanted):
             return
         raise TypeError(

@@ -20,6 +20,7 @@ from jaxmc.backend.host import HostFunction, Rebuild
 from jaxmc.backend.pytree import all_finite, named_leaves, scalar_names
 from jaxmc.core.checks import SamplingWarning, describe
 from jaxmc.core.types import Position
+from jaxmc.sampling.devices import cores
 
 PythonDensity = Callable[[Position], ArrayLike]
 
@@ -30,6 +31,12 @@ _FEWEST_NUMBERS, _LARGE, _CALLS_BETWEEN_CHECKS = 64, 2**18, 256
 
 class Pool(Protocol):
     def map(self, function: PythonDensity, positions: list[Position], /) -> Iterable[ArrayLike]: ...
+
+
+def _size_of(pool: Pool) -> int:
+    """Pools have no common way to say it. These are MPI's, multiprocessing's and an executor's."""
+    sizes = (getattr(pool, name, None) for name in ("size", "_processes", "_max_workers"))
+    return next((x for x in sizes if isinstance(x, int) and x > 0), cores())
 
 
 def _shown(position: Position) -> str:
@@ -80,6 +87,7 @@ class NumPyDensity(HostFunction):
         super().__init__()
         self.function, self.vectorized, self.pool = function, vectorized, pool
         self._calls, self._warned = 0, False
+        self.workers = 1 if pool is None else _size_of(pool)
 
     def __call__(self, position: Position, where: ArrayLike = True) -> Array | np.float64:
         if under_trace(position, where):

@@ -14,6 +14,7 @@ import jaxmc
 from jaxmc.backend.host import calls_host
 from jaxmc.interop import from_numpy
 from jaxmc.sampling import devices
+from tests.statistics import assert_mean
 
 KEY = jax.random.key(0)
 
@@ -217,3 +218,28 @@ def test_inside_jit_and_shard_map():
     moved = step(keys, states)
     np.testing.assert_allclose(moved.logdensity, normal(np.asarray(moved.position)), rtol=1e-6)
     assert jax.jit(lambda x: jaxmc.run(KEY, kernel, x, 20).draws)(states).std() > 0.3
+
+
+def test_fit_takes_few_evaluations_on_a_correlated_target():
+    """A random walk with the exact covariance takes about 33 for each effective draw."""
+    root = np.tril(np.ones((10, 10)))
+    counted = Counted(lambda x: normal((x - 2) @ root))
+    result = jaxmc.fit(KEY, from_numpy(counted, vectorized=True), np.zeros(10))
+    assert result.summary().trustworthy
+    assert "8 chains of differential_evolution" in str(result.summary())
+    assert sum(counted.batches) < 20 * 1000
+    assert_mean((((np.asarray(result.draws) - 2) @ root) ** 2).mean(axis=-1), 1)
+
+
+@pytest.mark.slow
+def test_fit_with_a_pool_a_constraint_and_an_integer():
+    def logdensity(p):
+        return p["n"] * math.log(p["rate"]) - p["rate"] - math.lgamma(p["n"] + 1)
+
+    constraints = {"rate": jaxmc.constraints.positive, "n": jaxmc.constraints.interval(1, 3)}
+    with ThreadPoolExecutor(3) as pool:
+        result = jaxmc.fit(
+            KEY, from_numpy(logdensity, pool=pool), {"rate": 1.0, "n": 2}, constraints
+        )
+    assert len(result.draws["n"]) == 9
+    assert_mean(result.draws["rate"], 3)
