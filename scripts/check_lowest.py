@@ -10,7 +10,6 @@ import subprocess
 import sys
 import tempfile
 import tomllib
-import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -44,15 +43,16 @@ def lowest() -> list[str]:
     return [each.replace(">=", "==") for each in project["dependencies"] + extras]
 
 
-def main(arguments: list[str]) -> int:
+def run_tests(interpreter: str, requirements: list[str], arguments: list[str]) -> int:
+    """Pytest's exit code, in a new environment that has these requirements."""
     with tempfile.TemporaryDirectory() as folder:
-        venv.create(folder, with_pip=True)
+        subprocess.run([interpreter, "-m", "venv", folder], check=True)
         python = Path(folder, "Scripts/python.exe" if sys.platform == "win32" else "bin/python")
-        install = [python, "-m", "pip", "install", "--quiet", "--no-compile", *lowest(), *TOOLS]
+        install = [python, "-m", "pip", "install", "--quiet", "--no-compile", *requirements]
         subprocess.run(install, check=True)
-        test = [python, "-m", "pytest", "-q", *(arguments or SLICE)]
+        test = [python, "-m", "pytest", "-q", "-p", "no:cacheprovider", *arguments]
         return subprocess.run(test, cwd=ROOT, check=False).returncode
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    sys.exit(run_tests(sys.executable, [*lowest(), *TOOLS], sys.argv[1:] or SLICE))

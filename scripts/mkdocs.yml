@@ -33,6 +33,7 @@ nav:
       - tempering.md
       - reversible-jump.md
       - models.md
+      - pymc.md
       - lattices.md
       - writing-a-kernel.md
   - Running:

@@ -13,7 +13,7 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if BLOCK.search(page.read_text())
+    if BLOCK.search(page.read_text()) and page.name != "pymc.md"  # tests/pymc runs that one
 ]
 
 matplotlib.use("Agg")

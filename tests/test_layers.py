@@ -88,7 +88,7 @@ def test_importing_loads_no_extra_starts_no_backend_and_sets_no_option():
 import sys, jax
 before = dict(jax.config.values)
 import jaxmc
-assert not {"arviz", "matplotlib", "numpyro", "pandas", "zarr"} & set(sys.modules)
+assert not {"arviz", "matplotlib", "numpyro", "pandas", "pytensor", "zarr"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
 assert jax.device_count("cpu") == 3

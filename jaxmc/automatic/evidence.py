@@ -212,7 +212,8 @@ def evidence(
                 "A model has its own prior, supports and names, so drop reference=, "
                 "draw_reference=, constraints= and record=."
             )
-        target, logdensity = logdensity, logdensity.logdensity
+        target = logdensity.normalised()
+        logdensity = target.logdensity
         reference, draw_reference = target.prior, target.draw_prior
         constraints, record = target.constraints, target.record
     if reference is None or draw_reference is None:

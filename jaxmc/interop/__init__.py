@@ -2,5 +2,6 @@
 
 from jaxmc.interop.numpy import from_numpy
 from jaxmc.interop.numpyro import from_numpyro
+from jaxmc.interop.pymc import from_pymc
 
-__all__ = ["from_numpy", "from_numpyro"]
+__all__ = ["from_numpy", "from_numpyro", "from_pymc"]

@@ -40,8 +40,8 @@ class Target(abc.ABC):
     """A model with its data. Its position is a dict of the latent variables, in natural terms.
 
     A subclass sets the attributes below, and writes `observed_data`, `pointwise`,
-    `draw_predictive` and `with_data`, which `jaxmc.results.model.Model` describes. The rest has
-    defaults. Its functions are held by `jaxmc.core.function.hold`.
+    `draw_predictive` and `with_data`, which `jaxmc.results.model.Model` describes, and
+    `logdensity_given`. The rest has defaults. Its functions are held by `core.function.hold`.
 
     Attributes:
         logdensity: the log joint density.
@@ -132,6 +132,20 @@ class Target(abc.ABC):
     def summed_out(self) -> "Target":
         """The same posterior with discrete sites summed out, where that can be done."""
         return self
+
+    def normalised(self) -> "Target":
+        """The same posterior with a `prior` that integrates to 1, as `jaxmc.evidence` needs."""
+        return self
+
+    def simulate(self, key: Key) -> tuple[Position, Draw]:
+        """A position from the prior, and observations given it."""
+        prior_key, data_key = random.split(key)
+        position = self.draw_prior(prior_key)
+        return position, self.draw_predictive(data_key, self.record(State(position=position)))
+
+    @abc.abstractmethod
+    def logdensity_given(self, position: Position, observations: Draw) -> Array:
+        """`logdensity` with other values of the observed variables, which may be traced."""
 
     def prior_predictive(self, key: Key, draws: int = 1000) -> dict[str, np.ndarray]:
         """Draws of all variables from the prior, the observed ones included, with a leading axis.

@@ -4,8 +4,11 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from jax.tree_util import Partial
+from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import jaxmc
@@ -150,3 +153,20 @@ def test_bad_input():
         calibrate(datasets=3)
     with pytest.raises((TypeError, ValueError), match="scalar"):
         check_calibration(KEY, one_normal, lambda mean, y: jnp.ones(2) * mean)
+
+
+@pytest.mark.slow
+def test_a_numpyro_model_needs_nothing_else_and_another_may_be_fitted():
+    def model(rate, y):
+        scale = numpyro.sample("scale", dist.Exponential(rate))
+
+        def step(previous, value):
+            return (numpyro.sample("y", dist.Normal(previous / 2, scale), obs=value),) * 2
+
+        scan(step, 0.0, y)
+
+    right, wrong = (jaxmc.interop.from_numpyro(model, x, np.zeros(4, "f")) for x in (1.0, 4.0))
+    report = check_calibration(KEY, right, datasets=250)
+    assert report.passed
+    assert {"scale", "log likelihood"} < set(report.ranks)
+    assert check_calibration(KEY, right, wrong, datasets=250).verdict == "wrong model"

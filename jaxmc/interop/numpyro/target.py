@@ -12,9 +12,10 @@ from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import State
 from jaxmc.core.types import Key, Numbers, Position
 from jaxmc.interop import target as base
+from jaxmc.interop.elimination import Step
 from jaxmc.interop.numpyro import density, noncentring, observations, summing
 from jaxmc.interop.numpyro.observations import Observations
-from jaxmc.interop.numpyro.sites import Model, evaluated
+from jaxmc.interop.numpyro.sites import Model, evaluated, numpyro
 from jaxmc.interop.numpyro.summing import Summation
 from jaxmc.interop.numpyro.supports import (
     VaryingSupports,
@@ -38,6 +39,13 @@ def _takes_traced_data(model: Model, example: Position) -> bool:
     except Exception:
         return False
     return True
+
+
+def _log_joint_given(
+    model: Model, steps: tuple[Step, ...], position: Position, observations: Draw
+) -> jax.Array:
+    observed = numpyro().handlers.substitute(model, jax.tree.map(jax.numpy.asarray, observations))
+    return summing.log_joint(observed, {}, steps, position)
 
 
 class Target(base.Target):
@@ -93,6 +101,10 @@ class Target(base.Target):
         held = hold(Partial(piece, self._model, *args))
         # A Partial's function is no leaf, so a user's own `jit` leaves the data inside it alone.
         return hold(Partial(held)) if self._hides_data else held
+
+    def logdensity_given(self, position: Position, observations: Draw) -> jax.Array:
+        """`logdensity` with other values of the observed sites, which may be traced."""
+        return self._function(_log_joint_given, self._summation.steps)(position, observations)
 
     def _faults(self) -> Faults:
         return super()._faults() if self._summation.steps else self._function(density.faults)

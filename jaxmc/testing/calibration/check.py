@@ -61,6 +61,8 @@ def _simulated(shared: tuple[Key, Function], numbers: Array) -> Simulation:
         pair = shared[1](random.fold_in(shared[0], number))
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError(f"simulate must return (parameters, data), not {describe(pair)}.")
+        if not jax.tree.leaves(pair[1]):
+            raise ValueError("The model simulates no data. Give it some observed values.")
         return Simulation(*map(as_position, pair))
 
     return map_chains(one, numbers)

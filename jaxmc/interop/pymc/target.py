@@ -1,0 +1,239 @@
+"""A PyMC model as a target."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from numpy.typing import ArrayLike
+
+from jaxmc import random
+from jaxmc.backend.compiling import called_once, one_call, shapes_from
+from jaxmc.backend.pytree import PyTree
+from jaxmc.constraints import Constraint, Interval
+from jaxmc.core.function import Function, hold
+from jaxmc.core.kernel import State
+from jaxmc.core.types import Key, Position
+from jaxmc.interop import target as base
+from jaxmc.interop.numpyro.supports import VaryingSupports
+from jaxmc.interop.pymc.conversion import Data, Model, Variable, inputs_of, known, module
+from jaxmc.interop.pymc.graphs import Graphs
+from jaxmc.interop.pymc.parts import Labels, Parts
+from jaxmc.interop.search import Faults
+from jaxmc.results.model import Draw
+
+# The first and last values of a discrete distribution, from its parameters. They only spare the
+# kernels work: outside its support a PyMC density is −inf in any case.
+_ENDS: dict[str, Callable[..., tuple[Variable, Variable]]] = {
+    "bernoulli": lambda p: (0, 1),
+    "categorical": lambda p: (0, p.shape[-1] - 1),
+    "discrete_uniform": lambda low, high: (low, high),
+    "binomial": lambda n, p: (0, n),
+    "beta_binomial": lambda n, alpha, beta: (0, n),
+    "poisson": lambda mean: (0, None),
+    "negative_binomial": lambda n, p: (0, None),
+    "geometric": lambda p: (1, None),
+}
+
+# Of draws from the prior, to find the share that the transforms allow.
+_BATCH, _MOST_BATCHES, _ENOUGH_INSIDE = 2048, 1024, 40_000
+
+
+def _integer_range(variable: Variable, data: Data) -> Interval | None:
+    op = variable.owner.op
+    if "multinomial" in (kind := str(getattr(op, "name", "")).lower()):
+        raise ValueError(
+            f"{variable.name!r} holds counts with a fixed sum, which cannot change one at a time. "
+            "Write it as Categorical or Binomial variables."
+        )
+
+    def value(end: Variable | int | None) -> np.ndarray | int | None:
+        try:
+            return end if isinstance(end, int | None) else known([end], data)[0]
+        except module("pymc.exceptions").NotConstantValueError:
+            return None
+
+    if kind not in _ENDS:
+        return None
+    low, high = map(value, _ENDS[kind](*op.dist_params(variable.owner)))
+    return None if low is None and high is None else Interval(low=low, high=high)
+
+
+def _applied(function: Function, *args: PyTree) -> PyTree:
+    return function(*args)
+
+
+def _plus(constant: float, density: Function, position: Position) -> Array:
+    return density(position) + constant
+
+
+class Target(base.Target):
+    """A PyMC model with its data. Its position is a dict of the free variables, untransformed.
+
+    Attributes:
+        logdensity: the log joint density, with the potentials.
+        prior, draw_prior: the log density of the free variables and its sampler, which are the
+            `reference` and `draw_reference` of `jaxmc.tempering`.
+        record: `state -> dict` of the free and the deterministic variables, for `record=`.
+        example, constraints: PyMC's initial point and transforms, for `jaxmc.auto_kernel`.
+    """
+
+    def __init__(self, graphs: Graphs, has_new_data: bool = False) -> None:
+        self._graphs, self._has_new_data = graphs, has_new_data
+        self.logdensity, self.record = hold(graphs.log_joint), hold(graphs.record)
+        self.prior, self.draw_prior = hold(graphs.log_prior), hold(graphs.draw_prior)
+
+    @cached_property
+    def example(self) -> dict[str, Array]:  # type: ignore[override]
+        point = self._graphs.initial_point()
+        free = {name: point[name] for name in self._graphs.parts.transforms}
+        return point | called_once(_applied)(hold(self._graphs.constrain), point, free)[0]
+
+    @cached_property
+    def constraints(self) -> dict[str, Constraint]:  # type: ignore[override]
+        graphs = self._graphs
+        maps = VaryingSupports(forward=hold(graphs.constrain), inverse=hold(graphs.unconstrain))
+        found: dict[str, Constraint] = dict.fromkeys(graphs.parts.transforms, maps)
+        for name, variable in graphs.parts.latent.items():
+            if np.dtype(variable.dtype).kind != "f" and (
+                ends := _integer_range(variable, graphs.parts.data)
+            ):
+                found[name] = ends
+        return found
+
+    @cached_property
+    def _example_is_valid(self) -> bool:  # type: ignore[override]
+        return bool(np.isfinite(called_once(_applied)(self.logdensity, self.example)))
+
+    def _faults(self) -> Faults:
+        return hold(self._graphs.faults)
+
+    @one_call()
+    def normalised(self) -> "Target":
+        """With `prior` and `logdensity` divided by the prior mass that the transforms allow.
+
+        PyMC leaves that out, though an ordered pair, for one, has half of its prior's mass. It is
+        exact for ordered variables that are otherwise alike, and else estimated to about 0.5%.
+        """
+        graphs, changed, shares = self._graphs, self._copy(), [1.0]
+        if graphs.parts.transforms:
+            shares = []
+            for key in random.split(jax.random.key(0), _MOST_BATCHES):
+                keys = random.split(key, _BATCH)
+                shares.append(float(called_once(_applied)(hold(graphs.share_inside), keys)))
+                if shares == [1] or sum(shares) * _BATCH > _ENOUGH_INSIDE:
+                    break
+        if not sum(shares):
+            raise ValueError("The model's transforms allow none of the draws from its prior.")
+        constant = graphs.log_orderings() - float(np.log(np.mean(shares)))
+        changed.prior = hold(Partial(_plus, constant, hold(graphs.log_prior)))
+        changed.logdensity = hold(Partial(_plus, constant, hold(graphs.log_joint)))
+        return changed
+
+    @property
+    def dims(self) -> Mapping[str, Sequence[str | None]]:
+        """The model's `dims`."""
+        return self._graphs.parts.dims
+
+    @property
+    def coords(self) -> Mapping[str, ArrayLike]:
+        """The model's `coords`."""
+        return self._graphs.parts.coords
+
+    @property
+    def observed_data(self) -> Mapping[str, ArrayLike]:
+        """The value of each observed variable."""
+        return self._graphs.observations
+
+    @property
+    def constant_data(self) -> Mapping[str, ArrayLike]:
+        """Each `pm.Data` that is not merely observed."""
+        parts = self._graphs.parts
+        kinds = parts.latent | parts.observed | parts.deterministics | parts.potentials
+        left_out = set(inputs_of([*parts.outcomes.values()])) - set(inputs_of([*kinds.values()]))
+        return {name: parts.data[x] for name, x in parts.containers.items() if x not in left_out}
+
+    def pointwise(self, draw: Draw) -> Draw:
+        """The log likelihood of each observation, by variable, for one draw."""
+        terms = self._graphs.terms(draw)
+        return {name: terms[name] for name in self._graphs.parts.observed}
+
+    def draw_predictive(self, key: Key, draw: Draw) -> Draw:
+        """New values of the observed variables, and of what depends on them, for one draw."""
+        shapes = self._graphs.shapes.items()
+        kept = {name: draw[name] for name, x in shapes if name in draw and draw[name].shape == x}
+        for name in sorted(self._graphs.shapes.keys() & draw.keys() - kept.keys()):
+            warnings.warn(
+                f"On the new data the variable {name!r} has another shape than its draws, so it is "
+                "drawn from its prior.",
+                stacklevel=1,
+            )
+        drawn = self._graphs.draw(key, kept)
+        return drawn | self._graphs.derived(kept | drawn, None if self._has_new_data else drawn)
+
+    def simulate(self, key: Key) -> tuple[Position, Draw]:
+        """A position from the prior, and observations given it."""
+        drawn = self._graphs.draw(key, {})
+        position = {name: drawn.pop(name) for name in self._graphs.parts.latent}
+        return position, drawn
+
+    def logdensity_given(self, position: Position, observations: Draw) -> Array:
+        """`logdensity` with other values of the observed variables, which may be traced."""
+        return self._graphs.log_joint_given(position, observations)
+
+    def with_data(
+        self,
+        values: Mapping[str, ArrayLike] | None = None,
+        /,
+        *,
+        coords: Mapping[str, Labels] | None = None,
+        **by_name: ArrayLike,
+    ) -> "Target":
+        """The target as it would be after `pm.set_data`. The model is left as it is.
+
+        Args:
+            values: new values of `pm.Data` variables, by name.
+            coords: new labels, by dimension. Each also sets the length of its dimension.
+            **by_name: more new values.
+        """
+        if not isinstance(values, Mapping | None):
+            raise TypeError(
+                "A PyMC model takes new data by the names of its pm.Data, as in x=x_new."
+            )
+        return Target(
+            Graphs(self._graphs.parts.with_data({**(values or {}), **by_name}, coords or {})), True
+        )
+
+
+@one_call()
+def from_pymc(model: Model | None = None) -> Target:
+    """The posterior of a PyMC model, discrete variables and missing data included.
+
+    The model is converted by PyTensor's JAX backend, **which switches JAX to float64** for the rest
+    of the process, unless PyTensor's `floatX` is float32. The target keeps the data that the model
+    has now. An operation that has no JAX form is refused, with the variable that uses it.
+
+    Args:
+        model: a `pymc.Model`; by default that of the enclosing `with` block.
+
+    Returns:
+        A `Target`, for `jaxmc.fit`, or whose `kernel()`, `init` and `record` go to `jaxmc.sample`.
+    """
+    pymc = module("pymc")
+    model = pymc.Model.get_context(error_if_none=False) if model is None else model
+    if not isinstance(model, pymc.Model):
+        raise TypeError(
+            "from_pymc takes a pymc.Model, or is called inside a `with model:` block, but it got "
+            f"{'neither' if model is None else f'a {type(model).__name__}'}."
+        )
+    if not model.free_RVs:
+        raise ValueError("The model has no free variables, so there is nothing to sample.")
+    made = Target(Graphs(Parts.of(model)))
+    # So that a model is refused here, and not in the middle of a fit.
+    _ = made.observed_data, made.constraints
+    shapes_from(_applied, made.logdensity, made.example)
+    shapes_from(_applied, made.record, State(position=made.example))
+    return made
