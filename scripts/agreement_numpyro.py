@@ -25,7 +25,7 @@ X = RNG.normal(size=(ROWS, 3)).astype(np.float32)
 SIGNAL, NOISE = X @ [1.0, -0.5, 0.0], RNG.normal(size=ROWS)
 GROUP = np.arange(ROWS) % 6
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
-ENUMERATED = {"enumerate": "parallel"}  # for NumPyro: jaxmc does not read it
+ENUMERATED = {"enumerate": "parallel"}  # for NumPyro, which changes it. jaxmc does not read it.
 
 
 def linear():
@@ -89,7 +89,7 @@ def state_space(y):
 
 def change_point(y):
     before, after = (sample(name, dist.Gamma(2, 1)) for name in ("before", "after"))
-    change = sample("change", dist.Categorical(jnp.full(3, 1 / 3)), infer=ENUMERATED)
+    change = sample("change", dist.Categorical(jnp.full(3, 1 / 3)), infer={**ENUMERATED})
     with plate("row", ROWS):
         sample("y", dist.Poisson(jnp.where(jnp.arange(ROWS) < 29 + change, before, after)), obs=y)
 
@@ -102,7 +102,7 @@ def components():
 def mixture(y):
     (mu, sd), weights = components(), sample("weights", dist.Dirichlet(jnp.full(2, 4.0)))
     with plate("row", ROWS):
-        label = sample("label", dist.Categorical(weights), infer=ENUMERATED)
+        label = sample("label", dist.Categorical(weights), infer={**ENUMERATED})
         sample("y", dist.Normal(mu[label], sd), obs=y)
 
 
@@ -116,7 +116,9 @@ def hidden_markov(y):
     (mu, sd), stay = components(), sample("stay", dist.Beta(8, 2))
 
     def step(state, y):
-        state = sample("state", dist.Bernoulli(jnp.where(state, stay, 1 - stay)), infer=ENUMERATED)
+        state = sample(
+            "state", dist.Bernoulli(jnp.where(state, stay, 1 - stay)), infer={**ENUMERATED}
+        )
         sample("y", dist.Normal(mu[state], sd), obs=y)
         return state, None
 

@@ -221,11 +221,7 @@ def fit(
         warnings = [f"{cause} stopped fit before a trustworthy ESS of {target:,.0f}."]
     result = result._with_model(model.target, key)
     result = result.replace(_notes=_in_words(history, chains) + remarks, _warnings=tuple(warnings))
-    if (
-        result.stopped_by == "ess"
-        and monitor.summary is not None
-        and not result._shows_summed_sites
-    ):
+    if result.stopped_by == "ess" and monitor.summary is not None and not result._summed_in_summary:
         result._summaries[False] = monitor.summary  # examining the draws again would take as long
         monitor.summary._notes[:0] = result._all_notes()
     warn(result._concerns())

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxmc import random
 from jaxmc.adaptation import rescue
 from jaxmc.backend.compiling import called_once
-from jaxmc.backend.pytree import Node, PyTree, is_traced, named_leaves, size_of, static
+from jaxmc.backend.pytree import Node, PyTree, is_traced, named_leaves, one_chain, size_of, static
 from jaxmc.core import tally, traits
 from jaxmc.core.checks import check_count, describe
 from jaxmc.core.estimate import Estimate
@@ -260,7 +260,9 @@ class Result(Node):
             raise ValueError(
                 "A summary needs draws or jaxmc.Moments(), and this run recorded neither."
             )
-        shown = self.draws if self._shows_summed_sites else self._draws
+        shown = self._draws
+        if self._summed_in_summary:
+            shown = shown | {name: self._drawn_back[name] for name in self._summed_in_summary}
         records = Records(
             self._chain_count, self._count, shown, streamed=streamed, unmoved=self._unmoved
         )
@@ -270,16 +272,23 @@ class Result(Node):
         presence = traits.presence(self._kernel, self._draws) if in_memory else None
         return records._replace(earlier=self._halfway, presence=presence)
 
-    @property
-    def _shows_summed_sites(self) -> bool:
-        shapes = self._model.summed_sites.values() if self._model else ()
-        return 0 < sum(map(math.prod, shapes)) <= _MOST_SUMMED_SHOWN
+    @cached_property
+    def _summed_in_summary(self) -> list[str]:
+        """The small ones among the entries that are drawn back."""
+        if self._model is None or self._key is None:
+            return []
+        shapes = jax.eval_shape(
+            self._model.draw_summed, self._key, one_chain(one_chain(self._draws))
+        )
+        return [name for name, x in shapes.items() if x.size <= _MOST_SUMMED_SHOWN]
 
     def _all_notes(self) -> list[str]:
         if not (self._model and (summed := list(self._model.summed_sites))):
             return list(self._notes)
-        rest = "" if self._shows_summed_sites else " See result.draws."
-        return [*self._notes, f"Summed out, and drawn back afterwards: {listed(summed)}.{rest}"]
+        note = f"Summed out, and drawn back afterwards: {listed(summed)}."
+        if large := [name for name in summed if name not in self._summed_in_summary]:
+            note += f" For {listed(large)}, see result.draws."
+        return [*self._notes, note]
 
     def _unmoved(self) -> dict[str, float]:
         position, updated = self._chains.states.position, traits.updated_entries(self._kernel)

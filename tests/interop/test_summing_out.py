@@ -36,6 +36,7 @@ def mixture(y, size=None):
         z = sample("z", dist.Bernoulli(w))
         numpyro.deterministic("centre", mu[z])
         sample("y", dist.Normal(mu[z], 1), obs=y)
+    numpyro.deterministic("count", z.sum())
 
 
 def by_group(y):
@@ -261,6 +262,7 @@ def test_fit_sums_labels_out_and_draws_them_back(fitted):
     y, result = fitted
     assert set(result.state.position) == {"mu", "w"}
     assert result.summary().trustworthy
+    assert set(result.summary()) == {"count", "mu", "w"}
     assert "Summed out, and drawn back afterwards: z" in str(result.summary())
     mu, w, z, centre = (np.asarray(result.draws[x]) for x in ("mu", "w", "z", "centre"))
     assert_allclose(centre, np.take_along_axis(mu, z, axis=-1))
