@@ -99,6 +99,7 @@ def test_ctrl_c_saves_and_the_same_call_resumes(tmp_path, unbroken, chunks, save
 def test_a_crash_at_any_write_loses_nothing(tmp_path, monkeypatch):
     """A copy made just before a rename is what `kill -9` would leave at that moment."""
     monkeypatch.setattr(on_disk, "_CHUNK_BYTES", 3 * 2 * 4)
+    monkeypatch.setattr("jaxmc.sampling.checkpoint.saves._WRITERS", 1)  # or the copies would race
     chunks_of(4, monkeypatch)
     live, copies, rename = tmp_path / "live", [], os.replace
 
@@ -115,22 +116,26 @@ def test_a_crash_at_any_write_loses_nothing(tmp_path, monkeypatch):
         assert result.draws.tolist() == [list(range(1, 12))] * 2
 
 
-def test_zarrs_synchronous_pipeline_also_writes_durably_and_sees_a_lost_chunk(
-    tmp_path, monkeypatch
-):
+@pytest.mark.parametrize("dtype", ["bool", "int8", "uint32", "float16", "float64", "complex64"])
+def test_zarr_reads_what_was_written_in_ragged_chunks(dtype, tmp_path):
+    array = (np.arange(5 * 7 * 2).reshape(5, 7, 2) % 11).astype(dtype)
+    writer = files.ArrayWriter(tmp_path, array.dtype, (2, 4, 2))
+    writer.write(array[:, :4], 0)
+    writer.write(array[:, 4:], 1)
+    writer.set_shape(array.shape)
+    with files.reading(tmp_path) as stored:
+        np.testing.assert_array_equal(stored[...], array, strict=True)
+
+
+def test_zarrs_synchronous_pipeline_also_sees_a_lost_chunk(tmp_path):
     import zarr
 
     if not hasattr(zarr.core.codec_pipeline, "FusedCodecPipeline"):
         pytest.skip("this Zarr has only the asynchronous pipeline")
-    written, write = [], files.write_atomically
-    monkeypatch.setattr(files, "write_atomically", lambda *x: (written.append(x[0]), write(*x)))
-    with zarr.config.set({"codec_pipeline.path": "zarr.core.codec_pipeline.FusedCodecPipeline"}):
-        files.create_array(tmp_path, (2,), np.float32, (2,))
-        files.writable(tmp_path)[...] = 1
-        assert tmp_path / "c.0" in written
-        (tmp_path / "c.0").unlink()
-        with pytest.raises(files.Damaged, match="is missing"), files.reading(tmp_path) as stored:
-            stored[...]
+    files.ArrayWriter(tmp_path, np.dtype(np.float32), (2,)).set_shape((2,))
+    fused = zarr.config.set({"codec_pipeline.path": "zarr.core.codec_pipeline.FusedCodecPipeline"})
+    with fused, pytest.raises(files.Damaged, match="is missing"), files.reading(tmp_path) as stored:
+        stored[...]
 
 
 def test_a_failing_write_says_so_and_keeps_the_last_save(path, unbroken):

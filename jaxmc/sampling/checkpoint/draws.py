@@ -111,6 +111,7 @@ class DrawsOnDisk:
         self.folder, self.draw, self.chains, self.rows = folder, draw, chains, rows
         self._entries = named_leaves(draw)
         self._folders = [folder / name for name in array_names(list(self._entries), folder)]
+        self._arrays = list(map(self._array, self._folders, self._entries))
         self._holds_all = self._fits(draws)
         self._buffer = DrawsInMemory(draw, chains, draws if self._holds_all else rows)
         self._first = self._held = self._written = 0  # counts of draws; the buffer starts at _first
@@ -119,19 +120,19 @@ class DrawsOnDisk:
     def close(self) -> None:
         self._writer.shutdown(cancel_futures=True)
 
+    def _array(self, folder: Path, entry: str) -> files.ArrayWriter:
+        like = self._entries[entry]
+        chains = min(self.chains, _LARGEST_CHUNK_BYTES // max(1, size_of(like) * self.rows))
+        axes = [f"{folder.name}_dim_{axis}" for axis in range(len(like.shape))]
+        return files.ArrayWriter(
+            *(folder, like.dtype, (chains, self.rows, *like.shape)),
+            dimension_names=["chain", "draw", *axes],
+            attributes={"long_name": entry},
+        )
+
     def create(self) -> None:
         files.write_group(self.folder)
-        for folder, (entry, like) in zip(self._folders, self._entries.items(), strict=True):
-            chains = min(self.chains, _LARGEST_CHUNK_BYTES // max(1, size_of(like) * self.rows))
-            axes = [f"{folder.name}_dim_{axis}" for axis in range(len(like.shape))]
-            files.create_array(
-                folder,
-                (self.chains, 0, *like.shape),
-                np.float32 if like.dtype.kind == "V" else like.dtype,
-                (chains, self.rows, *like.shape),
-                dimension_names=["chain", "draw", *axes],
-                attributes={"long_name": entry},
-            )
+        self._write_chunk(0, 0, 0)
 
     def _stored(self, draws: int) -> PyTree:
         arrays = [
@@ -149,7 +150,7 @@ class DrawsOnDisk:
                 size = math.prod(stored.chunks) * stored.dtype.itemsize + 4
                 counts = (*stored.cdata_shape[:1], -(-draws // self.rows), *stored.cdata_shape[2:])
                 for place in np.ndindex(counts if stored.size else (0,)):
-                    name = ".".join(map(str, ("c", *place)))
+                    name = files.chunk_name(place)
                     if (folder / name).stat().st_size != size:
                         raise ValueError(f"its file {name} has the wrong length")
         self._held = self._written = draws
@@ -169,11 +170,9 @@ class DrawsOnDisk:
                 self.flush(wait=not self._holds_all)
 
     def _write_chunk(self, start: int, stop: int, first: int) -> None:
-        for folder, buffer in zip(self._folders, jax.tree.leaves(self._buffer.arrays), strict=True):
-            stored = files.writable(folder)
-            stored.resize((self.chains, stop, *stored.shape[2:]))
-            if buffer.size:
-                stored[:, start:] = buffer[:, start - first : stop - first]
+        for array, buffer in zip(self._arrays, jax.tree.leaves(self._buffer.arrays), strict=True):
+            array.write(buffer[:, start - first : stop - first], start // self.rows)
+            array.set_shape((self.chains, stop, *buffer.shape[2:]))
 
     def flush(self, wait: bool = True) -> None:
         """Write the last chunk, in place of an earlier and shorter copy of it."""

@@ -4,12 +4,13 @@ import contextlib
 import errno
 import functools
 import json
+import math
 import os
 import sys
 import time
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -55,7 +56,7 @@ def write_atomically(path: Path, content: Any) -> None:
     """After a crash, even of the machine, `path` holds what it did before or all of `content`."""
     partial = path.with_name(path.name + PARTIAL)
     for folder in reversed([folder for folder in path.parents if not folder.exists()]):
-        folder.mkdir()
+        folder.mkdir(exist_ok=True)
         _flush_directory(folder.parent)
     try:
         with open(partial, "wb") as file:
@@ -99,25 +100,12 @@ def _present(key: str, content: Any) -> Any:
 
 
 @functools.cache
-def _stores() -> tuple[Any, Any]:
+def _strict_store() -> Any:
     local: Any = require("zarr.storage", "checkpoint").LocalStore
 
-    # Which of the plain and the `_sync` methods Zarr calls depends on the user's configuration.
-    class Durable(local):
-        """Zarr's own writes do not wait for the disk, so they would not survive a power cut."""
-
-        def set_sync(self, key: str, value: Any) -> None:
-            write_atomically(self.root / key, value.as_numpy_array())
-
-        async def set(self, key: str, value: Any) -> None:
-            self.set_sync(key, value)
-
-        async def set_if_not_exists(self, key: str, value: Any) -> None:
-            if not (self.root / key).exists():
-                await self.set(key, value)
-
     class Strict(local):
-        """Zarr reads a lost chunk as if it held the fill value."""
+        """Zarr reads a lost chunk as if it held the fill value. Which of these two methods it
+        calls depends on the user's configuration."""
 
         def get_sync(self, key: str, **options: Any) -> Any:
             return _present(key, super().get_sync(key, **options))
@@ -125,30 +113,53 @@ def _stores() -> tuple[Any, Any]:
         async def get(self, key: str, *args: Any, **options: Any) -> Any:
             return _present(key, await super().get(key, *args, **options))
 
-    return Durable, Strict
+    return Strict
 
 
-def create_array(folder: Path, shape: Any, dtype: Any, chunks: Any, **options: Any) -> None:
-    """An array whose chunks are plain little-endian numbers, each followed by its CRC-32C."""
-    zarr = require("zarr", "checkpoint")
-    zarr.create_array(
-        _stores()[0](folder),
-        shape=shape,
-        dtype=dtype,
-        chunks=tuple(max(1, length) for length in chunks),
-        compressors=zarr.codecs.Crc32cCodec(),
-        fill_value=np.nan if np.dtype(dtype).kind == "f" else np.dtype(dtype).type(0),
-        chunk_key_encoding={"name": "default", "separator": "."},
-        overwrite=True,
-        **options,
-    )
+class ArrayWriter:
+    """Writes a Zarr array whose chunks are plain little-endian numbers and their CRC-32C.
+
+    Zarr's own writes do not wait for the disk, so they would not survive a power cut, and they
+    copy each chunk several times.
+    """
+
+    def __init__(self, folder: Path, dtype: np.dtype, chunk: Sequence[int], **fields: Any) -> None:
+        self.folder, self.chunk, self._fields = folder, [max(1, int(x)) for x in chunk], fields
+        self._dtype = np.dtype(np.float32 if dtype.kind == "V" else dtype).newbyteorder("<")
+        self._checksum = require("numcodecs", "checkpoint").CRC32C.checksum
+        self._room = np.empty(math.prod(self.chunk) * self._dtype.itemsize + 4, np.uint8)
+
+    def set_shape(self, shape: Sequence[int]) -> None:
+        metadata = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": list(shape),
+            "data_type": self._dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.chunk}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": {"f": "NaN", "b": False, "c": [0.0, 0.0]}.get(self._dtype.kind, 0),
+            "codecs": [
+                {"name": "bytes", "configuration": {"endian": "little"}},
+                {"name": "crc32c"},
+            ],
+        }
+        write_atomically(self.folder / METADATA, json.dumps(metadata | self._fields).encode())
+
+    def write(self, array: np.ndarray, *place: int) -> None:
+        """A column of chunks down the first axis, at this `place` along the later axes."""
+        numbers, rows = self._room[:-4].view(self._dtype).reshape(self.chunk), self.chunk[0]
+        for first in range(0, len(array) if array.size else 0, rows):
+            part = array[first : first + rows]
+            if part.shape != numbers.shape:
+                numbers[...] = np.nan if self._dtype.kind == "f" else 0
+            numbers[tuple(map(slice, part.shape))] = part
+            self._room[-4:].view("<u4")[0] = self._checksum(self._room[:-4])
+            index = (first // rows, *place, *[0] * (array.ndim - 1 - len(place)))
+            write_atomically(self.folder / chunk_name(index), self._room)
 
 
-def writable(folder: Path) -> Any:
-    zarr = require("zarr", "checkpoint")
-    # Zarr would leave out a chunk that is all fill values, which would look like a lost one.
-    with zarr.config.set({"array.write_empty_chunks": True}):
-        return zarr.open_array(_stores()[0](folder), mode="r+", zarr_format=3)
+def chunk_name(index: Sequence[int]) -> str:
+    return ".".join(map(str, ("c", *index)))
 
 
 @contextlib.contextmanager
@@ -156,7 +167,7 @@ def reading(folder: Path) -> Iterator[Any]:
     """The array in `folder`. Whatever goes wrong in reading it is reported as damage."""
     zarr = require("zarr", "checkpoint")
     try:
-        yield zarr.open_array(_stores()[1](folder, read_only=True), mode="r", zarr_format=3)
+        yield zarr.open_array(_strict_store()(folder, read_only=True), mode="r", zarr_format=3)
     except (OSError, ValueError, LookupError, TypeError) as error:
         raise Damaged(folder, error) from None
 

@@ -1,6 +1,7 @@
 """Numbered saves of a pytree. A save exists once its group's metadata does, which comes last."""
 
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxmc.backend.pytree import PyTree
 from jaxmc.sampling.checkpoint import files
 
 _CHUNK_BYTES = 2**26
+_WRITERS = 4  # most of their time is spent waiting for the disk
 
 
 def by_path(tree: PyTree) -> dict[str, Any]:
@@ -48,15 +50,17 @@ def complete(folder: Path) -> list[Path]:
 def write(folder: Path, tree: PyTree, facts: dict[str, Any]) -> Path:
     """Add a save of `tree`, whose leaves are the arrays `0`, `1`, … in the order of `leaves`."""
     save = folder / str(max((int(path.name) + 1 for path in _numbered(folder)), default=0))
+
+    def write_leaf(number: int, array: np.ndarray) -> None:
+        rows = min(len(array), _CHUNK_BYTES // max(1, array[:1].nbytes))
+        writer = files.ArrayWriter(save / str(number), array.dtype, (rows, *array.shape[1:]))
+        writer.write(array)
+        writer.set_shape(array.shape)
+
+    arrays = [np.atleast_1d(as_numpy(leaf)) for leaf in jax.tree.leaves(tree)]
     try:
-        for number, leaf in enumerate(jax.tree.leaves(tree)):
-            array = np.atleast_1d(as_numpy(leaf))
-            rows = min(len(array), _CHUNK_BYTES // max(1, array[:1].nbytes))
-            files.create_array(
-                save / str(number), array.shape, array.dtype, (rows, *array.shape[1:])
-            )
-            if array.size:
-                files.writable(save / str(number))[...] = array
+        with ThreadPoolExecutor(_WRITERS) as pool:
+            list(pool.map(write_leaf, range(len(arrays)), arrays))
         files.write_group(save, {**facts, "leaves": list(outline(tree).items())})
     except OSError:
         shutil.rmtree(save, ignore_errors=True)  # on a full disk, give the room back
