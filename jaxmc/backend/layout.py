@@ -28,6 +28,9 @@ _AXIS = "chains"
 # A call copies this many numbers in less time than `jax.device_put` takes to start.
 _SMALL = 1024
 
+# Among many large groups, rows that fill whole vectors make a step a fifth faster.
+_VECTOR = 16
+
 # Pooled sums are taken in this many fixed runs of chains, so that their rounding, and with it the
 # tuned kernel, is the same on 1, 2, 4 or 8 devices, as far as XLA's own choices allow.
 _PARTIAL_SUMS = 8
@@ -103,7 +106,8 @@ class Layout(Node):
     @property
     def share(self) -> int:
         """The chains of one group on one device."""
-        return -(-self.chains // (self.groups * self.devices))
+        share = -(-self.chains // (self.groups * self.devices))
+        return share + -share % _VECTOR if self.groups > 2 and share > _SMALL else share
 
     @property
     def size(self) -> int:
