@@ -30,6 +30,7 @@ nav:
       - metropolis.md
       - composing.md
       - slice.md
+      - no-gradient.md
       - tempering.md
       - reversible-jump.md
       - models.md

@@ -154,11 +154,6 @@ class Kernel(Node):
 
     def signals(self, state: KernelState) -> Tree:
         """For each of the tunables, what the step that led to `state` observed."""
-        if type(self).tunables is not Kernel.tunables:
-            raise TypeError(
-                f"{type(self).__name__} defines tunables, so it must define signals(self, state) "
-                'with the same keys, such as {"scale": jaxmc.tunables.Mean(state.acceptance)}.'
-            )
         return {}
 
     def tuned(self, values: Tree) -> Self:

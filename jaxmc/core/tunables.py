@@ -173,6 +173,12 @@ def check_signals(tunables: PyTree, signals: PyTree, path: str = "") -> None:
             f"tunables must give {path!r} a kind from jaxmc.tunables, such as "
             f"Scale(value=..., target=...), but it gave {describe(tunables)}."
         )
+    if tunables and isinstance(signals, dict) and not signals:
+        raise TypeError(
+            f"The kernel{f' {path}' if path else ''} defines tunables, so it must define "
+            'signals(self, state) with the same keys, such as {"scale": '
+            "jaxmc.tunables.Mean(state.acceptance)}."
+        )
     if not isinstance(signals, dict) or set(signals) != set(tunables):
         raise ValueError(
             f"signals must return a dict with the keys of tunables, {list(tunables)}, but it "

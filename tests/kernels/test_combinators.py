@@ -140,3 +140,28 @@ def test_slice_widths_are_tuned_for_each_coordinate_from_far_off():
         "updates"
     ].sum()
     assert effort < 2.5  # at the best width it is about 1.9
+
+
+class WithoutSignals(jaxmc.MetropolisKernel):
+    scale: float = 1.0
+
+    def step(self, key, state):
+        noise = jaxmc.random.normal(key, state.position.shape)
+        return self.decide(key, state, state.position + self.scale * noise)
+
+    def tunables(self, position):
+        return {"scale": jaxmc.tunables.Scale(value=self.scale, target=0.4)}
+
+
+@pytest.mark.parametrize(
+    "nest",
+    [
+        lambda density: jaxmc.repeat(WithoutSignals(logdensity=density), 2),
+        lambda density: jaxmc.coordinatewise(density, lambda f: WithoutSignals(logdensity=f)),
+    ],
+)
+def test_a_kernel_needs_signals_only_for_a_warmup(nest, quick_to_compile):
+    key, kernel = jax.random.key(0), nest(lambda x: -0.5 * (x**2).sum())
+    assert jaxmc.sample(key, kernel, np.zeros(2), chains=8, warmup=0, draws=20).draws.std() > 0.3
+    with pytest.raises(TypeError, match="must define signals"):
+        jaxmc.sample(key, kernel, np.zeros(2), chains=8)

@@ -1,7 +1,7 @@
 """Non-reversible parallel tempering (Syed, Bouchard-Côté, Deligiannidis and Doucet 2022)."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +12,23 @@ from jaxmc import random
 from jaxmc.backend.pytree import PyTree, static
 from jaxmc.core import tally, traits
 from jaxmc.core.accept import Decision, MetropolisState
-from jaxmc.core.checks import check_choice, check_fraction
 from jaxmc.core.clock import Clock, advance_clocks
 from jaxmc.core.estimate import Estimate
-from jaxmc.core.function import Function, as_function, optional_function
+from jaxmc.core.function import Function
 from jaxmc.core.kernel import Events, Kernel, Tree, without_position
 from jaxmc.core.loops import branch
 from jaxmc.core.position import Position, conform
 from jaxmc.core.traits import Traits
 from jaxmc.core.tunables import Ladder, Mean
-from jaxmc.core.types import KernelState, Key, LogDensity, Numbers
+from jaxmc.core.types import KernelState, Key, Numbers
 from jaxmc.kernels.composite import (
     Builder,
-    as_builder,
     caches_density,
     refresh_with_known,
     restarts_at,
 )
 from jaxmc.kernels.tempering import report
-from jaxmc.kernels.tempering.path import Tempered, Terms, first_betas
+from jaxmc.kernels.tempering.path import Tempered, Terms
 from jaxmc.kernels.tempering.swaps import (
     WAITING,
     TemperingState,
@@ -124,13 +122,16 @@ class Tempering(Builder):
         count = len(self.betas)
         keys = random.split(key, count)
         rungs, terms, inner = self._each_rung(update, keys, state.rungs, state.terms, state.inner)
-        if self.draw_reference is not None:
-            drawn = conform(
-                "draw_reference", self.draw_reference(random.fold_in(key, 0)), state.position, None
-            )
-            at_zero = jnp.asarray(self.betas) == 0
-            rungs, terms = where_rows(at_zero, (drawn, self.density().terms(drawn)), (rungs, terms))
+        if (drawn := self.drawn(random.fold_in(key, 0), state.position)) is not None:
+            rungs, terms = where_rows(jnp.asarray(self.betas) == 0, drawn, (rungs, terms))
         return state.replace(rungs=rungs, terms=terms, inner=inner)
+
+    def drawn(self, key: Key, like: Position) -> tuple[Position, Terms] | None:
+        """A draw from the reference with its terms, if one can be had."""
+        if self.draw_reference is None:
+            return None
+        position = conform("draw_reference", self.draw_reference(key), like, None)
+        return position, self.density().terms(position)
 
     def _gaps(self, state: TemperingState) -> Array:
         betas = jnp.asarray(self.betas, state.logdensity.dtype)
@@ -210,9 +211,7 @@ class Tempering(Builder):
         return report.ladder_report(np.asarray(self.betas), totals)
 
     def log_evidence(self, totals: Events) -> Estimate:
-        report.require_evidence(
-            np.asarray(self.betas), self.reference is not None, self.normalised, totals
-        )
+        report.require_evidence(np.asarray(self.betas), "stones" in totals, self.normalised, totals)
         return report.stepping_stones(totals)
 
     def remarks(self, totals: Events) -> list[str]:
@@ -221,73 +220,3 @@ class Tempering(Builder):
 
     def concerns(self, totals: Events) -> list[str]:
         return self.ladder(totals).warnings
-
-
-def tempering(
-    logdensity: LogDensity,
-    inner: Callable[[Tempered], Any],
-    rungs: int | None = None,
-    *,
-    betas: Numbers = None,
-    reference: Callable[[Position], Any] | None = None,
-    draw_reference: Callable[[Array], Position] | None = None,
-    normalised: bool = True,
-    smallest_beta: float | None = None,
-    swaps: str = "even_odd",
-    update_probability: float | None = None,
-    respace: bool = True,
-) -> Kernel:
-    """A ladder of chains on reference^(1−β)·target^β that swap positions with their neighbours.
-
-    Each rung has an inverse temperature β. Hot rungs cross between modes, and swaps bring that
-    down to the cold rung, β = 1, which is `state.position`. Neighbours swap with probability
-    min(1, exp((β − β′)·(ℓ′ − ℓ))), where ℓ is log target − log reference. Warmup tunes each
-    rung's kernel and spaces the rungs. See `result.ladder()` and `result.log_evidence()`.
-
-    Args:
-        logdensity: the target.
-        inner: makes a kernel from one rung's log density, which has a `.beta`.
-        rungs: how many; 16 by default. About twice the communication barrier is best.
-        betas: the inverse temperatures to start from, instead of a geometric sequence.
-        reference: the log density at β = 0, often the prior. Without one the rungs are target^β,
-            which must be integrable down to `smallest_beta`.
-        draw_reference: `key -> position`, to redraw the rung at 0 in every step.
-        normalised: whether `reference` integrates to 1, as the evidence needs.
-        smallest_beta: where a ladder with no reference ends; by default 0.001, which is hot enough
-            for modes 50 deviations apart.
-        swaps: `"even_odd"` updates all rungs, then tries every second pair, alternately. `"random"`
-            updates all rungs with probability `update_probability` (by default ½), and otherwise
-            tries one random pair.
-        respace: whether warmup may move the inner rungs.
-
-    Returns:
-        A kernel whose state has every rung's position in `rungs`, the cold one first.
-
-    Reference:
-        Geyer (1991); Syed, Bouchard-Côté, Deligiannidis and Doucet (2022).
-
-    >>> import jax, jax.numpy as jnp, jaxmc
-    >>> def two_peaks(x):
-    ...     return jnp.logaddexp(-0.5 * (x + 20) ** 2, -0.5 * (x - 20) ** 2)
-    >>> kernel = jaxmc.tempering(two_peaks, jaxmc.random_walk, rungs=8)
-    >>> result = jaxmc.sample(jax.random.key(0), kernel, -20.0, chains=256)
-    >>> round(float((result.draws > 0).mean()), 1)
-    0.5
-    """
-    if draw_reference is not None and reference is None:
-        raise ValueError("draw_reference= needs reference=, the log density that it draws from.")
-    if check_choice("swaps", swaps, ("even_odd", "random")) == "random":
-        chance = 0.5 if update_probability is None else update_probability
-        update_probability = check_fraction("update_probability", chance)
-    elif update_probability is not None:
-        raise ValueError('update_probability= applies only with swaps="random".')
-    return Tempering(
-        target=as_function("logdensity", logdensity),
-        inner=as_builder(inner),
-        reference=optional_function("reference", reference),
-        draw_reference=optional_function("draw_reference", draw_reference),
-        betas=first_betas(rungs, betas, smallest_beta, reference is not None),
-        update_probability=update_probability,
-        respace=bool(respace),
-        normalised=bool(normalised),
-    )

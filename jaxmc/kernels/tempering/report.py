@@ -16,12 +16,15 @@ _MOST_REJECTION = 0.7
 class LadderReport:
     """`betas` runs from 1 down. `swap_rates` has each pair's rate among the swaps that were tried,
     `barrier` is the sum of the rejection rates, and `round_trips` counts the journeys from the hot
-    end to the cold end and back, over all ladders."""
+    end to the cold end and back, over all ladders. With `fitted_rungs=`, `fitted` is the same for
+    the second leg. `argument` names what sets the number of rungs."""
 
     betas: np.ndarray
     swap_rates: np.ndarray
     barrier: float
     round_trips: int
+    fitted: "LadderReport | None" = None
+    argument: str = "rungs"
 
     @property
     def suggested_rungs(self) -> int:
@@ -32,7 +35,7 @@ class LadderReport:
     def warnings(self) -> list[str]:
         found = []
         rungs, rejection = len(self.betas), 1 - self.swap_rates
-        advice = f"rungs={max(self.suggested_rungs, rungs + 1)}, about twice the barrier"
+        advice = f"{self.argument}={max(self.suggested_rungs, rungs + 1)}, about twice the barrier"
         if self.barrier > _MOST_REJECTION * (rungs - 1):
             found.append(
                 f"The ladder has too few rungs: {rungs} for a communication barrier of at least "
@@ -60,7 +63,8 @@ class LadderReport:
             f"{'beta':>10}  swap rate with the next",
             *(f"{beta:10.4g}{rate}" for beta, rate in zip(self.betas, [*rates, ""], strict=True)),
         ]
-        return "\n".join([*lines, *(f"WARNING: {text}" for text in self.warnings)])
+        lines += [f"WARNING: {text}" for text in self.warnings]
+        return "\n".join([*lines, f"Fitted leg: {self.fitted}"] if self.fitted else lines)
 
 
 def ladder_report(betas: np.ndarray, totals: Events) -> LadderReport:
