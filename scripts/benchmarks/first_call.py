@@ -1,4 +1,4 @@
-"""What a first call costs: whole processes against BlackJAX's, and `fit` without the NumPy route.
+"""What a first call costs: whole processes against peers', and `fit` without the NumPy route.
 
 This process starts no device, since an accelerator may serve only one at a time.
 """
@@ -55,6 +55,43 @@ start = time.perf_counter()
 jaxmc.fit(key, lambda b: -jnp.sum(jnp.logaddexp(0, X @ b)) - b @ b / 8, np.zeros(5))
 print(time.perf_counter() - start)
 """
+# Both run from their imports to a printed summary. NumPyro gets a chain on each core.
+SCHOOLS = """
+import sys, time
+start = time.perf_counter()
+import jax, jax.numpy as jnp, numpy as np
+if len(sys.argv) > 1:
+    jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+y, error = np.array([[28.0, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
+{}
+print(time.perf_counter() - start)
+"""
+SCHOOLS_BY_JAXMC = """
+import jaxmc
+def logdensity(p):
+    prior = -0.5 * (p["mu"] / 5) ** 2 - jnp.log1p((p["tau"] / 5) ** 2) - 0.5 * p["z"] @ p["z"]
+    return prior - 0.5 * jnp.sum(((y - p["mu"] - p["tau"] * p["z"]) / error) ** 2)
+init, bounds = {"mu": 0.0, "tau": 1.0, "z": np.zeros(8)}, {"tau": jaxmc.constraints.positive}
+print(jaxmc.fit(jax.random.key(0), logdensity, init, bounds).summary())
+"""
+SCHOOLS_BY_NUMPYRO = """
+import os, numpyro, numpyro.distributions as dist
+numpyro.set_host_device_count(chains := min(os.cpu_count(), 4))
+def model():
+    mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfCauchy(5))
+    z = numpyro.sample("z", dist.Normal(np.zeros(8), 1))
+    numpyro.sample("y", dist.Normal(mu + tau * z, error), obs=y)
+options = dict(num_warmup=1000, num_samples=2000 // chains, num_chains=chains, progress_bar=False)
+mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), **options)
+mcmc.run(jax.random.key(0))
+mcmc.print_summary()
+"""
+
+
+def to_a_summary(program: str, *cache: str) -> float:
+    command = [sys.executable, "-c", SCHOOLS.format(program), *cache]
+    return float(subprocess.check_output(command).splitlines()[-1])
 
 
 def python(program: str, *arguments: str) -> bytes:
@@ -83,3 +120,8 @@ def rows() -> Iterator[Row]:
             rounds = [[float(python(SMALL_FIT, x, *cache)) for x in routes] for _ in range(2)]
             ours, peer = map(min, zip(*rounds, strict=True))
             yield Row(case, "s", ours, "everything compiled", peer)
+        for case, cache, target in (("", (), 2), (", JAX's cache warm", (folder,), 4)):
+            programs = (SCHOOLS_BY_JAXMC, SCHOOLS_BY_NUMPYRO)
+            rounds = [[to_a_summary(x, *cache) for x in programs] for _ in range(2)]
+            ours, peer = map(min, zip(*rounds, strict=True))
+            yield Row(f"eight schools, import to summary{case}", "s", ours, "NumPyro", peer, target)
