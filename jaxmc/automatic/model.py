@@ -18,15 +18,13 @@ from jaxmc.core.checks import returned_scalar
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.position import as_position
 from jaxmc.core.types import Key, LogDensity, Position
-from jaxmc.kernels.dispersed import dispersed
+from jaxmc.kernels.dispersed import ALL_BUT_INFINITE, dispersed
 from jaxmc.kernels.entries import entries_of
 from jaxmc.kernels.space import Constraints, Space, as_space, by_entry
 from jaxmc.results import model as results
 from jaxmc.sampling.devices import KEY_TYPE
-from jaxmc.sampling.initialise import PerChain, is_function, key_orders
+from jaxmc.sampling.initialise import PerChain, is_start_function, key_orders
 
-# Where a log density is this large, its gradient is likely to overflow.
-_ALL_BUT_INFINITE = 1e15
 _PAIRS = 256
 
 
@@ -96,7 +94,7 @@ def as_model(model: LogDensity | Target, init: PyTree, constraints: Constraints)
     orders = key_orders(init)
     if isinstance(init, PerChain):
         example = jax.tree.map(lambda x: np.asarray(x)[0], init.positions)
-    elif is_function(init):
+    elif is_start_function(init):
         init = as_function("init", init)
         shapes = shapes_from(_drawn, init, KEY_TYPE)
         example = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
@@ -120,7 +118,7 @@ def spread_out(key: Key, model: Model, chains: int) -> PyTree:
     Chains that all begin at one point agree whether or not they have found the whole target.
     """
     point = model.init
-    if isinstance(point, PerChain) or is_function(point):
+    if isinstance(point, PerChain) or is_start_function(point):
         return point
     if not all(map(is_float, jax.tree.leaves(point))):
         return dispersed(
@@ -129,7 +127,7 @@ def spread_out(key: Key, model: Model, chains: int) -> PyTree:
     draw = as_function("init", dispersed(point, constraints=model.constraints))
     others = once_in_batches(_candidates, (key, draw), np.arange(2 * chains, dtype=np.uint32))
     values = np.asarray(once_in_batches(_densities, model.logdensity, others))
-    valid = np.flatnonzero(np.abs(values) < _ALL_BUT_INFINITE)[: chains // 2]
+    valid = np.flatnonzero(np.abs(values) < ALL_BUT_INFINITE)[: chains // 2]
 
     def starts(own: Array, other: Array) -> np.ndarray:
         copies = np.broadcast_to(own, (chains - len(valid), *own.shape))

@@ -17,6 +17,7 @@ from jaxmc.diagnostics.scalar import Scalar
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.results.result import Result
 from jaxmc.results.summary import Summary
+from jaxmc.sampling.devices import step_cost
 from jaxmc.sampling.initialise import PerChain, first_states
 from jaxmc.sampling.stopping import Stopping
 
@@ -24,6 +25,10 @@ _FIRST_LOOK = 32
 
 # Shorter chains show too little of the tails, whatever their ESS.
 _FEWEST_STEPS = 128
+
+# Short chains have an R-hat above 1.01 even at equilibrium, which other tools take for a fault. So
+# chains run this long if that means computing few numbers: a small part of a compilation's time.
+_STEPS_FOR_RHAT, _FEW_NUMBERS = 512, 2**28
 
 # Visits to a funnel's neck are rare and long, so the ESS of a run with few of them is too high.
 # This many gradients for each effective draw make sure of some.
@@ -186,6 +191,13 @@ class Monitor(Stopping):
             return self.needed_steps > self.most_steps
         return self.needed_steps > _WARMUPS * self.choice.warmup + self._fewest_steps
 
+    def _is_cheap_to_go_on(self, result: Result) -> bool:
+        gradients = counted(result, "leapfrogs") / result.steps
+        if result.steps >= _STEPS_FOR_RHAT or not gradients:
+            return False
+        cost = step_cost(result._kernel, result._chains.states)
+        return _STEPS_FOR_RHAT * cost * max(result._chain_count, gradients / 3) < _FEW_NUMBERS
+
     def reason(self, result: Result) -> str | None:
         self.summary, self.needed_steps = None, np.inf
         harmless = max(_FEWEST_DIVERGENCES, _SHARE_OF_DIVERGENCES * counted(result, "proposed"))
@@ -194,6 +206,8 @@ class Monitor(Stopping):
         long = LONG_TRAJECTORY * result.steps * result._chain_count
         if self.choice.on_trial and counted(result, "leapfrogs") >= long:
             return "costly"
+        if self._is_cheap_to_go_on(result):
+            return None
         bulk, spread = smallest_ess(result.draws)
         self.needed_steps = result.steps * self.target / min(bulk, spread / _SHARE_FOR_SPREAD)
         if max(self.needed_steps, _FEWEST_STEPS) > result.steps:

@@ -15,8 +15,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.backend.fingerprint import is_key
 from jaxmc.backend.pytree import is_traced
+from jaxmc.random.bits import is_key
 
 ENABLE_FLOAT64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
 

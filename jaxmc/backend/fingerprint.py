@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from jaxmc.random.bits import is_key
+
 # Their derivative rules are Python functions, which a jaxpr holds without having traced them.
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 # A guess for a loop of unknown length, such as an adaptive solver's.
@@ -60,10 +62,6 @@ class Constant:
 
     def __repr__(self) -> str:
         return repr(self.value) if isinstance(self.value, str | int | float) else "object"
-
-
-def is_key(leaf: object) -> bool:
-    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def digest(array: Any) -> Hashable:

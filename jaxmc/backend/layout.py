@@ -19,9 +19,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmc.backend.compiling import in_this_context
-from jaxmc.backend.fingerprint import is_key
 from jaxmc.backend.function import is_foreign
 from jaxmc.backend.pytree import Node, PyTree, static
+from jaxmc.random.bits import is_key
 
 _AXIS = "chains"
 

@@ -24,11 +24,11 @@ from jaxmc.backend.fingerprint import (
     equations,
     fingerprint,
     has_foreign_rule,
-    is_key,
 )
 from jaxmc.backend.function import Function, dict_orders, hold, is_foreign
 from jaxmc.backend.pytree import is_traced
 from jaxmc.backend.uncompiled import is_quick, translate
+from jaxmc.random.bits import is_key
 
 KEPT_PROGRAMS = 64
 

@@ -6,7 +6,7 @@ has a small relative error, however weakly the states are coupled.
 """
 
 import numpy as np
-from scipy.linalg import solve_triangular
+import scipy
 
 from jaxmc.finite.structure import fewest_steps
 
@@ -63,7 +63,7 @@ def until_exit(inner: np.ndarray, exits: np.ndarray, rewards: np.ndarray) -> np.
     with np.errstate(all="ignore"):
         _eliminate(table, size + 1)
     # The solver subtracts the negated entries, which is to add them.
-    totals = solve_triangular(
+    totals = scipy.linalg.solve_triangular(
         -table[:, :size], table[:, size + 1 :], unit_diagonal=True, check_finite=False
     )
     return check_range(totals)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 
 # Lets through entries typed to nine decimals, and the rounding of a long matrix product.
 SUM_TOLERANCE = 1e-8

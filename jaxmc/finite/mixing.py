@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from jaxmc.core.checks import check_count, check_values
 from jaxmc.finite.elimination import log_stationary, passage_totals
@@ -47,7 +47,7 @@ def distance_to_stationarity(P: Any, steps: int, *, start: Any = None) -> np.nda
     P = check_stochastic(P)
     distances = np.empty(check_count("steps", steps, 0, MAX_STEPS) + 1)
     excess = (_starts(start, len(P)) - class_distribution(P, only_closed_class(P))).T
-    advance = csr_array(P.T) if np.count_nonzero(P) < P.size / 50 else P.T
+    advance = scipy.sparse.csr_array(P.T) if np.count_nonzero(P) < P.size / 50 else P.T
     for step in range(len(distances)):
         excess = advance @ excess if step else excess
         distances[step] = np.abs(excess).sum(axis=0).max() / 2

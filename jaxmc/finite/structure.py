@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csgraph, csr_array
+import scipy
 
 from jaxmc.core.checks import check_count
 from jaxmc.finite.matrix import check_stochastic
@@ -69,7 +69,9 @@ def period(P: Any, *, state: int | None = None) -> int:
 
 def all_classes(P: np.ndarray) -> list[np.ndarray]:
     # Given floats, SciPy would take tiny probabilities for missing edges.
-    count, labels = csgraph.connected_components(csr_array(P > 0), connection="strong")
+    count, labels = scipy.sparse.csgraph.connected_components(
+        scipy.sparse.csr_array(P > 0), connection="strong"
+    )
     return sorted((np.flatnonzero(labels == label) for label in range(count)), key=lambda c: c[0])
 
 
@@ -102,7 +104,7 @@ def class_period(P: np.ndarray, states: np.ndarray) -> int:
 
 def fewest_steps(moves: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The fewest `moves` from each state to the mask `target`; infinite if there is no path."""
-    backwards = csr_array(moves.T)
-    return csgraph.dijkstra(
+    backwards = scipy.sparse.csr_array(moves.T)
+    return scipy.sparse.csgraph.dijkstra(
         backwards, indices=np.flatnonzero(target), unweighted=True, min_only=True
     )

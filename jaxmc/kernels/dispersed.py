@@ -34,7 +34,7 @@ from jaxmc.kernels.space import Constraints, FreeDensity, Space, as_space, by_en
 _TRIES, _SHRINKAGE = 100, 0.85
 
 # Where a log density is this large, its gradient is likely to overflow.
-_ALL_BUT_INFINITE = 1e15
+ALL_BUT_INFINITE = 1e15
 
 _CONDITIONAL_STEPS = 100
 _LARGEST_INTEGER = 2.0**30
@@ -161,7 +161,7 @@ def draw_start(
         factor = jnp.where(extra < _TRIES, _SHRINKAGE**extra, 0)
         candidate = scatter.around(random.fold_in(key, number), middle, factor)
         value = returned_scalar("logdensity", logdensity(natural(candidate)))
-        limit = jnp.where(number + 1 < _TRIES, _ALL_BUT_INFINITE, jnp.inf)
+        limit = jnp.where(number + 1 < _TRIES, ALL_BUT_INFINITE, jnp.inf)
         return candidate, jnp.abs(value) < limit
 
     first = free, jnp.asarray(False)

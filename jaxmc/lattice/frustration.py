@@ -3,9 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from jaxmc.backend.pytree import is_traced
 from jaxmc.core.types import Numbers
@@ -29,8 +28,11 @@ def gauge(geometry: Geometry, coupling: Numbers) -> Array:
     crossed = size * (signs[signs != 0] < 0)
     # Two copies of each site, up and down, joined to the copies that satisfy their bonds.
     rows, columns = np.r_[first, first + size], np.r_[second + crossed, second + size - crossed]
-    doubled = coo_array((np.ones(len(rows)), (rows, columns)), shape=(2 * size, 2 * size))
-    up, down = connected_components(doubled, directed=False)[1].reshape(2, *geometry.site_shape)
+    doubled = scipy.sparse.coo_array(
+        (np.ones(len(rows)), (rows, columns)), shape=(2 * size, 2 * size)
+    )
+    labels = scipy.sparse.csgraph.connected_components(doubled, directed=False)[1]
+    up, down = labels.reshape(2, *geometry.site_shape)
     if np.any(up == down):
         raise ValueError(
             "This model is frustrated: some loop of bonds has an odd number of negative couplings. "

@@ -33,14 +33,14 @@ class Stream(IntEnum):
     RUN = 0x80000006
 
 
-def is_typed(key: Any) -> bool:
+def is_key(key: Any) -> bool:
     return hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
 
 
 def check_key(key: Any) -> None:
     """Refuse anything but one JAX key, typed or old-style."""
     raw = getattr(key, "dtype", None) == np.uint32 and key.shape[-1:] in ((2,), (4,))
-    if not (raw or is_typed(key)):
+    if not (raw or is_key(key)):
         seed = isinstance(key, int | np.integer)
         found = f"the integer {key}" if seed else f"a {type(key).__name__}"
         raise TypeError(
@@ -56,7 +56,7 @@ def check_key(key: Any) -> None:
 
 def key_data(key: Array) -> Array:
     check_key(key)
-    return jax.random.key_data(key) if is_typed(key) else jnp.asarray(key)
+    return jax.random.key_data(key) if is_key(key) else jnp.asarray(key)
 
 
 def key_words(key: Array) -> tuple[Array, Array]:
@@ -68,7 +68,7 @@ def key_words(key: Array) -> tuple[Array, Array]:
 
 def _stays_typed(key: Array) -> bool:
     """Keys derived from an old-style `rbg` key are typed, or JAX would take them for `rbg` too."""
-    return is_typed(key) or key.shape[-1] != 2
+    return is_key(key) or key.shape[-1] != 2
 
 
 def key_from_words(word0: Array, word1: Array, typed: bool = True) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
+from jaxmc.backend.captured import ENABLE_FLOAT64
 from jaxmc.backend.pytree import PyTree, is_float
 from jaxmc.core import traits
 from jaxmc.core.kernel import Events, Kernel
@@ -16,8 +17,6 @@ _HARMFUL_ROUNDING = 0.05
 
 # A chain that accepts nothing in fewer proposals than this may just be unlucky.
 _FEWEST_PROPOSALS = 20
-
-_ENABLE_FLOAT64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
 
 
 def proposals(kernel: Kernel, events: Events) -> dict[str, tuple[jax.Array | None, ...]]:
@@ -63,7 +62,7 @@ def rounding(states: PyTree) -> list[str]:
             continue
         size = np.median(np.abs(np.asarray(leaf)).reshape(len(leaf), -1)[:, 0])
         if np.isfinite(size) and (gap := np.spacing(leaf.dtype.type(size))) > _HARMFUL_ROUNDING:
-            cure = f", or {_ENABLE_FLOAT64}" if leaf.dtype.itemsize < 8 else ""
+            cure = f", or {ENABLE_FLOAT64}" if leaf.dtype.itemsize < 8 else ""
             return [
                 f"The log density is about {size:.1e} in size, where {leaf.dtype} numbers are "
                 f"{gap:.2g} apart, so rounding swamps the acceptance test. Drop its constant "

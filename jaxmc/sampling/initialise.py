@@ -62,7 +62,7 @@ def per_chain(positions: Position) -> PerChain:
     return starts
 
 
-def is_function(init: PyTree) -> bool:
+def is_start_function(init: PyTree) -> bool:
     """A callable that holds arrays, such as an Equinox module, is a position."""
     if isinstance(init, jax.tree_util.Partial | Function):
         return True
@@ -77,7 +77,7 @@ def key_orders(init: PyTree) -> tuple[Order, ...]:
     """The order in which the user wrote the keys of each dict in the position."""
     if isinstance(init, PerChain):
         return init.orders
-    return returned_orders(_held(init), KEY_TYPE) if is_function(init) else dict_orders(init)
+    return returned_orders(_held(init), KEY_TYPE) if is_start_function(init) else dict_orders(init)
 
 
 def _position(key: Key, init: PyTree, index: Array) -> Position:
@@ -113,7 +113,7 @@ def first_states(key: Key, kernel: Kernel, init: PyTree, chains: int) -> KernelS
     if isinstance(init, PerChain):
         init, own = None, init.positions
     else:
-        init = _held(init) if is_function(init) else as_position(init)
+        init = _held(init) if is_start_function(init) else as_position(init)
     position = shapes_from(_position, key, init, np.uint32(0)) if own is None else one_chain(own)
     # A step holds a few arrays the size of the position, and some scalars.
     size = 4 * size_of(position) + 64

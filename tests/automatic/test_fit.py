@@ -48,6 +48,7 @@ def test_it_reaches_the_target_and_says_what_it_chose(result):
     summary = result.summary()
     assert (result.stopped_by, summary.trustworthy) == ("ess", True)
     assert min(np.min(row.ess_bulk) for row in summary.values()) >= 1000
+    assert max(np.max(row.rhat) for row in summary.values()) <= 1.01
     assert_row(summary["shape"], 5, 5**0.5)
     assert_row(summary["x"], [30, -0.1], [10, 0.01])
     assert "chains of hmc" in str(summary)
@@ -56,7 +57,7 @@ def test_it_reaches_the_target_and_says_what_it_chose(result):
 
 def test_the_same_key_gives_the_same_draws_and_run_continues_them(result):
     assert_same(fit().draws, result.draws)
-    longer = fit(target_ess=4000)
+    longer = fit(target_ess=20_000)
     rest = jaxmc.run(KEY, result.kernel, result.state, 10, first_step=result.steps)
     assert_same(rest.draws, jax.tree.map(lambda x: x[:, result.steps :][:, :10], longer.draws))
 

@@ -251,12 +251,12 @@ class GradientKernel(Generic[AnyGradientState], DensityKernel):
         ]
 
     def remarks(self, totals: Events) -> list[str]:
-        diverged, share = self.divergences(totals)
+        share = self.divergences(totals)[1]
         if not 0 < share <= _HARMFUL_DIVERGENCES:
             return []
         return [
-            f"{diverged:,} trajectories diverged (1 in {round(1 / share):,}) in a sharply curved "
-            "region and were rejected. So few can bias only the far tails."
+            f"One trajectory in {round(1 / share):,} diverged in a sharply curved region and was "
+            "rejected. So few can bias only the far tails."
         ]
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.sparse.csgraph import connected_components
 
 from jaxmc.backend.compiling import under_trace
 from jaxmc.backend.pytree import Node, is_traced, static
@@ -138,7 +138,7 @@ def _check_graph(built: Space) -> None:
             f"The probabilities of the jumps from {built.names[index]!r} add up to "
             f"{linked[index].sum():g}, which is more than 1."
         )
-    labels = connected_components(linked > 0)[1]
+    labels = scipy.sparse.csgraph.connected_components(linked > 0)[1]
     for index in np.flatnonzero(labels != labels[0])[:1]:
         raise ValueError(
             f"No jumps lead from {built.names[0]!r} to {built.names[index]!r}. Add one."

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.backend.fingerprint import is_key
 from jaxmc.backend.pytree import PyTree
+from jaxmc.random.bits import is_key
 from jaxmc.sampling.checkpoint import files
 
 _CHUNK_BYTES = 2**26
