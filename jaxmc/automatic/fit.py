@@ -5,6 +5,7 @@ import os
 import sys
 import time
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -174,7 +175,9 @@ def fit(
     history: list[Outcome] = []
     result, warnings = None, []
     while True:
-        monitor = Monitor(choice, chains, target, deadline, bool(model.target and not history))
+        finished = partial(Result._with_model, model=model.target, key=key)
+        may_noncentre = bool(model.target and not history)
+        monitor = Monitor(choice, chains, target, deadline, may_noncentre, finished)
         draws, thin = _draws_and_thin(model, monitor, chains)
         settings = Settings(
             key=called_once(random.fold_in)(key, np.uint32(len(history))) if history else key,
@@ -221,8 +224,8 @@ def fit(
         warnings = [f"{cause} stopped fit before a trustworthy ESS of {target:,.0f}."]
     result = result._with_model(model.target, key)
     result = result.replace(_notes=_in_words(history, chains) + remarks, _warnings=tuple(warnings))
-    if result.stopped_by == "ess" and monitor.summary is not None and not result._summed_in_summary:
+    if result.stopped_by == "ess" and monitor.summary is not None:
         result._summaries[False] = monitor.summary  # examining the draws again would take as long
-        monitor.summary._notes[:0] = result._all_notes()
+        monitor.summary._notes[:0] = result._notes
     warn(result._concerns())
     return result

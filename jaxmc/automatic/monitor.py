@@ -157,7 +157,8 @@ class Monitor(Stopping):
 
     It ends the attempt as "ess" if all is well, as "diverged" or "funnel", as "faults" if the
     summary has one that more draws will not cure, or as "slow" or "costly" if another would be
-    over sooner. That is likelier while the model `has_other_coordinates` to try.
+    over sooner. That is likelier while the model `has_other_coordinates` to try. The summary
+    is that of the `finished` result, which has any sites that the model summed out.
     """
 
     def __init__(
@@ -167,9 +168,10 @@ class Monitor(Stopping):
         target: float,
         deadline: float,
         has_other_coordinates: bool,
+        finished: Callable[[Result], Result],
     ) -> None:
         super().__init__(target, None, None)
-        self._has_other_coordinates = has_other_coordinates
+        self._has_other_coordinates, self._finished = has_other_coordinates, finished
         self.choice, self.target, self._deadline = choice, target, deadline
         self._fewest_steps = _FEWEST_STEPS_A_DRAW * target / chains
         self.most_steps = _WARMUPS_IF_SETTLED * choice.warmup + self._fewest_steps
@@ -215,7 +217,7 @@ class Monitor(Stopping):
         in_funnel = self.choice.method is multiscale_hmc
         if in_funnel and counted(result, "leapfrogs") < _GRADIENTS_IN_A_FUNNEL * self.target:
             return None
-        self.summary = summary = result.summary()
+        self.summary = summary = self._finished(result).summary()
         if summary.trustworthy and not in_funnel and has_funnel(result):
             return "funnel"
         if summary.trustworthy:

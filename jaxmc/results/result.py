@@ -236,7 +236,7 @@ class Result(Node):
         self._require_one_run("summary()")
         if exact not in self._summaries:
             acceptance = concerns.pooled_acceptance(self._kernel, self.events)
-            remarks = [*self._all_notes(), *rescue.in_words(self._restarted)]
+            remarks = [*self._notes, *self._of_summed_sites(), *rescue.in_words(self._restarted)]
             remarks += concerns.remarks(self._kernel, self.events, self.steps)
             self._summaries[exact] = summarise(
                 self._records(), acceptance, self._concerns(), remarks=remarks, exact=exact
@@ -282,13 +282,13 @@ class Result(Node):
         )
         return [name for name, x in shapes.items() if x.size <= _MOST_SUMMED_SHOWN]
 
-    def _all_notes(self) -> list[str]:
+    def _of_summed_sites(self) -> list[str]:
         if not (self._model and (summed := list(self._model.summed_sites))):
-            return list(self._notes)
+            return []
         note = f"Summed out, and drawn back afterwards: {listed(summed)}."
         if large := [name for name in summed if name not in self._summed_in_summary]:
             note += f" For {listed(large)}, see result.draws."
-        return [*self._notes, note]
+        return [note]
 
     def _unmoved(self) -> dict[str, float]:
         position, updated = self._chains.states.position, traits.updated_entries(self._kernel)
