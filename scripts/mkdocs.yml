@@ -31,6 +31,7 @@ nav:
       - composing.md
       - slice.md
       - no-gradient.md
+      - modes.md
       - tempering.md
       - reversible-jump.md
       - models.md

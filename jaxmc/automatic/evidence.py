@@ -1,7 +1,7 @@
 """`evidence`: find the modes by nested sampling and climbing, and weigh them by tempered SMC."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -19,9 +19,10 @@ from jaxmc.particles import bridge, nested, search, tempered
 from jaxmc.particles import mixture as mixtures
 from jaxmc.particles.mixture import Mixture
 from jaxmc.particles.model import FlatModel
-from jaxmc.particles.population import effective_size, joined, resample
+from jaxmc.particles.population import effective_size, joined, resample, rows
 from jaxmc.particles.reference import check_reference
 from jaxmc.particles.result import faults_of, recorded, result_of, sizes_between_runs
+from jaxmc.particles.search import Search
 from jaxmc.particles.stages import Stages
 from jaxmc.particles.tempered import Tempered
 from jaxmc.random.bits import check_key
@@ -32,7 +33,7 @@ from jaxmc.sampling.stopping import one_positive
 _RUNS = 16
 _LEAST_ESS = 1000
 _MOST_FITTED = 8192
-_MOST_NUMBERS = 2**24  # in the particles of all runs
+_MOST_NUMBERS = 2**22  # in the particles of all runs, and their distances from the components
 _EXPLORATIONS, _ROUNDS = 3, 5
 
 # The two methods disagree if they are this many errors apart, and a little more.
@@ -44,16 +45,15 @@ _ADVICE = (
 
 
 class _Exploration(NamedTuple):
-    """`found` counts the modes that nested sampling had lost."""
+    """`draws` of the prior were screened for the `search`."""
 
     estimate: Estimate
     live: int
-    mixture: Mixture
-    found: int
-    unexplored: int
+    draws: int
+    search: Search
 
 
-def _explore(stages: Stages, model: FlatModel, attempt: int) -> _Exploration:
+def _explore(stages: Stages, model: FlatModel, guesses: np.ndarray, attempt: int) -> _Exploration:
     """Each attempt has twice the live points of the last, and moves them twice as far."""
     again = f", attempt {attempt + 1}" * bool(attempt)
     live = max(400 if model.on_host else 1024, 24 * model.size) * 2**attempt
@@ -72,11 +72,11 @@ def _explore(stages: Stages, model: FlatModel, attempt: int) -> _Exploration:
     # Screening costs a fixed share of what nested sampling did, so it grows with the problem.
     draws = int(run.stage) * live // (8 if model.on_host else 2 if model.is_costly else 1)
     draws *= 1 if model.is_costly else min(model.size, 8) // 2 or 1
-    floor = float(np.quantile(run.dead.target[picked], 0.05))
-    advance_search = partial(search.advance, model, run.live, floor, draws)
-    start = search.Search(mixture=mixture)
+    given = np.vstack([guesses, run.live.points[np.argsort(-run.live.slope)[:4]]])
+    advance_search = partial(search.advance, model, rows(run.dead, picked), given, draws)
+    start = Search(mixture=mixture)
     end = stages.run(f"search for modes{again}", advance_search, start, least=0)
-    return _Exploration(estimate, live, end.mixture, int(end.found), len(end.peaks.base))
+    return _Exploration(estimate, live, draws, end)
 
 
 def _shortfall(runs: Tempered, target_error: float) -> float:
@@ -90,8 +90,7 @@ def _weigh(
     stages: Stages, model: FlatModel, mixture: Mixture, target_error: float, attempt: int
 ) -> Tempered:
     """Rounds of independent runs, each round with more particles and a better mixture."""
-    count, most = 256 if model.on_host else 512, _MOST_NUMBERS // (_RUNS * model.size)
-    runs = None
+    count, runs = 256 if model.on_host else 512, None
     for number in range(_ROUNDS):
         name = "tempered SMC" + f", attempt {attempt + 1}" * bool(attempt)
         name += f", round {number + 1}" * bool(number)
@@ -100,6 +99,7 @@ def _weigh(
         if not latest.done:
             return runs or tempered.reweighted(stages.generator("cut"), latest, 1.0)
         runs, shortfall = latest, _shortfall(latest, target_error)
+        most = _MOST_NUMBERS // (_RUNS * (model.size + len(mixture.means)))
         if (shortfall <= 1 and not faults_of(runs)) or count >= most:
             break
         if runs.stage > 2:  # the mixture was too far from the posterior to get there in one step
@@ -112,11 +112,11 @@ def _weigh(
 
 
 def _disagree(exploration: _Exploration, runs: Tempered) -> bool:
-    """Nested sampling may be the lower, if it is known to have lost a mode."""
+    """Nested sampling may be the lower, by what it is known to have lost."""
     first, second = exploration.estimate, runs.log_evidence()
     gap = first.value - second.value
     limit = _APART * np.hypot(first.error, second.error) + _SLACK
-    return not (gap if exploration.found else abs(gap)) < limit
+    return not -limit - 2 * exploration.search.gained < gap < limit
 
 
 def _verdict(
@@ -124,11 +124,15 @@ def _verdict(
 ) -> tuple[list[str], list[str]]:
     """Notes and warnings."""
     notes = [f"Nested sampling with {exploration.live:,} live points gave {exploration.estimate}."]
-    if exploration.found:
+    if found := exploration.search.found:
         notes.append(
-            f"It lost {exploration.found} narrow {'modes' if exploration.found > 1 else 'mode'}, "
-            "which climbing found and the result includes. Others may have too small a basin."
+            f"It lost {found} narrow {'modes' if found > 1 else 'mode'}, "
+            "which climbing found and the result includes."
         )
+    notes.append(
+        f"A mode whose basin holds less than about 1/{exploration.draws:,} of the reference may "
+        "have been missed. If you know of one, give it in guesses=."
+    )
     warnings = faults_of(runs)
     if _disagree(exploration, runs):
         warnings.append(
@@ -139,7 +143,7 @@ def _verdict(
         warnings.append(f"The error is {error:.2g}, above the target_error of {target_error:g}.")
     if warnings:
         warnings[-1] += f" {_ADVICE}"
-    if exploration.unexplored and exploration.found:
+    if len(exploration.search.peaks.base):
         warnings.append(
             "Climbing found more narrow modes than could be explored, so some are missing. Narrow "
             "the reference, or remove the symmetry that repeats them."
@@ -156,6 +160,7 @@ def evidence(
     target_error: float = 0.1,
     *,
     constraints: Constraints = None,
+    guesses: Sequence[Position] = (),
     record: Callable[..., PyTree] | None = None,
     max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -179,6 +184,7 @@ def evidence(
         draw_reference: `key -> position`, an exact draw from the reference. Floats and integers.
         target_error: the standard error of the log evidence to reach.
         constraints: as for `jaxmc.auto_kernel`. The reference need not be −inf outside them.
+        guesses: a list of positions near which there may be modes, to climb from as well.
         record: `state -> pytree` of what to report, where the state has only a `position`. It may
             be NumPy code, such as a prior transform from the unit cube.
         max_seconds: stop after about this long, with a rough answer that says so.
@@ -233,25 +239,29 @@ def evidence(
         stages.counts,
     )
 
+    given = model.points(list(guesses))
+
     def probe() -> np.ndarray:
-        return np.column_stack(model.evaluate(model.draw(stages.generator("probe"), 32)))
+        points = np.vstack([given, model.draw(stages.generator("probe"), 32)])
+        return np.column_stack(model.evaluate(points))
 
     with stages.resumed({"the function": "evidence", "target_error": target_error}, probe):
         check_reference(stages.generator("reference"), model)
         if target is None and keep is not None:  # so that a faulty one fails now
             recorded(keep, model.positions(model.draw(stages.generator("record"), 1)))
-        exploration = _explore(stages, model, 0)
-        runs = _weigh(stages, model, exploration.mixture, target_error, 0)
+        exploration = _explore(stages, model, given, 0)
+        mixture = exploration.search.mixture
+        runs = _weigh(stages, model, mixture, target_error, 0)
         for attempt in range(1, _EXPLORATIONS):
             if not _disagree(exploration, runs) or stages.out_of_time:
                 break
-            latest = _explore(stages, model, attempt)
+            latest = _explore(stages, model, given, attempt)
             if stages.out_of_time:
                 break
-            known = (x.mixture.reweighted(x.mixture.log_weights) for x in (exploration, latest))
-            exploration = latest._replace(mixture=joined(*known))
+            exploration, known = latest, (mixture, latest.search.mixture)
+            mixture = joined(*(each.reweighted(each.log_weights) for each in known))
             if _disagree(exploration, runs):
-                runs = _weigh(stages, model, exploration.mixture, target_error, attempt)
+                runs = _weigh(stages, model, mixture, target_error, attempt)
 
         notes, warnings = _verdict(exploration, runs, target_error)
         if stages.out_of_time:

@@ -8,8 +8,9 @@ from scipy.linalg.lapack import dtrtri
 
 from jaxmc.particles.population import Generator, joined, log_sum
 
+_IN_CACHE = 2**16  # numbers
 _FEWEST_POINTS = 12
-_MOST_SPLITS_DEEP = 9
+_MOST_SPLITS_DEEP = 7
 
 # The first cuts of a grid of modes gain nothing, so this many in a row may fail.
 _MOST_FAILURES = 3
@@ -33,9 +34,18 @@ class Mixture(NamedTuple):
         """A column of each component's weight over its volume."""
         return (self.log_weights - np.log(np.einsum("kii->ki", self.roots)).sum(axis=1))[:, None]
 
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each coordinate's mean and deviation, if the components were Gaussian."""
+        weights = np.exp(self.log_weights - log_sum(self.log_weights))
+        mean = weights @ self.means
+        return mean, np.sqrt(weights @ ((self.means - mean) ** 2 + np.sum(self.roots**2, axis=2)))
+
     def distances(self, points: np.ndarray) -> np.ndarray:
         """Squared Mahalanobis distances, `(components, points)`."""
         count, size = self.means.shape
+        if len(points) > (most := max(256, _IN_CACHE // (count * size))):
+            parts = [self.distances(points[at : at + most]) for at in range(0, len(points), most)]
+            return np.concatenate(parts, axis=1)
         white = (self.whiteners.reshape(-1, size) @ points.T).reshape(count, size, -1)
         white -= self.whiteners @ self.means[..., None]
         return np.einsum("kin,kin->kn", white, white)
@@ -67,7 +77,7 @@ class Mixture(NamedTuple):
         return noise
 
     def draw(self, rng: Generator, count: int) -> np.ndarray:
-        components = choose(rng, np.broadcast_to(self.log_weights, (count, len(self.means))).T)
+        components = np.searchsorted(np.cumsum(np.exp(self.log_weights[:-1])), rng.random(count))
         scales = np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
         return self.means[components] + scales * self.noise(rng, components)
 
@@ -102,7 +112,8 @@ def _component(points: np.ndarray) -> tuple[Mixture, float]:
         full = np.linalg.cholesky(covariance + 1e-12 * np.diag(variances))
         full_loss = np.log(full.diagonal()).sum() + size * (size + 3) / 2 / (count - size - 2)
         if full_loss < loss:
-            root, loss = full, full_loss
+            # New points lie this much further out than those that the covariance came from.
+            root, loss = full * math.sqrt((count + 1) / (count - size - 2)), full_loss
     fitted = np.log([count]), mean[None], root[None], dtrtri(root, lower=1)[0][None]
     return Mixture(*fitted), count * (math.log(count) - loss)
 

@@ -1,6 +1,6 @@
 """A model as a function of one vector of free real numbers, evaluated for many at a time."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ from jax import Array
 
 from jaxmc import random
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import Program, foreign_cost, program, shapes_from
+from jaxmc.backend.compiling import Program, called_once, foreign_cost, program, shapes_from
 from jaxmc.backend.function import with_orders
 from jaxmc.backend.host import calls_host
 from jaxmc.backend.layout import Layout, fetched
 from jaxmc.backend.memory import largest_batch, once_in_batches
 from jaxmc.backend.pytree import Node, PyTree, is_float
-from jaxmc.core.checks import returned_scalar
+from jaxmc.core.checks import describe, returned_scalar
 from jaxmc.core.function import Function
 from jaxmc.core.position import as_position, from_vector, to_vector, vector_type
 from jaxmc.core.types import Key, Position
@@ -109,12 +109,20 @@ def _densities(shared: tuple[Coordinates, Function, Function | None], vectors: A
     return map_chains(one, vectors, axis=-1)
 
 
+def _like(example: np.ndarray, value: Array) -> np.ndarray:
+    return np.broadcast_to(np.asarray(value, example.dtype), example.shape)
+
+
+def _vector(space: Space, position: Position) -> Array:
+    return to_vector(space.unconstrain(position))
+
+
 def _draws(shared: tuple[Space, Function, Key], numbers: Array) -> Array:
     space, draw, key = shared
 
     def one(number: Array) -> Array:
         own = random.fold_in(random.fold_in(key, number[0]), number[1])
-        return to_vector(space.unconstrain(drawn(draw, own)))
+        return _vector(space, drawn(draw, own))
 
     return map_chains(one, numbers, axis=-1)
 
@@ -137,7 +145,7 @@ class FlatModel:
         counts: np.ndarray,
     ) -> None:
         shapes = shapes_from(drawn, draw, KEY_TYPE)
-        example = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
+        self.example = example = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
         logdensity, reference = with_orders((logdensity, reference), key_orders(draw))
         self.coordinates = coordinates = _coordinates(example, constraints)
         self.dtype = vector_type(coordinates.free)
@@ -214,6 +222,22 @@ class FlatModel:
         points = np.concatenate([fetched(part).T for part in parts], dtype=float)[:count]
         if self.integers.any():
             points += self.integers * rng.random(points.shape)
+        return points
+
+    def points(self, positions: Sequence[Position]) -> np.ndarray:
+        """The inverse of `positions`, for a list of them."""
+        points = np.zeros((len(positions), self.size))
+        for point, position in zip(points, positions, strict=True):
+            try:
+                typed = jax.tree.map(_like, self.example, as_position(position))
+            except (TypeError, ValueError):
+                raise ValueError(
+                    f"Each of guesses must be a position, {describe(self.example)}, but one is "
+                    f"{describe(position)}."
+                ) from None
+            point[:] = called_once(_vector)(self.coordinates.space, typed) + self.integers / 2
+        if len(points) and not np.isfinite(self.evaluate_reference(points).base).all():
+            raise ValueError("One of guesses is outside the support of the reference.")
         return points
 
     def positions(self, points: np.ndarray) -> Position:

@@ -1,6 +1,6 @@
-"""Moves that suit each mode, since they are reversible under a mixture fitted to the modes.
+"""Moves that suit each mode, since they come from a mixture that was fitted to the modes.
 
-Both need only the ratio of the target to the mixture, and neither has a step size.
+None has a step size or needs a gradient.
 """
 
 from collections.abc import Callable
@@ -16,8 +16,10 @@ Level = Callable[[Particles], np.ndarray]  # the log density to leave invariant
 # By then the arc is some millionths of the ellipse. A particle that gets this far stays put.
 _MOST_SHRINKS = 28
 
-# Jumps go on while they are accepted this often: they cost a third of a slice.
+# A Metropolis step is repeated if it is accepted this often: it costs a fraction of a slice.
 _GOOD_ACCEPTANCE = 0.1
+
+_REDRAWN = 4  # coordinates at a time, on average
 
 
 class _Mover:
@@ -34,11 +36,16 @@ class _Mover:
         distances = self.mixture.distances(particles.points)
         return distances, self.level(particles) - log_sum(self.mixture.log_parts(distances), 0)
 
-    def _offer(self, index: np.ndarray, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        """Move the particles at `index` to those `points` whose ratios are above `heights`."""
+    def _offer(
+        self, index: np.ndarray, points: np.ndarray, heights: np.ndarray, is_symmetric: bool = False
+    ) -> np.ndarray:
+        """Move the particles at `index` to those `points` whose ratios are above `heights`.
+
+        For a symmetric proposal the log density itself must be.
+        """
         proposed = self.evaluate(points)
         distances, ratios = self._measure(proposed)
-        accepted = ratios > heights
+        accepted = (self.level(proposed) if is_symmetric else ratios) > heights
         moved = index[accepted]
         for old, new in zip(self.particles, proposed, strict=True):
             old[moved] = new[accepted]
@@ -51,6 +58,21 @@ class _Mover:
         heights = self.ratios - self.rng.standard_exponential(count)
         return self._offer(np.arange(count), self.mixture.draw(self.rng, count), heights).mean()
 
+    def redraw(self) -> float:
+        """A Metropolis step that draws a few coordinates anew, uniformly over their usual range.
+
+        It suits what no ellipse fits: the corners of a box in many dimensions, and integers.
+        """
+        rng, points = self.rng, self.particles.points
+        (count, size), (centre, spread) = points.shape, self.mixture.moments()
+        reach = 1.8 * spread  # a uniform reaches 1.73 deviations
+        chosen = rng.random(points.shape) < min(0.5, _REDRAWN / size)
+        chosen &= np.abs(points - centre) < reach  # else there would be no way back
+        proposals = np.where(chosen, centre + reach * rng.uniform(-1, 1, points.shape), points)
+        heights = self.level(self.particles) - rng.standard_exponential(count)
+        accepted = self._offer(np.arange(count), proposals, heights, is_symmetric=True)
+        return np.mean(accepted & chosen.any(axis=1))
+
     def slice(self, steps: int) -> None:
         """Generalised elliptical slice sampling (Nishihara, Murray and Adams 2014).
 
@@ -62,6 +84,8 @@ class _Mover:
         centres, along, across = np.empty((3, count, size))
         heights, lows, highs = np.empty((3, count))
         left, shrinks = np.full(count, steps), np.zeros(count, int)
+        # Few steps are asked for where the mixture fits well, and then stragglers are the cost.
+        patience = min(2 + 2 * steps, _MOST_SHRINKS)
         active = fresh = np.arange(count)
         while len(active):
             if len(fresh):
@@ -83,7 +107,7 @@ class _Mover:
             below = angles < 0
             lows[active[below]], highs[active[~below]] = angles[below], angles[~below]
             shrinks += 1
-            fresh = active[ended | (shrinks[active] >= _MOST_SHRINKS)]
+            fresh = active[ended | (shrinks[active] >= patience)]
             left[fresh] -= 1
             active, fresh = np.flatnonzero(left), fresh[left[fresh] > 0]
 
@@ -98,17 +122,19 @@ def move(
     thoroughness: int = 1,
     most: int | None = None,
 ) -> tuple[Particles, float]:
-    """Jump and slice until the particles forget their starts, as `decorrelate` does.
+    """Move until the particles forget their starts, as `decorrelate` does.
 
     Each step is repeated `thoroughness` times.
     """
     mover = _Mover(rng, evaluate, level, mixture, particles)
 
     def advance(_: Particles, count: int) -> Particles:
-        if mover.jump() > _GOOD_ACCEPTANCE:
-            for _round in range(2 * count * thoroughness - 1):
-                mover.jump()
+        for step, rounds in ((mover.jump, 2), (mover.redraw, 4)):
+            if step() > _GOOD_ACCEPTANCE:
+                for _round in range(rounds * count * thoroughness - 1):
+                    step()
+                break
         mover.slice(count * thoroughness)
         return mover.particles
 
-    return decorrelate(advance, particles, steps, most or 16 + 2 * particles.points.shape[1])
+    return decorrelate(advance, particles, steps, most or 12 + particles.points.shape[1] // 3)

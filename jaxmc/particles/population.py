@@ -12,7 +12,7 @@ Generator = np.random.Generator
 Rows = TypeVar("Rows")
 
 # Particles have moved enough when their correlation with their starts is down to this.
-_CORRELATION = 0.2
+_CORRELATION = 0.3
 
 # Or when as many steps again took them less than this factor further, as within separate modes.
 _LEAST_GAIN = 1.15

@@ -44,8 +44,8 @@ def faults_of(runs: Tempered) -> list[str]:
         )
     if abs(drift.mean()) > 0.05 + 5 * drift.std(ddof=1) / np.sqrt(len(drift)):
         found.append(
-            "The particles were still drifting at the end, so they lag behind the target and the "
-            "log evidence is likely too low."
+            "The particles kept drifting when they were moved, so either they lag behind the "
+            "tempered densities or the moves do not preserve those."
         )
     return found
 

@@ -31,7 +31,8 @@ class Tempered(NamedTuple):
     Attributes:
         log_evidences: each run's, up to `beta`.
         steps: how many steps the next move begins with.
-        drift: how far the last move shifted each run's mean slope, in standard deviations.
+        drift: how far a move shifts each run's mean slope, on average, in standard deviations.
+            It is about 0 if the weighted particles are from the density that the move preserves.
         tuned: what the move keeps from stage to stage.
     """
 
@@ -101,7 +102,6 @@ def reweighted(rng: Generator, state: Tempered, beta: float) -> Tempered:
         beta=beta,
         done=beta == 1,
         log_evidences=state.log_evidences + log_sum(weights) - np.log(count),
-        drift=np.zeros(runs),
     )
 
 
@@ -115,11 +115,14 @@ def advance(
 ) -> Tempered:
     """One stage: at first a `draw` from the base, and then weighing, resampling and a `move`."""
     if not state.stage:
-        return state._replace(particles=draw(rng), log_evidences=np.zeros(runs))
+        return state._replace(
+            particles=draw(rng), log_evidences=np.zeros(runs), drift=np.zeros(runs)
+        )
     slopes = state.particles.slope
     can_step = state.stage < _MOST_STAGES and slopes.max() > -np.inf
     state = reweighted(rng, state, _next_beta(slopes, state.beta, share) if can_step else 1.0)
     before = state.particles.slope
     state = move(rng, state)
     change = (state.particles.slope - before).reshape(runs, -1).mean(axis=1)
-    return state._replace(drift=change / (before.std() + 1e-3))
+    change /= before.std() + 1e-3
+    return state._replace(drift=state.drift + (change - state.drift) / state.stage)

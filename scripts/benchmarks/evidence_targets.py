@@ -25,8 +25,13 @@ class Problem(NamedTuple):
     high: float
     loglikelihood: Callable[[np.ndarray, ModuleType], np.ndarray]
     log_evidence: float
+    mean_loglikelihood: float  # under the posterior, roughly
     mode_of: Callable[[np.ndarray], np.ndarray]
     weights: np.ndarray
+
+    @property
+    def information(self):
+        return self.mean_loglikelihood - self.log_evidence
 
     def logprior(self, x, xp):
         if self.low is None:
@@ -65,6 +70,7 @@ def mixture(weights, means, widths, half_side=10.0):
         half_side,
         lambda x, xp: reduce(xp.logaddexp, parts(x, xp)),
         math.log(masses.sum()) - size * math.log(2 * half_side),
+        weights @ (np.log(weights) - stats.norm.entropy(0, widths).sum(axis=1)),
         lambda x: np.argmax(parts(x, np), axis=0),
         masses / masses.sum(),
     )
@@ -97,7 +103,14 @@ def shells(size, radius=2.0, width=0.1):
     area = 2 * math.pi ** (size / 2) / math.gamma(size / 2)
     exact = math.log(2 * area * radial) - size * math.log(12)
     return Problem(
-        size, -6.0, 6.0, loglikelihood, exact, lambda x: 1 * (x[:, 0] > 0), np.full(2, 0.5)
+        size,
+        -6.0,
+        6.0,
+        loglikelihood,
+        exact,
+        shell(radius) - 0.5,
+        lambda x: 1 * (x[:, 0] > 0),
+        np.full(2, 0.5),
     )
 
 
@@ -115,7 +128,8 @@ def egg_box():
     values = loglikelihood(grid, np)
     weights = np.bincount(mode_of(grid), special.softmax(values))
     exact = special.logsumexp(values) - math.log(len(grid))
-    return Problem(2, 0.0, 10 * np.pi, loglikelihood, exact, mode_of, weights)
+    mean = special.softmax(values) @ values
+    return Problem(2, 0.0, 10 * np.pi, loglikelihood, exact, mean, mode_of, weights)
 
 
 def regression(size=20, rows=100, noise=0.5, spread=3.0):
@@ -131,6 +145,7 @@ def regression(size=20, rows=100, noise=0.5, spread=3.0):
         spread,
         lambda x, xp: _normal(x @ design.T, y, np.full(rows, noise), xp),
         stats.multivariate_normal(cov=marginal).logpdf(y),
+        stats.norm.logpdf(y, design @ mean, noise).sum() - size / 2,
         lambda x: 1 * (x[:, 0] > mean[0]),
         np.full(2, 0.5),
     )
@@ -145,6 +160,8 @@ PROBLEMS = {
     "fourfold-10": lambda: two_modes(10, 4),
     "twofold-30": lambda: two_modes(30, 2),
     "fourfold-30": lambda: two_modes(30, 4),
+    # No method finds this narrow mode: nothing points to it, and its basin is minute.
+    "hidden-30": lambda: mixture([0.3, 0.7], [[-5] * 30, [-5, 5] * 15], [0.8, 0.2]),
     "shells-2": lambda: shells(2),
     "shells-10": lambda: shells(10),
     "egg-box": egg_box,

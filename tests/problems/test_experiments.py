@@ -129,6 +129,13 @@ def test_two_modes(run):
     assert set(findings["means"]) == {"far", "log Z"}
 
 
+@pytest.mark.slow
+def test_planets(run):
+    findings = run("planets")
+    assert findings["factor"].value > LIMIT * findings["factor"].error
+    assert all(result.summary().trustworthy for result in findings["results"].values())
+
+
 @pytest.mark.parametrize("name", ["reversible_jump", "polynomial_degree"])
 def test_model_choice(run, name):
     assert len(run(name)["means"]) >= 4
