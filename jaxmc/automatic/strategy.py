@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan
 from jaxmc.automatic.model import Model
-from jaxmc.backend.compiling import foreign_cost, program
-from jaxmc.backend.host import HostFunction
+from jaxmc.backend.compiling import Executable, foreign_cost, program
+from jaxmc.backend.fingerprint import equations
 from jaxmc.backend.pytree import is_float
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel, Tree
@@ -40,10 +40,10 @@ _EARLY_LEAPFROGS, LONG_TRAJECTORY = 32, 64
 
 # On the host every evaluation counts, and each chain pays for its own way into the target. Fewer
 # chains than this save little more, and their disagreement would say less.
-_HOST_CHAINS, _FEWEST_HOST_WARMUP = 8, 300
+_HOST_CHAINS = 8
 
 # Beyond this many dimensions, an archive takes more evaluations to fill than a slice sampler needs.
-_MOST_FOR_ARCHIVE = 100
+_MOST_FOR_ARCHIVE, _FEWEST_ARCHIVE_WARMUP = 100, 300
 
 
 class Choice(NamedTuple):
@@ -100,21 +100,26 @@ def _evaluated(logdensity: Function, position: Position) -> jax.Array:
     return logdensity(position)
 
 
-def _host_functions(model: Model) -> frozenset[HostFunction]:
-    return program(_evaluated, model.logdensity, model.example).executable.host_functions
+def _traced(model: Model) -> Executable:
+    return program(_evaluated, model.logdensity, model.example).executable
 
 
 def _has_gradient(model: Model) -> bool:
+    """Tracing a gradient takes time, so it is tried only on what may have none."""
+
     def of_floats(floats: Position) -> jax.Array:
         pairs = floats, model.example
         return model.logdensity(jax.tree.map(lambda x, old: x if is_float(old) else old, *pairs))
 
+    names = {eqn.primitive.name for eqn, _ in equations(_traced(model).jaxpr)}
+    if not any(name in ("while", "ffi_call") or name.endswith("callback") for name in names):
+        return True
     return is_differentiable(of_floats, jax.tree.map(lambda x: 1.0 * x, model.example))
 
 
 def count_chains(model: Model) -> int:
     """As many as the device can evaluate for little more than the time of one."""
-    if on_host := _host_functions(model):
+    if on_host := _traced(model).host_functions:
         workers = max(function.workers for function in on_host)
         return workers * -(-_HOST_CHAINS // workers)
     cost = max(foreign_cost(model.logdensity), floats_in(model), 1)
@@ -133,12 +138,12 @@ def floats_in(model: Model) -> int:
 def first_choice(model: Model, chains: int) -> Choice:
     """A dense metric, until there are too many dimensions for a short warmup to teach it."""
     size, warmup = floats_in(model), max(_FEWEST_WARMUP, _MOVES // chains)
-    if _host_functions(model) and not _has_gradient(model):
+    if not _has_gradient(model):
         if size > _MOST_FOR_ARCHIVE:
             return Choice(slice_sampler, warmup)
         # A covariance needs some 10·size draws, each of which takes 3·size steps.
         evaluations = 1500 + 250 * size + 30 * size**2
-        return Choice(differential_evolution, max(_FEWEST_HOST_WARMUP, evaluations // chains))
+        return Choice(differential_evolution, max(_FEWEST_ARCHIVE_WARMUP, evaluations // chains))
     if size > _LARGE:
         return Choice(microcanonical, warmup * 5 // 4, "low_rank")
     if size > _SMALL:

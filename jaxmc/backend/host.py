@@ -151,7 +151,6 @@ def _lowered(
         context.avals_in,  # type: ignore[arg-type]
         context.avals_out,
         has_side_effect=False,
-        returns_token=False,
     )[0]
 
 

@@ -1,6 +1,9 @@
 """Differential evolution, the stretch move, and the archive that warmup fills for them."""
 
+import subprocess
+import sys
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +21,7 @@ from jaxmc.kernels.ensemble import DifferentialEvolution
 from jaxmc.tunables import Archive, Visit
 from tests.kernels.targets import altered, draw_linked, linked, twinned, without_correction
 from tests.sampling.chains import interrupt_after
-from tests.statistics import assert_mean
+from tests.statistics import assert_close, assert_mean
 from tests.suite import suite
 
 KEY = jax.random.key(0)
@@ -82,7 +85,9 @@ def test_an_affine_map_of_the_target_and_archive_maps_every_draw(make, float64, 
     np.testing.assert_allclose(draws(matrix, shift), plain @ matrix.T + shift, atol=1e-6)
 
 
-@pytest.mark.parametrize("make", [*MAKERS, pytest.param(with_t, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "make", [with_t, *(pytest.param(x, marks=pytest.mark.slow) for x in MAKERS)]
+)
 def test_one_distant_start_and_scales_a_million_apart(make, quick_to_compile):
     matrix = LOWER * np.float32([[1e-3], [1], [1e3]])
     inverse, shift = np.linalg.inv(matrix), matrix @ np.float32([30, -30, 30])
@@ -169,6 +174,7 @@ def test_it_is_tuned_inside_other_kernels(name, quick_to_compile):
     assert all(x.std(axis=-2).min() > 0.3 for x in archives)
 
 
+@pytest.mark.slow
 def test_warmup_inside_jit_fills_the_archive(quick_to_compile):
     kernel = with_t(lambda x: -0.5 * jnp.sum((x - 5) ** 2))
     states = jax.vmap(kernel.init)(jnp.zeros((64, 2)))
@@ -217,3 +223,57 @@ def test_an_archive_that_is_missing_or_flat_is_reported(quick_to_compile):
 def test_bad_arguments(options, words):
     with pytest.raises(ValueError, match=words):
         jaxmc.differential_evolution(two_modes, **options).init(np.zeros(2))
+
+
+@pytest.mark.slow
+def test_fit_takes_it_for_a_density_in_jax_with_no_gradient():
+    def logdensity(x):
+        """exp(x[0]) is exponential, and x[1] is normal around its root, by Newton's method."""
+        square = jnp.exp(jnp.clip(x[0], -20, 20))
+        root = jax.lax.while_loop(
+            lambda r: abs(r * r / square - 1) > 1e-4, lambda r: (r + square / r) / 2, 1.0
+        )
+        return x[0] - jnp.exp(x[0]) - 0.5 * (x[1] - root) ** 2
+
+    result = jaxmc.fit(KEY, logdensity, np.zeros(2))
+    assert "differential_evolution" in str(result.summary())
+    assert_mean(result.draws[..., 1], np.sqrt(np.pi) / 2)
+
+
+@pytest.mark.slow
+def test_a_fitted_leg_of_it_inside_a_cycle_on_the_host(quick_to_compile):
+    density = jaxmc.interop.from_numpy(lambda x: -0.5 * ((x - 3) ** 2).sum(axis=-1), True)
+    ladder = jaxmc.tempering(density, with_t, 3, smallest_beta=0.2, fitted_rungs=3)
+    result = jaxmc.sample(
+        KEY, jaxmc.cycle(ladder, jaxmc.stretch(density)), np.zeros(2), 32, 400, 400
+    )
+    assert_mean(result.draws, 3)
+    assert_close(result.log_evidence(), np.log(2 * np.pi))
+
+
+TWO_DEVICES = """
+import jax, numpy as np, pytest
+jax.config.update("jax_num_cpu_devices", 2)
+import jaxmc
+
+def function(x):
+    if x[0] > limit:
+        raise KeyError("too far")
+    return -0.5 * x @ x
+
+def archive(devices):  # after a warmup that is long enough for the devices to share it
+    key = jax.random.key(0)
+    return jaxmc.sample(key, kernel, np.zeros(2), 7, 520, 0, devices=devices).kernel.archive
+
+limit, kernel = np.inf, jaxmc.differential_evolution(jaxmc.interop.from_numpy(function))
+np.testing.assert_allclose(archive(jax.devices()), archive(jax.devices()[:1]), atol=1e-3)
+limit = 3
+with pytest.raises(KeyError, match="too far"):
+    archive(jax.devices())
+"""
+
+
+@pytest.mark.slow
+def test_two_devices_fill_the_archive_of_one_and_pass_on_an_exception():
+    root = Path(jaxmc.__file__).parents[1]
+    subprocess.run([sys.executable, "-c", TWO_DEVICES], cwd=root, check=True, timeout=300)

@@ -39,6 +39,7 @@ def test_it_is_invariant_and_its_broken_twin_is_not(plant, quick_to_compile):
     assert not report.invariant if plant else report.passed, str(report)
 
 
+@pytest.mark.slow
 def test_it_gives_the_evidence_with_no_reference(quick_to_compile):
     kernel = jaxmc.tempering(far_apart, jaxmc.random_walk, 8, fitted_rungs=6)
     result = jaxmc.sample(KEY, kernel, 0.0, chains=64)
