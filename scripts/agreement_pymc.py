@@ -40,7 +40,7 @@ def covariance(generator: Generator) -> None:
 
 def mixture(generator: Generator) -> None:
     values = generator.normal(generator.choice([-2, 2], 100, p=[0.3, 0.7]))
-    means = pm.Normal("means", 0, 3, shape=2, transform=ordered, initval=[-1, 1])
+    means = pm.Normal("means", [-1, 1], 3, transform=ordered)
     weights, sigma = pm.Dirichlet("weights", [2, 2]), pm.LogNormal("sigma", 0, 0.3)
     pm.NormalMixture("y", weights, means, sigma, observed=values)
 
