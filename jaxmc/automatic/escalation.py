@@ -122,8 +122,9 @@ def next_attempt(
         return other, same._replace(warmup=max(same.warmup, _LONG_WARMUP // 2))
     if same.on_trial and (curved or costly):
         # The target is far from normal, and then a dense metric's noise does more harm than good.
-        plain = {"method": hmc, "metric": "diagonal", "on_trial": False}
-        same, anew = same._replace(**plain), anew._replace(**plain)
+        same, anew = (
+            x._replace(method=hmc, metric="diagonal", on_trial=False) for x in (same, anew)
+        )
         if costly:
             return model, same
     if not curved:

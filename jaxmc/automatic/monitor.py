@@ -22,13 +22,14 @@ from jaxmc.sampling.initialise import PerChain, first_states
 from jaxmc.sampling.stopping import Stopping
 
 _FIRST_LOOK = 32
+_NEARLY = 0.8  # of the target
 
 # Shorter chains show too little of the tails, whatever their ESS.
 _FEWEST_STEPS = 128
 
 # Short chains have an R-hat above 1.01 even at equilibrium, which other tools take for a fault. So
 # chains run this long if that means computing few numbers: a small part of a compilation's time.
-_STEPS_FOR_RHAT, _FEW_NUMBERS = 512, 2**28
+_STEPS_FOR_RHAT, _FEW_NUMBERS = 512, 2**27
 
 # Visits to a funnel's neck are rare and long, so the ESS of a run with few of them is too high.
 # This many gradients for each effective draw make sure of some.
@@ -178,6 +179,7 @@ class Monitor(Stopping):
         if choice.patient:
             self.most_steps = max(self.most_steps, _MOST_STEPS_A_DRAW * target / chains)
         self.needed_steps = np.inf
+        self._sizes: dict[int, tuple[float, float]] = {}
         self.summary: Summary | None = None
 
     def next_look(self, draws: int) -> float:
@@ -200,6 +202,20 @@ class Monitor(Stopping):
         cost = step_cost(result._kernel, result._chains.states)
         return _STEPS_FOR_RHAT * cost * max(result._chain_count, gradients / 3) < _FEW_NUMBERS
 
+    def _smallest_ess(self, result: Result, count: int) -> tuple[float, float]:
+        if count not in self._sizes:
+            first = jax.tree.map(lambda x: x[:, :count], result.draws)
+            self._sizes[count] = smallest_ess(first)
+        return self._sizes[count]
+
+    def _is_far_from_done(self, result: Result) -> bool:
+        """By the draws up to the last power of two, so that most looks cost nothing."""
+        count = 1 << (result._count.bit_length() - 1)
+        if count == result._count or count < _FEWEST_STEPS:
+            return False
+        bulk, spread = self._smallest_ess(result, count)
+        return min(bulk, spread / _SHARE_FOR_SPREAD) * result._count / count < _NEARLY * self.target
+
     def reason(self, result: Result) -> str | None:
         self.summary, self.needed_steps = None, np.inf
         harmless = max(_FEWEST_DIVERGENCES, _SHARE_OF_DIVERGENCES * counted(result, "proposed"))
@@ -208,9 +224,9 @@ class Monitor(Stopping):
         long = LONG_TRAJECTORY * result.steps * result._chain_count
         if self.choice.on_trial and counted(result, "leapfrogs") >= long:
             return "costly"
-        if self._is_cheap_to_go_on(result):
+        if self._is_cheap_to_go_on(result) or self._is_far_from_done(result):
             return None
-        bulk, spread = smallest_ess(result.draws)
+        bulk, spread = self._smallest_ess(result, result._count)
         self.needed_steps = result.steps * self.target / min(bulk, spread / _SHARE_FOR_SPREAD)
         if max(self.needed_steps, _FEWEST_STEPS) > result.steps:
             return "slow" if self._is_slow(result) else None
@@ -228,6 +244,8 @@ class Monitor(Stopping):
 
     def outcome(self, result: Result, words: str, noncentred: bool) -> Outcome:
         reason = "slow" if result.stopped_by == "steps" else result.stopped_by
+        if self.needed_steps == np.inf and reason == "slow":  # its last look was skipped
+            self.needed_steps = result.steps * self.target / smallest_ess(result.draws)[0]
         faults = {"concerns"} if result._concerns() else set()
         # A summary of thousands of scalars takes seconds, and has no news of chains that do mix.
         mixes = self.needed_steps < result.steps * self.target / (3 * result._chain_count)

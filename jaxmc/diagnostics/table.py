@@ -39,8 +39,8 @@ def _describe_together(draws: np.ndarray) -> np.ndarray:
     rows, split = halves.reshape(count, -1), (count, 2 * chains, half)
     scores, ordered = scores_of_rows(rows)
     median = ordered[:, chains * half - 1 : chains * half + 1].mean(axis=1, keepdims=True)
-    folded = scores_of_rows(np.abs(rows - median))[0]
-    ranked, folded, plain = (Chains(x.reshape(split), float) for x in (scores, folded, rows))
+    far = scores_of_rows(np.abs(rows - median))[0]
+    ranked, folded, plain = (Chains(x.reshape(split), float) for x in (scores, far, rows))
 
     ordered = np.sort(wide.reshape(count, -1)) if length % 2 else ordered
     places, fractions = np.divmod(np.multiply(QUANTILES, chains * length - 1), 1)
