@@ -90,23 +90,37 @@ def _weigh(
     stages: Stages, model: FlatModel, mixture: Mixture, target_error: float, attempt: int
 ) -> Tempered:
     """Rounds of independent runs, each round with more particles and a better mixture."""
-    count, runs = 256 if model.on_host else 512, None
+    count, width = 256 if model.on_host else 512, 1.0
+    runs: Tempered | None = None
     for number in range(_ROUNDS):
         name = "tempered SMC" + f", attempt {attempt + 1}" * bool(attempt)
         name += f", round {number + 1}" * bool(number)
-        advance = partial(bridge.advance, model, mixture, _RUNS, count)
+        advance = partial(bridge.advance, model, mixture, width, _RUNS, count)
         latest = stages.run(name, advance, Tempered(), least=runs is None)
         if not latest.done:
             return runs or tempered.reweighted(stages.generator("cut"), latest, 1.0)
+        if runs is not None:  # these began elsewhere, so a gap beyond chance is a bias
+            (old, old_error), (new, error) = (
+                runs._replace(bias=0).log_evidence(),
+                latest.log_evidence(),
+            )
+            latest = latest._replace(
+                bias=np.sqrt(max(0, (new - old) ** 2 - old_error**2 - error**2)) / 2
+            )
         runs, shortfall = latest, _shortfall(latest, target_error)
+        # A mixture that is more than one step from the posterior has gaps. Particles are slow to
+        # spread into those, so the evidence comes out low; from a wider start they need not.
+        is_poor = runs.stage > 2
         most = _MOST_NUMBERS // (_RUNS * (model.size + len(mixture.means)))
-        if (shortfall <= 1 and not faults_of(runs)) or count >= most:
+        if (shortfall <= 1 and not faults_of(runs) and (number or not is_poor)) or (
+            number and count >= most
+        ):
             break
-        if runs.stage > 2:  # the mixture was too far from the posterior to get there in one step
+        if is_poor:
             points = np.unique(runs.particles.points[:: 1 + count * _RUNS // _MOST_FITTED], axis=0)
-            mixture = mixtures.fit(points)
+            mixture, width = mixtures.fit(points), min(2, 1 + 6 / model.size)
             shortfall = min(shortfall, 2**number)
-        count = min(int(count * np.clip(1.5 * shortfall, 1.5, 64)), most)
+        count = max(count, min(int(count * min(1.5 * shortfall, 64)), most))
     assert runs is not None
     return runs
 

@@ -24,20 +24,27 @@ _EFFECTIVE_SHARE = 0.6
 
 
 def advance(
-    model: FlatModel, mixture: Mixture, runs: int, count: int, rng: Generator, state: Tempered
+    model: FlatModel,
+    mixture: Mixture,
+    width: float,
+    runs: int,
+    count: int,
+    rng: Generator,
+    state: Tempered,
 ) -> Tempered:
-    """One stage of `runs` runs with `count` particles each."""
+    """One stage of `runs` runs of `count` particles, from the mixture made `width` times wider."""
     weights = np.exp(mixture.log_weights - log_sum(mixture.log_weights))
     mixture = mixture.reweighted(np.log(weights + _EVEN_SHARE / len(weights)))
+    start = mixture._replace(roots=mixture.roots * width, whiteners=mixture.whiteners / width)
 
     def evaluate(points: np.ndarray) -> Particles:
         found = model.evaluate(points)
-        fitted = np.log1p(-_PRIOR_SHARE) + mixture.logdensity(points)
+        fitted = np.log1p(-_PRIOR_SHARE) + start.logdensity(points)
         base = np.logaddexp(fitted, np.log(_PRIOR_SHARE) + found.base)
         return Particles(points, base, np.where(found.base > -np.inf, found.target - base, -np.inf))
 
     def draw(rng: Generator) -> Particles:
-        points = mixture.draw(rng, runs * count)
+        points = start.draw(rng, runs * count)
         if len(from_prior := np.flatnonzero(rng.random(len(points)) < _PRIOR_SHARE)):
             points[from_prior] = model.draw(rng, len(from_prior))
         return evaluate(points)

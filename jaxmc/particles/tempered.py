@@ -33,6 +33,7 @@ class Tempered(NamedTuple):
         steps: how many steps the next move begins with.
         drift: how far a move shifts each run's mean slope, on average, in standard deviations.
             It is about 0 if the weighted particles are from the density that the move preserves.
+        bias: how far all runs may be off together, which their scatter cannot show.
         tuned: what the move keeps from stage to stage.
     """
 
@@ -43,6 +44,7 @@ class Tempered(NamedTuple):
     log_evidences: np.ndarray = np.zeros(0)
     steps: float = 1.0
     drift: np.ndarray = np.zeros(0)
+    bias: float = 0.0
     tuned: PyTree = None
 
     @property
@@ -60,7 +62,7 @@ class Tempered(NamedTuple):
         value = log_sum(logs) - np.log(runs)
         variance = max(np.exp(logs - value).var(ddof=1), np.expm1(min(logs.var(ddof=1), 50)))
         error = np.sqrt(variance / runs) * stdtrit(runs - 1, 0.975) / 1.96
-        return Estimate(float(value), float(error))
+        return Estimate(float(value), float(np.hypot(error, self.bias)))
 
 
 Move = Callable[[Generator, Tempered], Tempered]
