@@ -66,8 +66,9 @@ def _fitted(points: Array, old: Gaussian) -> Gaussian:
     lower = jnp.linalg.qr(centred, mode="r").T
     inverse = solve_triangular(lower, jnp.eye(len(mean), dtype=mean.dtype), lower=True)
     rounding = 8 * jnp.finfo(mean.dtype).eps * jnp.abs(lower).max(axis=1)
-    valid = jnp.all(jnp.abs(jnp.diagonal(lower)) > rounding) & all_finite((lower, inverse))
-    return jax.tree.map(partial(jnp.where, valid), Gaussian(mean, lower, inverse), old)
+    new = Gaussian(mean, lower, inverse)
+    valid = jnp.all(new.conditional_deviations() > rounding) & all_finite(new)
+    return jax.tree.map(partial(jnp.where, valid), new, old)
 
 
 def update(

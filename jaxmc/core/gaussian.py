@@ -1,9 +1,9 @@
 """A normal distribution of vectors, as warmup fits one."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 
@@ -26,6 +26,12 @@ class Gaussian(NamedTuple):
         """The inverse of `whitened`."""
         return self.mean + jnp.matmul(self.lower, z, precision="highest")
 
+    def conditional_deviations(self) -> Array:
+        """Each coordinate's, given those before it. `jnp.diagonal` would lower to a branch."""
+        return jnp.abs(
+            jnp.sum(self.lower * jnp.eye(len(self.mean), dtype=self.lower.dtype), axis=1)
+        )
+
     def logpdf(self, x: Array) -> Array:
-        log_volume = jnp.sum(jnp.log(float(np.sqrt(2 * np.pi)) * jnp.abs(jnp.diagonal(self.lower))))
+        log_volume = jnp.sum(jnp.log(math.sqrt(2 * math.pi) * self.conditional_deviations()))
         return -0.5 * jnp.sum(self.whitened(x) ** 2) - log_volume
