@@ -4,8 +4,8 @@ Both get the same NumPyro model, and give 199 nearly independent draws for each 
 is a loop over one NUTS chain with 300 steps of warmup and 597 draws, thinned by 3. Its time is its
 first call, plus 999 times the mean of a few later ones: it is extrapolated. It runs in two ways:
 
-- `MCMC(jit_model_args=True)`, which is how NumPyro offers to reuse a program for new data;
-- that whole run inside `jax.jit`, which leaves nothing to trace or dispatch.
+- `MCMC(jit_model_args=True)`, as users write it, though each of its runs has a large fixed cost;
+- that whole run inside `jax.jit`. This is compiled once, and is the fair comparison.
 """
 
 from collections.abc import Callable, Iterator
