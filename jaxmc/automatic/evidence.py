@@ -233,7 +233,8 @@ def evidence(
                 "draw_reference=, constraints= and record=."
             )
         target = logdensity.normalised()
-        logdensity = target.logdensity
+        logdensity, summed = target.logdensity, target.summed_sites
+        guesses = [{k: x for k, x in guess.items() if k not in summed} for guess in guesses]
         reference, draw_reference = target.prior, target.draw_prior
         constraints, record = target.constraints, target.record
     if reference is None or draw_reference is None:

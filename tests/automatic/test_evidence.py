@@ -265,3 +265,29 @@ def test_devices():
     if jax.device_count() < 2:
         pytest.skip("needs two devices")
     assert_right(simple(devices=jax.devices()[:2]), MEASURED)
+
+
+@pytest.mark.slow
+def test_labels_are_summed_out_unless_a_prior_reads_them():
+    numpyro = pytest.importorskip("numpyro")
+    dist, y = numpyro.distributions, np.random.default_rng(0).normal(np.r_[[0] * 25, [3] * 15])
+
+    def mixture():
+        shift = numpyro.sample("shift", dist.Normal(0, 4))
+        label = numpyro.sample("label", dist.Bernoulli(0.5).expand([len(y)]))
+        numpyro.sample("y", dist.Normal(shift * label, 1), obs=y)
+
+    def spike_and_slab():
+        wide = numpyro.sample("wide", dist.Bernoulli(0.5))
+        shift = numpyro.sample("shift", dist.Normal(0, jnp.where(wide, 4, 0.01)))
+        numpyro.sample("y", dist.Normal(shift, 1), obs=y[-1])
+
+    grid = np.linspace(-8, 8, 1601)
+    logs = np.log(stats.norm.pdf(y) / 2 + stats.norm.pdf(y, grid[:, None]) / 2).sum(axis=1)
+    result = jaxmc.evidence(KEY, jaxmc.interop.from_numpyro(mixture))
+    assert_right(result, special.logsumexp(logs + stats.norm.logpdf(grid, 0, 4), b=0.01))
+    assert list(result.state.position) == ["shift"]
+    assert result.draws["label"].shape[2:] == y.shape
+    result = jaxmc.evidence(KEY, jaxmc.interop.from_numpyro(spike_and_slab))
+    assert_right(result, np.log(stats.norm.pdf(y[-1], 0, np.hypot(1, [4, 0.01])).mean()))
+    assert sorted(result.state.position) == ["shift", "wide"]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc.backend.pytree import PyTree
@@ -46,6 +47,17 @@ def _log_joint_given(
 ) -> jax.Array:
     observed = numpyro().handlers.substitute(model, jax.tree.map(jax.numpy.asarray, observations))
     return summing.log_joint(observed, {}, steps, position)
+
+
+def _prior_gaps(model: Model, held: Position) -> jax.Array:
+    """At some draws of the prior, how much the other sites' prior differs from that at `held`."""
+
+    def gap(key: Key) -> jax.Array:
+        drawn = density.draw_prior(model, {}, key)
+        labels = {name: drawn[name] for name in held}
+        return abs(density.log_prior(model, labels, drawn) - density.log_prior(model, held, drawn))
+
+    return jax.vmap(gap)(jax.random.split(jax.random.key(0), 64))
 
 
 class Target(base.Target):
@@ -163,6 +175,14 @@ class Target(base.Target):
         by_reason = {x: [name for name in refused if refused[name] == x] for x in refused.values()}
         remarks = [f"{listed(x)} could not be summed out: {why}." for why, x in by_reason.items()]
         return self._summing(found, tuple(remarks)) if found.steps or remarks else self
+
+    def normalised(self) -> "Target":
+        """With the discrete sites summed out too, unless another site's prior depends on them."""
+        if self._original or not (summed := self.summed_out()).summed_sites:
+            return self
+        held = {name: self.example[name] for name in summed.summed_sites}
+        gaps = evaluated(Partial(_prior_gaps, self._model, held))
+        return summed if np.all(np.asarray(gaps) < 1e-4) else self
 
     def _summing(self, summation: Summation, remarks: tuple[str, ...]) -> "Target":
         changed, names = self._copy(), tuple(summation.shapes)
