@@ -1,4 +1,4 @@
-"""Install jaxmc as a newcomer would, and run the README's example outside the checkout.
+"""Install jaxmc as a newcomer would, and run `evidence` and the README's `fit` outside the checkout.
 
 With no extras, on the oldest and the newest Python supported: once from a built wheel, and once
 from a git URL, which holds what is committed.
@@ -18,6 +18,11 @@ IS_INSTALLED = """
 import pathlib, jaxmc
 package = pathlib.Path(jaxmc.__file__).parent
 assert "site-packages" in package.parts and (package / "py.typed").exists(), package
+import jax
+from jax.scipy.stats import norm
+def unit(x): return norm.logpdf(x, 1, 0.5)
+shifted = jaxmc.evidence(jax.random.key(0), unit, norm.logpdf, jax.random.normal)
+assert abs(shifted.log_evidence().value) < 0.4, shifted.summary()
 """
 
 

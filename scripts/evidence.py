@@ -1,4 +1,4 @@
-"""Print the tables of docs/evidence.md: do intervals cover, and do the checks catch bugs?
+"""Print the tables of docs/testing.md: do intervals cover, and do the checks catch bugs?
 
 Run it from the project's root as `python3 scripts/dev.py run -m scripts.evidence`.
 """

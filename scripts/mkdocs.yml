@@ -22,41 +22,29 @@ markdown_extensions:
   - fenced_code
 nav:
   - index.md
-  - tutorial.md
-  - fit.md
-  - workflow.md
-  - Kernels:
-      - choosing-a-kernel.md
-      - metropolis.md
-      - composing.md
-      - slice.md
-      - no-gradient.md
-      - modes.md
-      - tempering.md
-      - reversible-jump.md
+  - Start:
+      - fit.md
+      - tutorial.md
+      - gallery.md
+      - translation.md
+  - How to:
       - models.md
       - pymc.md
-      - lattices.md
+      - no-gradient.md
+      - workflow.md
+      - modes.md
+      - kernels.md
+      - composing.md
       - writing-a-kernel.md
-  - Running:
-      - warmup.md
       - running.md
       - long-runs.md
       - scaling-out.md
-      - accelerators.md
-      - diagnostics.md
-      - plots.md
-  - Being right:
       - testing.md
-      - guarantees.md
-      - perfect-sampling.md
-      - finite-chains.md
-      - evidence.md
   - Reference:
+      - diagnostics.md
+      - lattices.md
+      - exact.md
       - random.md
-      - monte-carlo.md
-      - gallery.md
       - benchmarks.md
-      - translation.md
       - architecture.md
       - api.md

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 
 PLATFORMS = ("cuda", "tpu")
-PAGE = Path(__file__).parents[1] / "docs" / "accelerators.md"
+PAGE = Path(__file__).parents[1] / "docs" / "scaling-out.md"
 
 _FUNCTION = re.compile(r"^\s*func\.func \w+ @([^\s(]+)\(", re.MULTILINE)
 _CALL = re.compile(r"(?<!custom_)call @([^\s(]+)\(")

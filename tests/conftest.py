@@ -37,7 +37,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--update-manual",
         action="store_true",
-        help="rewrite the counts in docs/accelerators.md instead of checking them",
+        help="rewrite the counts in docs/scaling-out.md instead of checking them",
     )
 
 

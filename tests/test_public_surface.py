@@ -47,6 +47,13 @@ OF_A_LATTICE = {
     "uniform",
 }
 
+# These members of a model's target serve `fit`, results and calibration.
+OF_A_BRIDGE = {
+    *("constant_data", "coords", "dims", "draw_predictive", "draw_prior_predictive", "draw_summed"),
+    *("logdensity_given", "normalised", "observed_data", "pointwise", "remarks", "simulate"),
+    "summed_sites",
+}
+
 
 def exported(module=jaxmc):
     for name in module.__all__:
@@ -80,7 +87,7 @@ def members(name, kind):
     if Node in ours and (kind in RETURNED or not kind.__dataclass_params__.init):
         ours.remove(Node)
     found = {member for base in ours for member in (*vars(base), *inspect.get_annotations(base))}
-    for member in sorted(found):
+    for member in sorted(found - OF_A_BRIDGE if name == "Target" else found):
         if member in OF_A_LATTICE if name.startswith("jaxmc.lattice") else member[0] != "_":
             value = getattr(kind, member, None)
             yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"

@@ -153,10 +153,11 @@ def advice(history: Sequence[Outcome], target: float) -> str:
     if "groups" in last.faults:
         return (
             "The posterior has several modes that may each hold real mass, and no chain crosses "
-            "between them. Use jaxmc.tempering, or an ordering if they only relabel components."
+            "between them. Weigh them with jaxmc.evidence or jaxmc.tempering, or impose an "
+            "ordering if they only relabel components."
         )
     return (
         f"fit gave up before a trustworthy ESS of {target:,.0f}. Reparameterise the parameters "
         "named here (a funnel needs the non-centred form), tighten vague priors, and declare "
-        "bounds with constraints=. For several modes, use jaxmc.tempering."
+        "bounds with constraints=. For several modes, use jaxmc.evidence."
     )
