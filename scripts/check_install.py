@@ -1,4 +1,4 @@
-"""Install jaxmc as a newcomer would, and run `evidence` and the README's `fit` outside the checkout.
+"""Install jaxmc as a newcomer would, and run `fit` and `evidence` outside the checkout.
 
 With no extras, on the oldest and the newest Python supported: once from a built wheel, and once
 from a git URL, which holds what is committed.

@@ -15,8 +15,8 @@ from jaxmc.adaptation.optimizer import as_optimizer
 from jaxmc.automatic.escalation import Outcome, advice, next_attempt
 from jaxmc.automatic.model import Model, Target, as_model, spread_out, summed_out
 from jaxmc.automatic.monitor import Monitor
-from jaxmc.automatic.strategy import Choice, count_chains, first_choice
-from jaxmc.backend.compiling import called_once, one_call, under_trace
+from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice, count_chains, first_choice
+from jaxmc.backend.compiling import Effort, called_once, one_call, under_trace
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.memory import memory_limit
 from jaxmc.backend.pytree import size_of
@@ -29,6 +29,7 @@ from jaxmc.random.bits import check_key
 from jaxmc.results.result import Result
 from jaxmc.results.summary.table import listed
 from jaxmc.sampling.checkpoint import Checkpoint
+from jaxmc.sampling.devices import step_cost
 from jaxmc.sampling.initialise import PerChain, first_states
 from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.pacing import is_wanted
@@ -41,6 +42,7 @@ _DRAWS_FOR_CHECKS = 8
 _SHARE_OF_MEMORY, _MOST_BYTES = 0.2, 2**29
 _STATISTICS_BYTES = 40  # about what the sampler's statistics add to a draw
 _SHORT_WARMUP = 2000
+_FEW_CHAINS, _SMALL_STEP = 64, 2**21  # numbers computed
 
 _REASONS = {
     "funnel": "its scale varied as in a funnel",
@@ -72,6 +74,13 @@ def _draws_and_thin(model: Model, monitor: Monitor, chains: int) -> tuple[int, i
     )
     thin = math.ceil(steps * chains / max(room, 2 * monitor.target, 64 * chains))
     return math.ceil(steps / thin), thin
+
+
+def _effort(kernel: Kernel, states: KernelState, chains: int, history: Sequence[Outcome]) -> Effort:
+    """The least from the compiler, if compiling is likely to take longer than the steps."""
+    long = any(outcome.leapfrogs >= LONG_TRAJECTORY for outcome in history[-1:])
+    small = chains <= _FEW_CHAINS and step_cost(kernel, states) * chains <= _SMALL_STEP
+    return "least" if small and not long else "light"
 
 
 @called_once
@@ -188,6 +197,7 @@ def fit(
             warmup=choice.warmup,
             thin=thin,
             short_warmup=_SHORT_WARMUP,
+            effort=_effort(kernel, states, chains, history),
         )
         if is_wanted(progress):
             print(f"fit: {chains:,} chains of {words}", file=sys.stderr)

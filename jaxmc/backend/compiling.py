@@ -17,7 +17,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from itertools import compress
-from typing import Any, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -38,13 +38,15 @@ _CPU_OPTIONS = (
     ("xla_cpu_parallel_codegen_split_count", min(2 * (os.cpu_count() or 1), 32)),
 )
 
-# Half the time in the compiler, or less. Only long loops over large arrays run slower.
-_LIGHT_OPTIMISATION = (
-    ("xla_backend_optimization_level", 1),
-    ("xla_llvm_disable_expensive_passes", True),
-    # XLA's older code generator, which JAX 0.11 dropped.
-    *[("xla_cpu_use_fusion_emitters", False)] * (jax.__version_info__ < (0, 11)),
-)
+# A quarter less time in the compiler. Only long loops over large arrays run slower, by up to 20%.
+_LIGHT = (("xla_backend_optimization_level", 1), ("xla_llvm_disable_expensive_passes", True))
+
+# XLA's older code generator, which JAX 0.11 dropped, halves that again. Its code is up to a third
+# slower for a few chains, and several times slower for thousands.
+_OLDER = (("xla_cpu_use_fusion_emitters", False),) * (jax.__version_info__ < (0, 11))
+
+Effort = Literal["least", "light", "full"]
+_OPTIMISATION = {"least": _LIGHT + _OLDER, "light": _LIGHT, "full": ()}
 
 # XLA gains by seeing the values of small constants, such as masks and counters.
 _LARGEST_EMBEDDED = 16
@@ -250,6 +252,7 @@ class Executable:
         options = dict(_supported(self.options)) if self.options else None
         return jax.jit(run, donate_argnums=0, keep_unused=True, compiler_options=options)
 
+    @_without_collections()
     def lowered(self) -> Any:
         types = [_type_of(var.aval) for var in self.inputs]
         return self.jitted.lower(types[: self.donated], types[self.donated :])
@@ -414,11 +417,11 @@ def _made(
 
 
 def program(
-    function: Callable[..., Any], *args: Any, donates: bool = False, heavy: bool = False
+    function: Callable[..., Any], *args: Any, donates: bool = False, effort: Effort = "light"
 ) -> Program:
     """`function` for arguments like these, which are pytrees of arrays or of their shapes.
 
-    If it `donates`, it takes over the buffers of its first argument. `heavy` optimises it in full.
+    If it `donates`, it takes over the buffers of its first argument. `effort` is the optimiser's.
     """
     subclasses = []
 
@@ -432,7 +435,7 @@ def program(
 
     nodes, structure = jax.tree.flatten(args, is_leaf=is_leaf)
     functions = [node for node in nodes if isinstance(node, Function)]
-    options: Options | None = _CPU_OPTIONS + (() if heavy else _LIGHT_OPTIMISATION)
+    options: Options | None = _CPU_OPTIONS + _OPTIMISATION[effort]
     options = None if under_trace(args) else options if jax.default_backend() == "cpu" else ()
     how = function.__name__.strip("_"), len(jax.tree.leaves(args[0])) if donates else 0, options
     types = tuple(None if isinstance(x, Function) else _outline(x) for x in nodes)

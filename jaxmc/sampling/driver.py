@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxmc.adaptation import rescue, tuner
-from jaxmc.backend.compiling import Program, program
+from jaxmc.backend.compiling import Effort, Program, program
 from jaxmc.backend.layout import Layout, fetched, map_numbers
 from jaxmc.backend.pytree import PyTree, one_chain, size_of
 from jaxmc.core import tally, traits
@@ -48,7 +48,8 @@ class Sampler:
 
     def __init__(self, settings: Settings, stream: Stream, chains: Chains, draws: int = 0) -> None:
         self._thin, self._draw = settings.thin, draw_shapes(settings, chains.states)
-        self._heavy, self._chain = size_of(chains.states) > _HEAVY_BYTES, one_chain(chains)
+        self._chain = one_chain(chains)
+        self._effort: Effort = "full" if size_of(chains.states) > _HEAVY_BYTES else settings.effort
         self.settings = settings.for_loop(stream, optimizer=None)
         self._made: dict[Any, Program] = {}
         trips = None if devices.on_cpu() else (1, 1)
@@ -64,7 +65,7 @@ class Sampler:
             block = devices.Blocks(layout, self._draw, self._thin, 0).shapes()
             settings = self.settings.replace(layout=layout, trips=trips)
             args = block, settings, np.int32(0), np.int32(0), np.uint32(0), group
-            made = program(loop.sampling_chunk, *args, donates=True, heavy=self._heavy)
+            made = program(loop.sampling_chunk, *args, donates=True, effort=self._effort)
             self._made[name] = _on_devices(layout, made)
         return self._made[name]
 

@@ -17,6 +17,7 @@ from jaxmc.adaptation import tuner
 from jaxmc.adaptation.pool import PlainPool, Pool
 from jaxmc.adaptation.schedule import Schedule
 from jaxmc.backend.batching import map_chains
+from jaxmc.backend.compiling import Effort
 from jaxmc.backend.fusing import together
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import Node, PyTree, is_traced, static
@@ -34,7 +35,8 @@ from jaxmc.sampling.recording import Recording
 class Settings(Node):
     """All that decides the draws, besides the starts. The number of draws does not.
 
-    On a CPU, a warmup of up to `short_warmup` steps compiles no loop of its own.
+    On a CPU, a warmup of up to `short_warmup` steps compiles no loop of its own, and small
+    states get the compiler's `effort`.
 
     In a loop, `key` holds the words of that phase's random stream. If `trips` is set, the loops'
     lengths are part of the program: it keeps `trips[0]` draws with `trips[1]` steps to each. An
@@ -50,6 +52,7 @@ class Settings(Node):
     thin: Any = 1
     first_step: Any = 0
     short_warmup: int = static(default=500)
+    effort: Effort = static(default="light")
     trips: tuple[int, int] | None = static(default=None)
 
     def for_loop(self, stream: Stream, **changes: Any) -> "Settings":
