@@ -26,6 +26,9 @@ _COSTLY_CHAIN, _WORTH_THREADS, _WORTH_THREADS_EACH_STEP = 2**15, 2**18, 2**17
 
 _CALLS_A_STEP, _COST_OF_A_VARIATE = 3, 100
 
+# A state that is over this many times its position holds other positions, as a ladder does.
+_STATE_FOR_A_POSITION = 7
+
 # On a CPU, very many chains go through a chunk in groups that stay in the cache.
 _FEWEST_FOR_CACHE, _CACHE_BYTES, _SMALLEST_GROUP, _LARGEST_GROUP = 2**14, 2**20, 1024, 8192
 
@@ -45,7 +48,10 @@ KEY_TYPE = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
 def step_cost(kernel: Kernel, states: KernelState) -> int:
     """About how many numbers one chain computes in a step, as far as its tracing has shown."""
-    numbers = sum(leaf.size for leaf in jax.tree.leaves(one_chain(states.position)))
+    own, held = (
+        sum(x.size for x in jax.tree.leaves(one_chain(y))) for y in (states.position, states)
+    )
+    numbers = max(own, held // _STATE_FOR_A_POSITION)
     return _CALLS_A_STEP * foreign_cost(kernel) + _COST_OF_A_VARIATE * numbers
 
 

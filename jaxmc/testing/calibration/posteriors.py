@@ -170,7 +170,7 @@ class Posteriors:
 
         @functools.cache
         def make(size: int) -> Program:
-            return program(_paths, *self._arguments(1, np.arange(size)))
+            return program(_paths, *self._arguments(1, np.arange(size)), effort="least")
 
         groups = -(-count // _GROUP_ON_CPU) if on_cpu() else 1
         self._size = largest_batch(-(-count // groups), make, self._threads)
