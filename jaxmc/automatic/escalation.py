@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.automatic.model import Model, as_model, has_walls
+from jaxmc.automatic.model import Model, as_model, has_walls, is_nearly_normal
 from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice, floats_in
 from jaxmc.backend.pytree import is_float
 from jaxmc.kernels.gradient.hmc import hmc
@@ -120,6 +120,8 @@ def next_attempt(
         return model, anew._replace(metric="diagonal", from_start=True, on_trial=False)
     if other := _other_coordinates(model, result, history):
         return other, same._replace(warmup=max(same.warmup, _LONG_WARMUP // 2))
+    if same.on_trial and costly and is_nearly_normal(model, result.state.position):
+        return model, anew._replace(method=hmc, on_trial=False)  # the metric needs more moves
     if same.on_trial and (curved or costly):
         # The target is far from normal, and then a dense metric's noise does more harm than good.
         same, anew = (

@@ -187,3 +187,19 @@ def test_bad_arguments_are_named(arguments, message):
     call = {"key": KEY, "logdensity": model, "init": START, "constraints": {"shape": positive}}
     with pytest.raises((TypeError, ValueError), match=message):
         jaxmc.fit(**call | arguments)
+
+
+@pytest.mark.slow
+def test_a_badly_scaled_regression_of_60_coefficients_ends_with_a_good_metric(float64):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(400, 60)) @ (np.eye(60) + rng.normal(0, 0.5, (60, 60)))
+    design = design * rng.lognormal(0, 2, 60) + 5
+    y, covariance = rng.normal(design @ rng.normal(size=60)), np.linalg.inv(design.T @ design)
+    result = jaxmc.fit(KEY, lambda b: -0.5 * jnp.sum((y - design @ b) ** 2), np.zeros(60))
+    summary = result.summary()
+    assert summary.trustworthy
+    assert (
+        " ".join(str(summary).split()).count("steps of warmup") <= 2
+    )  # no attempt went to a diagonal metric
+    assert result.events["leapfrogs"].mean() < 32 * result.steps
+    assert_row(summary["x"], covariance @ design.T @ y, np.sqrt(np.diag(covariance)))

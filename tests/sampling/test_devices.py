@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxmc
 from jaxmc.backend import memory
+from jaxmc.backend.layout import Layout
 from jaxmc.sampling import devices, driver
 from tests.sampling.chains import KEY, WALK, compilations, walkers
 
@@ -139,3 +140,10 @@ def test_off_cpu_every_loop_of_the_driver_has_a_known_length(monkeypatch):
     assert unknown_loops() > 0
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert unknown_loops() == 0
+
+
+def test_groups_rounded_up_to_whole_vectors_lose_no_chain():
+    layout = Layout(chains=1025 * 100, groups=100)  # the last group is all padding
+    assert layout.share == 1040
+    numbers = np.arange(layout.chains)
+    np.testing.assert_array_equal(layout.gather(layout.place(numbers)), numbers)
