@@ -24,6 +24,7 @@ def coal(counts):
     )
 
 
+@pytest.mark.slow
 def test_the_change_point_needs_no_conditional(capsys):
     target = from_numpyro(coal, change_point.COUNTS)
     result = jaxmc.sample(KEY, target.kernel(), target.init, 64, 300, 300, record=target.record)

@@ -26,6 +26,7 @@ def test_a_nan_gradient_at_the_start_names_the_parameter(build):
         jaxmc.sample(KEY, kernel, {"a": 1.0, "b": [1.0, 0.0]}, chains=2)
 
 
+@pytest.mark.slow
 def test_nuts_never_runs_to_its_depth_limit_on_a_standard_normal(monkeypatch):
     def longest(step_size, kernel):
         kernel = kernel.replace(scale=step_size)

@@ -6,6 +6,7 @@ pytest.importorskip("zarr")
 pytest.importorskip("resource")
 
 
+@pytest.mark.slow
 def test_a_killed_and_resumed_run_ends_like_an_unbroken_one():
     from experiments import billion_steps
 

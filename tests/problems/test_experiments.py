@@ -83,6 +83,7 @@ def test_oring_proposals(run):
     assert 0.05 < findings["acceptance"][findings["efficiency"].argmax()] < 0.5
 
 
+@pytest.mark.slow
 def test_proposals_matter(run):
     findings = run("proposals_matter")
     for level, share in findings["truncated step"]["below"].items():
@@ -123,6 +124,7 @@ def test_robust_location(run):
     assert efficiency == sorted(efficiency)
 
 
+@pytest.mark.slow
 def test_two_modes(run):
     findings = run("two_modes")
     assert findings["stuck"] < 2 / 3 - LIMIT * 0.5 / 256**0.5
@@ -137,5 +139,6 @@ def test_planets(run):
 
 
 @pytest.mark.parametrize("name", ["reversible_jump", "polynomial_degree"])
+@pytest.mark.slow
 def test_model_choice(run, name):
     assert len(run(name)["means"]) >= 4

@@ -27,6 +27,7 @@ def energy_and_magnetisation(model, state):
 @pytest.mark.parametrize(
     ("side", "chains", "sweeps"), [(4, 256, 2000), (16, 64, 8000), (64, 32, 24_000)]
 )
+@pytest.mark.slow
 def test_ising_energies(side, chains, sweeps):
     checkerboard = 1 - 2 * (np.indices((side, side)).sum(axis=0) % 2)
     for number, (beta, coupling) in enumerate([(0.3, 1), (0.44, 1), (0.6, 1), (0.6, -1)]):
@@ -45,6 +46,7 @@ def test_ising_energies(side, chains, sweeps):
             assert_near(found, exact.ising_by_enumeration(beta)[1], 0.002)
 
 
+@pytest.mark.slow
 def test_ising_experiment():
     findings = ising.main()
     energy, log_z = exact.ising_energy(16, 0.44), exact.ising_log_z(16, 0.44)

@@ -47,6 +47,7 @@ def test_two_devices_resume_one_device_s_warmup_and_agree_with_it(start, tmp_pat
     assert_agree(found, elsewhere.uneven(on_host=False))
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one_and_share_a_checkpoint(start, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
@@ -65,6 +66,7 @@ def test_two_processes_agree_with_one_and_share_a_checkpoint(start, tmp_path):
     assert_agree(extended, elsewhere.sample(50))
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_random_moments_ends_like_an_unbroken_one(start, tmp_path):
     def newest():
         saves = (tmp_path / "run" / "saves").glob("*/zarr.json")
