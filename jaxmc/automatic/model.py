@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
