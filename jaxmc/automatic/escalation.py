@@ -19,7 +19,8 @@ MOST_ATTEMPTS = 7
 # A slice sampler visits every coordinate in turn, which is too slow beyond this many.
 _MOST_FOR_SLICES = 100
 _MOST_FOR_DENSE = 256
-_LONG_WARMUP, _SMALL_STEPS = 400, 0.93
+_LONG_WARMUP = 400
+_SMALLER_STEPS: dict[float | None, float] = {None: 0.93, 0.93: 0.97}  # by target acceptance
 
 _CURVATURE = {"stalls", "stuck", "concerns"}
 
@@ -133,12 +134,13 @@ def next_attempt(
         richer = size <= _MOST_FOR_DENSE and (costly or len(history) > 1)
         return model, longer._replace(metric="dense") if richer else longer
     # The funnel's kernel would make long trajectories longer still.
-    smaller_steps_first = costly and last.reason == "diverged" and same.target_acceptance is None
+    smaller = _SMALLER_STEPS.get(same.target_acceptance)
+    smaller_steps_first = costly and last.reason == "diverged" and smaller
     if same.method is not multiscale_hmc and not smaller_steps_first:
         return model, anew._replace(method=multiscale_hmc, target_acceptance=None)
-    if same.target_acceptance is None:  # the metric carries over, so the warmup can be short
-        warmup = min(history[0].choice.warmup, _LONG_WARMUP // 2)
-        return model, same._replace(target_acceptance=_SMALL_STEPS, warmup=warmup)
+    if same.target_acceptance is None or (smaller and same.method is not multiscale_hmc):
+        # The metric carries over, so the warmup can be short.
+        return model, same._replace(target_acceptance=smaller, warmup=_LONG_WARMUP // 2)
     return model, longer._replace(strict=False)
 
 
