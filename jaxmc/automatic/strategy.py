@@ -11,6 +11,7 @@ from jaxmc.automatic.auto_kernel import Maker, assemble, plan
 from jaxmc.automatic.model import Model
 from jaxmc.backend.compiling import Executable, foreign_cost, program
 from jaxmc.backend.fingerprint import equations
+from jaxmc.backend.machine import cores, on_cpu
 from jaxmc.backend.pytree import is_float
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel, Tree
@@ -20,7 +21,6 @@ from jaxmc.kernels.ensemble import differential_evolution
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.microcanonical import microcanonical
 from jaxmc.kernels.slice.sampler import slice_sampler
-from jaxmc.sampling.devices import cores, on_cpu
 
 # The numbers that a batch of chains should compute in one evaluation of the density. A smaller
 # batch takes no less time, and a larger one pays for more warmups than it needs.

@@ -17,10 +17,10 @@ from jaxmc.backend.captured import ENABLE_FLOAT64
 from jaxmc.backend.compiling import under_trace
 from jaxmc.backend.function import hold
 from jaxmc.backend.host import HostFunction, Rebuild
+from jaxmc.backend.machine import cores
 from jaxmc.backend.pytree import all_finite, named_leaves, scalar_names
 from jaxmc.core.checks import SamplingWarning, describe
 from jaxmc.core.types import Position
-from jaxmc.sampling.devices import cores
 
 PythonDensity = Callable[[Position], ArrayLike]
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxmc.adaptation import tuner
 from jaxmc.backend.compiling import compiled
+from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import PyTree, is_traced
 from jaxmc.core import tally
 from jaxmc.random.bits import Stream
 from jaxmc.results.result import Result
 from jaxmc.sampling import loop
-from jaxmc.sampling.devices import on_cpu
 from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.progress import Progress, draw_shapes
 

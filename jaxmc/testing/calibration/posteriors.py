@@ -14,6 +14,7 @@ from jaxmc.adaptation import tuner
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import Program, program
 from jaxmc.backend.layout import Layout
+from jaxmc.backend.machine import cores, on_cpu
 from jaxmc.backend.memory import largest_batch
 from jaxmc.backend.pytree import Node, PyTree, select
 from jaxmc.core.checks import returned_scalar
@@ -27,7 +28,6 @@ from jaxmc.core.types import KernelState, Key, Position
 from jaxmc.random.bits import Stream
 from jaxmc.results.result import Chains
 from jaxmc.sampling import loop
-from jaxmc.sampling.devices import cores, on_cpu
 
 CHAINS, DRAWS = 4, 50
 
