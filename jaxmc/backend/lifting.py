@@ -17,6 +17,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxmc.backend import captured
 from jaxmc.backend.batching.rules import bind
+from jaxmc.backend.derivatives import bind_for_gradients
 from jaxmc.backend.fingerprint import (
     Fingerprint,
     cost_of,
@@ -39,9 +40,9 @@ def read(values: Values, atom: Any) -> Any:
     return values.get(id(atom), atom.val) if isinstance(atom, Literal) else values[atom]
 
 
-def evaluate(eqns: Iterable[JaxprEqn], values: Values) -> Values:
+def evaluate(eqns: Iterable[JaxprEqn], values: Values, apply: Any = bind) -> Values:
     for eqn in eqns:
-        results = bind(eqn, *(read(values, atom) for atom in eqn.invars))
+        results = apply(eqn, *(read(values, atom) for atom in eqn.invars))
         values.update(zip(eqn.outvars, results, strict=True))
     return values
 
@@ -109,7 +110,7 @@ class Code:
                 values[_place(atom)] = lax.index_in_dim(array, index, 0, False) if scalar else array
         rest = [x for x, flag in zip(self._sources, self._concrete, strict=True) if not flag]
         values.update(zip(rest, arrays[len(self._groups) :], strict=True))
-        evaluate(self.eqns, values)
+        evaluate(self.eqns, values, bind_for_gradients)
         return [read(values, atom) for atom in self.jaxpr.outvars]
 
 

@@ -109,8 +109,8 @@ class Blocks:
     def __init__(self, layout: Layout, draw: PyTree, thin: int, draws: int) -> None:
         self.layout, self._draw, self.rows = layout, draw, np.iinfo(np.int32).max
         if size := size_of(draw) * layout.share:
-            # Batching a few chains copies the block, to move their axis to the front.
-            small = on_cpu() and 1 < layout.share < FEWEST_CHAINS_LAST
+            # A group of a few chains copies its block in every call, to move or drop their axis.
+            small = on_cpu() and layout.chains > 1 and layout.share < FEWEST_CHAINS_LAST
             usual = _SMALL_BLOCK_BYTES if small else _BLOCK_BYTES * (1 if on_cpu() else 16)
             rows = max(
                 usual * layout.threads // (size * layout.groups),

@@ -1,16 +1,17 @@
 """The settings, state, tunables and reports that gradient kernels share. Each has its own step."""
 
 import math
+from functools import partial
 from operator import attrgetter
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc import random
+from jaxmc.backend.derivatives import value_and_gradient
 from jaxmc.backend.pytree import PyTree, static
 from jaxmc.core.accept import Decision, DensityKernel, MetropolisState
 from jaxmc.core.checks import check_fraction
@@ -166,10 +167,10 @@ class GradientKernel(Generic[AnyGradientState], DensityKernel):
     def dynamics(self, position: Position) -> Dynamics:
         """The dynamics of the entries that move, with the others as they are in `position`."""
         like = take(position, self.on)
-        differentiated = jax.value_and_grad(lambda part: self.evaluate_at(position, part))
+        logdensity = partial(self.evaluate_at, position)
 
-        def evaluate(x: Array) -> Point:
-            value, gradient = differentiated(from_vector(x, like))
+        def evaluate(x: Array, is_end: Array | bool = True) -> Point:
+            value, gradient = value_and_gradient(logdensity, from_vector(x, like), is_end)
             return Point(x, value, to_vector(gradient))
 
         return Dynamics(evaluate, as_factor(self.factor, self.dense, like))

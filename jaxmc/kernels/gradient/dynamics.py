@@ -44,7 +44,7 @@ class Integrator(Protocol[PhaseT]):
 
     def half_step(self, z: PhaseT, step_size: Array) -> Array: ...
 
-    def leapfrog(self, z: PhaseT, step_size: Array) -> PhaseT: ...
+    def leapfrog(self, z: PhaseT, step_size: Array, is_end: Array | bool) -> PhaseT: ...
 
 
 class PhasePoint(NamedTuple):
@@ -83,9 +83,10 @@ def diverges(log_weight: Array) -> Array:
 
 
 class Dynamics(NamedTuple):
-    """A target, as the function from a vector to its `Point`, and a metric."""
+    """A target and a metric. `evaluate(x, is_end=True)` is the `Point` at a vector; unless that ends
+    a trajectory, its log density may be left out."""
 
-    evaluate: Callable[[Array], Point]
+    evaluate: Callable[..., Point]
     factor: Factor
 
     def at(self, point: Point, momentum: Array) -> PhasePoint:
@@ -100,7 +101,8 @@ class Dynamics(NamedTuple):
         """The momentum after half a step."""
         return z.momentum + step_size / 2 * self.force(z)
 
-    def leapfrog(self, z: PhasePoint, step_size: Array) -> PhasePoint:
+    def leapfrog(self, z: PhasePoint, step_size: Array, is_end: Array | bool = True) -> PhasePoint:
         momentum = self.half_step(z, step_size)
-        z = self.at(self.evaluate(z.point.x + step_size * self.factor.apply(momentum)), momentum)
+        x = z.point.x + step_size * self.factor.apply(momentum)
+        z = self.at(self.evaluate(x, is_end), momentum)
         return z._replace(momentum=self.half_step(z, step_size))

@@ -60,16 +60,16 @@ class Hamiltonian(GradientKernel[HamiltonianState]):
         self, key: Key, state: StateT, dynamics: Integrator[PhaseT], start: PhaseT, step_size: Array
     ) -> tuple[PhaseT, StateT]:
         """The end of the trajectory, and the state with its record for warmup."""
+        count, origin = jittered(self.leapfrogs, self.max_leapfrogs, state.clock), start.point.x
 
-        def advance(_: Array, carry: tuple[PhaseT, Excursion]) -> tuple[PhaseT, Excursion]:
+        def advance(index: Array, carry: tuple[PhaseT, Excursion]) -> tuple[PhaseT, Excursion]:
             before, excursion = carry
-            after = dynamics.leapfrog(before, step_size)
+            after = dynamics.leapfrog(before, step_size, index + 1 == count)
             if self.axis is not None:
                 momenta = before.momentum, dynamics.half_step(before, step_size), after.momentum
                 excursion = together(excursion.after(self.axis, momenta, step_size))
             return after, excursion
 
-        count, origin = jittered(self.leapfrogs, self.max_leapfrogs, state.clock), start.point.x
         end, excursion = loop_for(count, advance, (start, Excursion.none(origin.dtype)), key)
         return end, state.replace(
             leapfrogs=count, origin=origin, excursion=excursion, clock=state.clock.tick()

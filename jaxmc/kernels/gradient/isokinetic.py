@@ -15,36 +15,47 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.fusing import together
 from jaxmc.core.factors import Factor
 from jaxmc.kernels.gradient.dynamics import Point
 
 
 class IsokineticPoint(NamedTuple):
     """`momentum` and `spare` together are √D·u. `kinetic` is the change so far in the kinetic
-    energy, which is minus the log Jacobian of the turns."""
+    energy, which is minus the log Jacobian of the turns.
+
+    The force has the length `strength`, and makes an angle with u that has this `cosine`. A turn
+    updates that by formula, since in many dimensions a sum is the slowest part of a step.
+    """
 
     point: Point
     momentum: Array
     spare: Array
-    force: Array
     kinetic: Array
-
-
-def _on_sphere(momentum: Array, spare: Array) -> tuple[Array, Array]:
-    stretch = jnp.sqrt((len(momentum) + 1) / (jnp.sum(momentum**2) + spare**2))
-    return stretch * momentum, stretch * spare
+    force: Array
+    strength: Array
+    cosine: Array
 
 
 class Isokinetic(NamedTuple):
-    """A target, as the function from a vector to its `Point`, and a metric."""
+    """A target and a metric, as in `Dynamics`."""
 
-    evaluate: Callable[[Array], Point]
+    evaluate: Callable[..., Point]
     factor: Factor
+
+    def _moved(
+        self, point: Point, momentum: Array, spare: Array, kinetic: Array
+    ) -> IsokineticPoint:
+        force = self.factor.whiten_gradient(point.gradient)
+        strength = jnp.linalg.norm(force)
+        lengths = jnp.where(strength > 0, strength, 1) * (len(force) + 1) ** 0.5
+        cosine = jnp.clip(jnp.sum(force * momentum) / lengths, -1, 1)
+        return IsokineticPoint(point, momentum, spare, kinetic, force, strength, cosine)
 
     def at(self, point: Point, momentum: Array, spare: Array) -> IsokineticPoint:
         """Standard normal `momentum` and `spare` give a uniform direction."""
-        force = self.factor.whiten_gradient(point.gradient)
-        return IsokineticPoint(point, *_on_sphere(momentum, spare), force, jnp.zeros_like(spare))
+        stretch = jnp.sqrt((len(momentum) + 1) / (jnp.sum(momentum**2) + spare**2))
+        return self._moved(point, stretch * momentum, stretch * spare, jnp.zeros_like(spare))
 
     def turned(self, z: IsokineticPoint, time: Array) -> IsokineticPoint:
         """The exact motion of the velocity under a constant force.
@@ -53,24 +64,29 @@ class Isokinetic(NamedTuple):
         (u + (sinh δ + c·(cosh δ − 1))·e) / (cosh δ + c·sinh δ), here written in e^−δ.
         """
         size = len(z.momentum)
-        speed, strength = (size + 1) ** 0.5, jnp.linalg.norm(z.force)
-        direction = z.force / jnp.where(strength > 0, strength, 1)
-        cosine = jnp.clip(jnp.sum(direction * z.momentum) / speed, -1, 1)
-        delta = time * strength * (speed / size)
+        speed = (size + 1) ** 0.5
+        delta = time * z.strength * (speed / size)
         rest = -jnp.expm1(-delta)  # 1 − e^−δ
-        pull = speed * rest * (2 - (1 - cosine) * rest)
-        momentum, spare = _on_sphere(
-            2 * (1 - rest) * z.momentum + pull * direction, 2 * (1 - rest) * z.spare
+        less = (1 - z.cosine) * rest * (1 - rest / 2)  # than 1, for the divisor times e^−δ
+        kept, pull = (1 - rest) / (1 - less), rest * (1 - (1 - z.cosine) * rest / 2) / (1 - less)
+        kept, of_force, cosine, kinetic = together(
+            (
+                kept,
+                speed * pull / jnp.where(z.strength > 0, z.strength, 1),
+                jnp.clip(kept * z.cosine + pull, -1, 1),
+                z.kinetic + size * (delta + jnp.log1p(-less)),
+            )
         )
-        kinetic = size * (delta + jnp.log1p(-(1 - cosine) * rest * (1 - rest / 2)))
-        return z._replace(momentum=momentum, spare=spare, kinetic=z.kinetic + kinetic)
+        momentum = kept * z.momentum + of_force * z.force
+        return z._replace(momentum=momentum, spare=kept * z.spare, kinetic=kinetic, cosine=cosine)
 
     def half_step(self, z: IsokineticPoint, step_size: Array) -> Array:
         """The momentum after half a step."""
         return self.turned(z, step_size / 2).momentum
 
-    def leapfrog(self, z: IsokineticPoint, step_size: Array) -> IsokineticPoint:
+    def leapfrog(
+        self, z: IsokineticPoint, step_size: Array, is_end: Array | bool = True
+    ) -> IsokineticPoint:
         z = self.turned(z, step_size / 2)
-        point = self.evaluate(z.point.x + step_size * self.factor.apply(z.momentum))
-        force = self.factor.whiten_gradient(point.gradient)
-        return self.turned(z._replace(point=point, force=force), step_size / 2)
+        point = self.evaluate(z.point.x + step_size * self.factor.apply(z.momentum), is_end)
+        return self.turned(self._moved(point, z.momentum, z.spare, z.kinetic), step_size / 2)

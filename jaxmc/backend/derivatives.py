@@ -1,0 +1,130 @@
+"""Gradients that leave out the work which only the value needs.
+
+Inside a trajectory the value is not read, and it is often the dearer of the two: the gradient of a
+logistic, Poisson or Student likelihood takes no logarithm.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxmc.backend.batching import analysis
+from jaxmc.backend.batching.rules import Value, bind, name_of
+from jaxmc.backend.fingerprint import equations, has_foreign_rule, results_of
+from jaxmc.backend.machine import on_cpu
+from jaxmc.backend.pytree import PyTree
+from jaxmc.random.varying import varies, vary_like
+
+# A branch around fewer numbers than this saves less time than it takes to compile.
+_WORTH_A_BRANCH = 512
+
+
+def _evaluated(
+    program: analysis.Program, args: Sequence[Value], apply: Callable[..., Sequence[Value]]
+) -> list[Value]:
+    """The results of `program`, with `apply(eqn, *operands)` for each equation. It enters `jit`."""
+    jaxpr = analysis.opened(program)
+    inputs = (*getattr(program, "consts", ()), *args)
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Value]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for eqn in jaxpr.eqns:
+        if name_of(eqn) == "jit":
+            results: Sequence[Value] = _evaluated(analysis.called(eqn), read(eqn.invars), apply)
+        else:
+            results = apply(eqn, *read(eqn.invars))
+        values.update(zip(eqn.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+@jax.custom_jvp
+def _logaddexp(x: Array, y: Array) -> Array:
+    return jnp.logaddexp(x, y)
+
+
+@_logaddexp.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (x, y), (dx, dy) = primals, tangents
+    return _logaddexp(x, y), lax.logistic(x - y) * dx + lax.logistic(y - x) * dy
+
+
+def _is_logaddexp(eqn: JaxprEqn) -> bool:
+    if name_of(eqn) != "custom_jvp_call" or has_foreign_rule(eqn):
+        return False
+    name = analysis.opened(analysis.called(eqn)).debug_info.func_name
+    return name == "logaddexp" and results_of(eqn)[0].dtype.kind == "f"
+
+
+def bind_for_gradients(eqn: JaxprEqn, *operands: Value) -> list[Value]:
+    """As `bind`. But JAX's derivative of `logaddexp`, and so of `softplus` and `log_sigmoid`, reads
+    the value; it gets one that does not."""
+    if _is_logaddexp(eqn):
+        return [_logaddexp(*operands)]
+    if name_of(eqn) == "jit" and any(_is_logaddexp(x) for x, _ in equations(analysis.called(eqn))):
+        return _evaluated(analysis.called(eqn), operands, bind_for_gradients)
+    return bind(eqn, *operands)
+
+
+class _Later:
+    """A result that is not computed yet."""
+
+
+class _Step(NamedTuple):
+    eqn: JaxprEqn
+    operands: Sequence[Value]
+    results: list[_Later]
+
+
+def _leading_to(wanted: list[Value], steps: list[_Step], known: dict[_Later, Value]) -> list[_Step]:
+    needed, kept = set(map(id, wanted)), []
+    for step in reversed(steps):
+        if any(id(x) in needed and x not in known for x in step.results):
+            kept.append(step)
+            needed.update(map(id, step.operands))
+    return kept[::-1]
+
+
+def _computed(wanted: list[Value], steps: list[_Step], known: dict[_Later, Value]) -> list[Value]:
+    """Take those of the `steps` that are needed, and add their results to what is `known`."""
+
+    def read(values: Sequence[Value]) -> list[Value]:
+        return [known[x] if isinstance(x, _Later) else x for x in values]
+
+    for eqn, operands, results in _leading_to(wanted, steps, known):
+        known.update(zip(results, bind(eqn, *read(operands)), strict=True))
+    return read(wanted)
+
+
+def value_and_gradient(
+    function: Callable[[PyTree], Array], x: PyTree, needs_value: Array | bool = True
+) -> tuple[Array, PyTree]:
+    """`jax.value_and_grad(function)(x)`, but the value may be 0 unless the caller `needs_value`."""
+    both = jax.value_and_grad(function)
+    if needs_value is True or not on_cpu() or varies(needs_value):  # a GPU waits at each branch
+        return both(x)
+    program, (leaves, structure) = jax.make_jaxpr(both)(x), jax.tree.flatten(x)
+    if program.effects:
+        return both(x)
+    steps: list[_Step] = []
+    known: dict[_Later, Value] = {}
+
+    def put_off(eqn: JaxprEqn, *operands: Value) -> list[_Later]:
+        steps.append(_Step(eqn, operands, [_Later() for _ in eqn.outvars]))
+        return steps[-1].results
+
+    value, *gradient = _evaluated(program, leaves, put_off)
+    gradient = jax.tree.unflatten(structure, _computed(gradient, steps, known))
+    rest = [x for step in _leading_to([value], steps, known) for x in results_of(step.eqn)]
+    if sum(each.size for each in rest) < _WORTH_A_BRANCH:
+        return _computed([value], steps, known)[0], gradient
+    return lax.cond(
+        needs_value,
+        lambda: vary_like(_computed([value], steps, dict(known))[0], x, program.consts),
+        lambda: vary_like(jnp.zeros((), program.out_avals[0].dtype), x, program.consts),
+    ), gradient
