@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxmc.adaptation.tuner import Tuning
 from jaxmc.automatic.model import Model, as_model, has_walls, is_nearly_normal
 from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice, floats_in
 from jaxmc.backend.pytree import is_float
@@ -21,6 +22,8 @@ _MOST_FOR_SLICES = 100
 _MOST_FOR_DENSE = 256
 _LONG_WARMUP = 400
 _SMALLER_STEPS: dict[float | None, float] = {None: 0.93, 0.93: 0.97}  # by target acceptance
+
+_SETTLED = 1.3  # the largest ratio between two values of a scale that are about the same
 
 _CURVATURE = {"stalls", "stuck", "concerns"}
 
@@ -41,6 +44,7 @@ class Outcome(NamedTuple):
         needed_steps: about how many steps it would have needed for the target.
         divergences, leapfrogs: the share of its steps that diverged, and their mean length.
         reach: how widely its draws ranged, on a log scale for each scalar.
+        stretch: how many times as long its trajectories should have been, if much longer.
     """
 
     choice: Choice
@@ -52,6 +56,7 @@ class Outcome(NamedTuple):
     leapfrogs: float
     reach: np.ndarray
     noncentred: bool
+    stretch: float | None
 
 
 def reach_of(result: Result) -> np.ndarray:
@@ -77,7 +82,18 @@ def explodes(history: Sequence[Outcome]) -> bool:
     return len(history) >= 3 and runs_away(history[-3:], _RUNNING_AWAY)
 
 
-def is_settled(history: Sequence[Outcome]) -> bool:
+def has_settled(tuning: Tuning | None, setting: str = "") -> bool:
+    """Whether every scale, or each whose name ends in `setting`, was about the same in the third
+    quarter of the warmup as at its end."""
+    for name, path in () if tuning is None else tuning.values.items():
+        third, fourth = np.array_split(np.log(path[len(path) // 2 :]), 2)
+        change = np.median(np.abs(third.mean(axis=0) - fourth.mean(axis=0)))
+        if name.endswith(setting) and change > np.log(_SETTLED):
+            return False
+    return True
+
+
+def has_stopped_improving(history: Sequence[Outcome]) -> bool:
     """Whether more warmup has stopped making the chains faster."""
     needs = [x.needed_steps for x in history[-3:] if x.reason == "slow"]
     return len(needs) == 3 and needs[2] > needs[0] / 2
@@ -104,8 +120,9 @@ def next_attempt(
     is_last = len(history) + 1 == MOST_ATTEMPTS
     same = last.choice._replace(
         from_start=False,
+        stretch=None,
         strict=last.choice.strict and not is_last,
-        patient=is_last or is_settled(history),
+        patient=is_last or has_stopped_improving(history),
     )
     longer = same._replace(warmup=2 * same.warmup)
     anew = same._replace(warmup=max(same.warmup, _LONG_WARMUP))
@@ -130,6 +147,9 @@ def next_attempt(
         )
         if costly:
             return model, same
+    was_warmed_again = len(history) > 1 and history[-2].stretch
+    if not curved and last.stretch and (was_warmed_again or has_settled(result.tuning, "scale")):
+        return model, same._replace(stretch=last.stretch)
     if not curved:
         richer = size <= _MOST_FOR_DENSE and (costly or len(history) > 1)
         return model, longer._replace(metric="dense") if richer else longer

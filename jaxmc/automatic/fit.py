@@ -89,10 +89,19 @@ def _tuned_values(kernel: Kernel, positions: Position) -> Tree:
     return jax.tree.map(lambda tunable: tunable.value, tunables, is_leaf=is_tunable)
 
 
+def _stretched(values: Tree, stretch: float) -> Tree:
+    def of_leaf(path: Sequence[object], value: np.ndarray) -> np.ndarray:
+        return value * stretch if path[-1:] == (jax.tree_util.DictKey("leapfrogs"),) else value
+
+    return jax.tree.map_with_path(of_leaf, values)
+
+
 def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
     def attempt(outcome: Outcome) -> str:
         coordinates = ", non-centred" * outcome.noncentred
-        return f"{outcome.words}{coordinates}, {outcome.choice.warmup:,} steps of warmup"
+        stretch = outcome.choice.stretch
+        longer = f", trajectories {stretch:.1f} times as long" if stretch else ""
+        return f"{outcome.words}{coordinates}, {outcome.choice.warmup:,} steps of warmup{longer}"
 
     chosen = f"fit chose {chains:,} chains of {attempt(history[-1])}."
     tried = [f"{attempt(x)} ({_REASONS.get(x.reason, 'a check failed')})" for x in history[:-1]]
@@ -194,7 +203,7 @@ def fit(
             layout=layout,
             recording=as_recording(model.record).replace(keeps_statistics=True),
             optimizer=as_optimizer(None),
-            warmup=choice.warmup,
+            warmup=0 if choice.stretch else choice.warmup,
             thin=thin,
             short_warmup=_SHORT_WARMUP,
             effort=_effort(kernel, states, chains, history),
@@ -212,7 +221,7 @@ def fit(
         if result is not None and not latest._count:  # the time ran out in its warmup
             result = result.replace(stopped_by="seconds")
             break
-        result = latest
+        result = latest.replace(tuning=result.tuning) if choice.stretch and result else latest
         history.append(monitor.outcome(result, words, model.noncentred))
         if result.stopped_by in ("ess", "seconds", "interrupt"):
             break
@@ -225,7 +234,8 @@ def fit(
         tuned = goes_on and (choice.method, choice.metric) == (before.method, before.metric)
         kernel, words = choice.kernel(model, tuned)
         if tuned:
-            kernel = kernel.tuned(_tuned_values(result._kernel, result.state.position))
+            values = _tuned_values(result._kernel, result.state.position)
+            kernel = kernel.tuned(_stretched(values, choice.stretch or 1))
         starts = PerChain(result.state.position, ()) if goes_on else spread_out(key, model, chains)
         states = first_states(key, kernel, starts, chains)
 

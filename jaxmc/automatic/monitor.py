@@ -5,8 +5,7 @@ from collections.abc import Callable, Mapping
 import jax
 import numpy as np
 
-from jaxmc.adaptation.tuner import Tuning
-from jaxmc.automatic.escalation import Outcome, reach_of
+from jaxmc.automatic.escalation import Outcome, has_settled, reach_of
 from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice
 from jaxmc.backend.pytree import PyTree, one_chain, same_structure
 from jaxmc.core import traits
@@ -44,6 +43,9 @@ _USUAL_FUNNEL = 32  # dimensions
 _SUSPECTS, _BATCHES = 8, 8
 _MOST_CHAINS, _MOST_SCREENED, _BLOCK = 256, 512, 2**20
 
+# Thinning to this many draws for each effective one hardly changes the ESS, and saves time.
+_DRAWS_A_LOOK = 10
+
 # Draws that alternate about the mean have a large bulk ESS and still a poor spread.
 _SHARE_FOR_SPREAD = 0.8
 
@@ -58,7 +60,11 @@ _CURABLE, _PATIENCE = {"few", "short", "unmixed", "tails"}, 4
 
 # More warmup is the better buy if the draws would take this many times as long as it did, beyond
 # the steps that the best tuning needs. If the scales have settled, it is much less likely to help.
-_WARMUPS, _WARMUPS_IF_SETTLED, _FEWEST_STEPS_A_DRAW, _SETTLED = 6, 50, 2.5, 1.3
+_WARMUPS, _WARMUPS_IF_SETTLED, _FEWEST_STEPS_A_DRAW = 6, 50, 2.5
+
+# A chain diffuses along a direction that is far wider than its trajectories are long. Stretching
+# them s times then saves s² steps, until an effective draw takes about this many.
+_STEPS_IF_STRETCHED, _LEAST_STRETCH, _MOST_STRETCH = 5, 1.6, 3
 
 # The steps, over all chains, that the last attempt may take for each effective draw.
 _MOST_STEPS_A_DRAW = 400
@@ -72,8 +78,9 @@ def _batch_variances(values: np.ndarray) -> np.ndarray:
     return values.mean(axis=2, dtype=float).var(axis=(0, 1))
 
 
-def smallest_ess(draws: PyTree) -> tuple[float, float]:
-    """About the smallest bulk ESS of any scalar, and that of its distance from its mean."""
+def smallest_ess(draws: PyTree, thin: int = 1) -> tuple[float, float]:
+    """About the smallest bulk ESS of any scalar, and that of its distance from its mean, if one
+    draw in `thin` were kept."""
     leaves = [np.asarray(leaf)[:_MOST_CHAINS] for leaf in jax.tree.leaves(draws)]
     suspects: tuple[list[tuple[float, np.ndarray]], ...] = [], []
     with np.errstate(all="ignore"):
@@ -93,8 +100,8 @@ def smallest_ess(draws: PyTree) -> tuple[float, float]:
                     found += [
                         (ratios[i], leaf[..., first + i]) for i in np.argsort(-ratios)[:_SUSPECTS]
                     ]
-        bulk = _smallest(suspects[0], lambda x: x)
-        spread = _smallest(suspects[1], lambda x: np.abs(x - x.mean()))
+        bulk = _smallest(suspects[0], lambda x: x[:, ::thin])
+        spread = _smallest(suspects[1], lambda x: np.abs(x[:, ::thin] - x.mean()))
     share = len(jax.tree.leaves(draws)[0]) / len(leaves[0])
     return share * bulk, share * spread
 
@@ -144,15 +151,6 @@ def has_funnel(result: Result) -> bool:
     return _varies(kernel, first_states(jax.random.key(0), kernel, starts, _FUNNEL_DRAWS), 1)
 
 
-def has_settled(tuning: Tuning) -> bool:
-    """Whether every scale was about the same in the third quarter of the warmup as at its end."""
-    for path in tuning.values.values():
-        third, fourth = np.array_split(np.log(path[len(path) // 2 :]), 2)
-        if np.median(np.abs(third.mean(axis=0) - fourth.mean(axis=0))) > np.log(_SETTLED):
-            return False
-    return True
-
-
 class Monitor(Stopping):
     """Looks at the draws at fixed counts, so that a resumed attempt ends as an unbroken one.
 
@@ -188,8 +186,23 @@ class Monitor(Stopping):
         unit = 1 << (bits if draws <= _FEWEST_STEPS else bits - 4)
         return -(-max(draws, _FIRST_LOOK) // unit) * unit
 
+    def _stretch(self, result: Result) -> float | None:
+        """How many times as long its trajectories should be, if that is worth another attempt."""
+        steps_a_draw = self.needed_steps * result._chain_count / self.target
+        leapfrogs = counted(result, "leapfrogs") / (result.steps * result._chain_count)
+        in_funnel = self.choice.method is multiscale_hmc  # where the energy is what moves slowly
+        if self.choice.stretch or self.choice.patient or in_funnel or not leapfrogs:
+            return None
+        room = self.choice.max_leapfrogs / 1.5 / leapfrogs
+        stretch = min(np.sqrt(steps_a_draw / _STEPS_IF_STRETCHED), _MOST_STRETCH, room)
+        return float(stretch) if stretch >= _LEAST_STRETCH else None
+
     def _is_slow(self, result: Result) -> bool:
-        if result.steps < self.choice.warmup or self.needed_steps < 2 * result.steps:
+        if self.needed_steps < 2 * result.steps:
+            return False
+        if result.steps >= _FEWEST_STEPS and self._stretch(result):
+            return True
+        if result.steps < self.choice.warmup:
             return False
         if self.choice.patient or (has_settled(result.tuning) and not self._has_other_coordinates):
             return self.needed_steps > self.most_steps
@@ -205,7 +218,8 @@ class Monitor(Stopping):
     def _smallest_ess(self, result: Result, count: int) -> tuple[float, float]:
         if count not in self._sizes:
             first = jax.tree.map(lambda x: x[:, :count], result.draws)
-            self._sizes[count] = smallest_ess(first)
+            enough = max(_DRAWS_A_LOOK * self.target / result._chain_count, _FEWEST_STEPS)
+            self._sizes[count] = smallest_ess(first, max(1, int(count / enough)))
         return self._sizes[count]
 
     def _is_far_from_done(self, result: Result) -> bool:
@@ -256,4 +270,5 @@ class Monitor(Stopping):
         return Outcome(
             *(self.choice, words, reason, frozenset(faults), self.needed_steps),
             *(divergences, leapfrogs, reach_of(result), noncentred),
+            stretch=self._stretch(result) if reason == "slow" else None,
         )

@@ -36,7 +36,7 @@ _MOVES_A_DIMENSION = 32  # for a dense one
 _SMALL, _LARGE, _MANY_CHAINS = 32, 128, 256
 
 # Under a metric that is not learned yet, the best trajectory can be hundreds of steps long.
-_EARLY_LEAPFROGS, LONG_TRAJECTORY = 32, 64
+_EARLY_LEAPFROGS, LONG_TRAJECTORY, _MOST_LEAPFROGS = 32, 64, 512
 
 # On the host every evaluation counts, and each chain pays for its own way into the target. Fewer
 # chains than this save little more, and their disagreement would say less.
@@ -51,7 +51,8 @@ class Choice(NamedTuple):
 
     While `strict`, a few divergences end the attempt. Unless it is `patient`, so does slow mixing.
     The chains go on from where the last attempt left them, unless it is `from_start`. A metric that
-    is `on_trial` is given up if its trajectories are long.
+    is `on_trial` is given up if its trajectories are long. With a `stretch` there is no warmup: the
+    last attempt's kernel goes on, with trajectories that many times as long.
     """
 
     method: Callable[..., Kernel]
@@ -62,10 +63,15 @@ class Choice(NamedTuple):
     patient: bool = False
     from_start: bool = False
     on_trial: bool = False
+    stretch: float | None = None
 
     @property
     def takes_gradients(self) -> bool:
         return self.method not in (slice_sampler, differential_evolution)
+
+    @property
+    def max_leapfrogs(self) -> int:
+        return 2 * LONG_TRAJECTORY if self.on_trial else _MOST_LEAPFROGS
 
     def maker(self, tuned: bool) -> Maker:
         if self.method is slice_sampler:
@@ -74,10 +80,9 @@ class Choice(NamedTuple):
             return partial(differential_evolution, independence=True)
         options: Tree = {
             "metric": self.metric,
-            "early_leapfrogs": None if tuned else _EARLY_LEAPFROGS,
+            "early_leapfrogs": self.max_leapfrogs if tuned else _EARLY_LEAPFROGS,
+            "max_leapfrogs": self.max_leapfrogs,
         }
-        if self.on_trial:
-            options["max_leapfrogs"] = 2 * LONG_TRAJECTORY
         if self.target_acceptance is not None:
             options["target_acceptance"] = self.target_acceptance
         return partial(self.method, **options)

@@ -18,6 +18,7 @@ MAX_THREADS = 8
 # Below this many draws a scalar, the time goes to the interpreter and threads only contend.
 THREADED_DRAWS = 2**16
 CACHED_DRAWS = 2**17
+_ROW_OF_SCALARS = 8  # as many as fill a cache line
 
 
 def check_method(method: str, known: Collection[str]) -> None:
@@ -67,32 +68,33 @@ def _as_draws(leaf: Any, name: str) -> np.ndarray:
     return array
 
 
-def each_scalar(function: Callable[[int, np.ndarray], Any], x: np.ndarray) -> Iterator[Any]:
-    """`function(index, draws)` of each scalar's contiguous `(chains, draws)` floats, in order."""
+def each_block(
+    function: Callable[[slice, np.ndarray], Any], x: np.ndarray, is_vectorised: bool = True
+) -> Iterator[Any]:
+    """`function(scalars, draws)` of contiguous floats `(scalars, chains, draws)`, in order. A block
+    fits the cache, or else holds one scalar."""
     scalars, size = math.prod(x.shape[2:]), x.shape[0] * x.shape[1]
+    step = max(1, CACHED_DRAWS // size)
+    # Long scalars are copied out many at a time, so that memory is read only once.
+    batch = step if step >= _ROW_OF_SCALARS else step * max(1, BATCH_DRAWS // (size * step))
 
-    def quietly(index: int, draws: np.ndarray) -> Any:
+    def copied(first: int, apply: Any = map) -> np.ndarray:
+        return _scalars_first(x, np.arange(first, min(first + batch, scalars)), apply)
+
+    def quietly(first: int, draws: np.ndarray) -> Any:
         with np.errstate(all="ignore"):
-            return function(index, draws)
+            return function(slice(first, first + len(draws)), draws)
 
-    batch = max(1, BATCH_DRAWS // size)
     with ThreadPoolExecutor(min(cores(), MAX_THREADS)) as pool:
-        apply: Any = pool.map if size >= THREADED_DRAWS and scalars > 1 else map
+        threaded = scalars > step and (is_vectorised or size >= THREADED_DRAWS)
+        apply: Any = pool.map if threaded else map
+        if step >= _ROW_OF_SCALARS:
+            yield from apply(lambda first: quietly(first, copied(first)), range(0, scalars, step))
+            return
         for first in range(0, scalars, batch):
-            indices = np.arange(first, min(first + batch, scalars))
-            yield from apply(quietly, indices, _scalars_first(x, indices, apply))
-
-
-def each_block(function: Callable[[np.ndarray], Any], x: np.ndarray) -> Iterator[Any]:
-    """`function` of the floats `(scalars, chains, draws)`, in blocks that fit the cache."""
-    scalars, step = math.prod(x.shape[2:]), max(1, CACHED_DRAWS // (x.shape[0] * x.shape[1]))
-
-    def quietly(first: int) -> Any:
-        with np.errstate(all="ignore"):
-            return function(_scalars_first(x, np.arange(first, min(first + step, scalars)), map))
-
-    with ThreadPoolExecutor(min(cores(), MAX_THREADS)) as pool:
-        yield from (pool.map if scalars > step else map)(quietly, range(0, scalars, step))
+            draws = copied(first, apply)
+            blocks = np.split(draws, range(step, len(draws), step))
+            yield from apply(quietly, range(first, scalars, step), blocks)
 
 
 def map_scalars(
@@ -101,7 +103,8 @@ def map_scalars(
     """`statistic` of each scalar, in the shape `shape + x.shape[2:]`. NaN if there are no draws."""
     results = np.full((*shape, math.prod(x.shape[2:])), np.nan)
     if x.size:
-        for index, value in enumerate(each_scalar(lambda _, draws: statistic(draws), x)):
+        blocks = each_block(lambda _, draws: list(map(statistic, draws)), x, is_vectorised=False)
+        for index, value in enumerate(value for block in blocks for value in block):
             results[..., index] = value
     return results.reshape(shape + x.shape[2:])[()]
 

@@ -23,7 +23,7 @@ def describe(x: Any) -> dict[str, np.ndarray]:
     """
     x = np.asarray(x)
     if x.shape[0] * x.shape[1] < SINGLE_PRECISION_DRAWS and x.size and x.shape[1] >= MIN_DRAWS:
-        rows = np.concatenate(list(each_block(_describe_together, x)))
+        rows = np.concatenate(list(each_block(lambda _, draws: _describe_together(draws), x)))
         table = rows.T.reshape(len(COLUMNS), *x.shape[2:])
     else:
         table = map_scalars(describe_scalar, x, (len(COLUMNS),))

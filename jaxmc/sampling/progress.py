@@ -123,12 +123,15 @@ def draw_shapes(settings: Settings, states: KernelState) -> PyTree:
     return shapes_from(Recording.draw, settings.recording, settings.kernel, one_chain(states))
 
 
-def result_of(settings: Settings, progress: Progress, draws: Callable[[int], PyTree]) -> Result:
+def result_of(
+    settings: Settings, progress: Progress, draws: Callable[[int], PyTree], is_final: bool = True
+) -> Result:
+    """One that is only looked at, between chunks, leaves the chains on the host."""
     assert settings.recording is not None
     assert progress.events is not None
     thin, first, history = settings.thin, settings.first_step, progress.warmup
     count, kernel = progress.step // thin - first // thin, tuned_kernel(settings, history)
-    chains = jax.device_put(progress.chains())
+    chains = jax.device_put(progress.chains()) if is_final else progress.chains()
     result = Result._of(
         kernel,
         settings.recording,

@@ -4,7 +4,7 @@ one of those phases each."""
 import contextlib
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 import jax
 import optax
@@ -163,11 +163,12 @@ def sample_from(
     now = (start_warmup if settings.warmup else start_sampling)(settings, states)
     store: Store
 
-    def result(draws: Callable[[int], PyTree]) -> Result:
-        return result_of(settings, now, draws).replace(_starts=states.position)
+    def result(is_final: bool = True) -> Result:
+        draws = store.read if is_final else store.view
+        return result_of(settings, now, draws, is_final).replace(_starts=states.position)
 
     def target_met() -> str | None:
-        return stopping.target_met(now.step, settings.thin, steps, lambda: result(store.view))
+        return stopping.target_met(now.step, settings.thin, steps, lambda: result(False))
 
     def save(if_due: bool = False) -> None:
         if checkpoint is not None and (checkpoint.due() or not if_due):
@@ -185,7 +186,7 @@ def sample_from(
                     if now.step < settings.warmup and stopping.out_of_time():
                         save()
                         now = end_warmup(settings, now)
-                        return result(store.read).replace(stopped_by="seconds")
+                        return result().replace(stopped_by="seconds")
                 now = end_warmup(settings, now)
             if not (stopped_by := target_met()):
                 chunks = keep_draws(settings, now, steps, store, stopping.pauses(settings.thin))
@@ -204,7 +205,7 @@ def sample_from(
             if checkpoint is not None or now.phase == "warmup" or now.step < settings.thin:
                 raise
             stopped_by = "interrupt"
-        return result(store.read).replace(
+        return result().replace(
             stopped_by=stopped_by or ("steps" if now.step == steps else "seconds")
         )
 

@@ -16,7 +16,7 @@ __all__ = ["ONE_CALL_SECONDS", "Routine", "is_quick", "translate"]
 _MOST_LEFT_TO_JAX = 8
 
 # What a repeated call may lose, which would have nothing to compile.
-ONE_CALL_SECONDS = 0.03
+ONE_CALL_SECONDS = 0.1
 
 
 def is_quick(routine: Routine, seconds: float = ONE_CALL_SECONDS) -> bool:

@@ -83,8 +83,8 @@ def diverges(log_weight: Array) -> Array:
 
 
 class Dynamics(NamedTuple):
-    """A target and a metric. `evaluate(x, is_end=True)` is the `Point` at a vector; unless that ends
-    a trajectory, its log density may be left out."""
+    """A target and a metric. `evaluate(x, is_end=True)` is the `Point` at a vector; unless that
+    ends a trajectory, its log density may be left out."""
 
     evaluate: Callable[..., Point]
     factor: Factor

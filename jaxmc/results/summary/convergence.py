@@ -5,6 +5,9 @@ R-hat above 1.01 is put to a test: each chain is cut into segments, and the diff
 chains are compared with those between the segments of one chain (an analysis of variance). Each
 test is made for the scalar and for its distance from the centre, at an error rate that is shared
 among all scalars of the summary (Bonferroni).
+
+The tests that every scalar must take accept a leading axis of scalars, since one at a time they
+would spend longer in the interpreter than in NumPy.
 """
 
 from typing import NamedTuple
@@ -12,11 +15,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtri, stdtrit
 
+from jaxmc.diagnostics.spectrum import Statistic
 from jaxmc.results.summary.table import Row
 
 RHAT_LIMIT = 1.01
 FEWEST_EFFECTIVE_DRAWS = 400
 MANY_CHAINS = 64  # enough for the chains themselves to be a sample
+
+_EACH = -2, -1  # the axes of one scalar
 
 _CHANCE_DISAGREEMENT = 2e-3  # error rates, for a whole summary
 _CHANCE_DRIFT = 1e-4
@@ -53,22 +59,27 @@ def segment_count(chains: int) -> int:
     return max(4, _FEWEST_SEGMENTS // chains)
 
 
-def segments_of(draws: np.ndarray, earlier: np.ndarray | None, row: Row) -> list[Segments]:
-    """Of the draws and their distances from the median, both clipped against heavy tails."""
-    count = min(segment_count(len(draws)), draws.shape[1])
-    draws = draws[:, :: max(1, min(draws.size // _DRAWS_IN_SEGMENTS, draws.shape[1] // 32))]
-    draws = draws[:, draws.shape[1] % count :]
-    ends = (row.q5, row.q95) if row.q5 < row.q95 else (-np.inf, np.inf)
-    level = np.clip(draws, *ends) - row.median
-    unit = np.abs(level).max() or 1
+def segments_of(draws: np.ndarray, earlier: np.ndarray | None, rows: Row) -> list[Segments]:
+    """Of the draws `(scalars, chains, draws)` and their distances from the median, both clipped
+    against heavy tails."""
+    chains, length = draws.shape[1:]
+    count = min(segment_count(chains), length)
+    draws = draws[..., :: max(1, min(chains * length // _DRAWS_IN_SEGMENTS, length // 32))]
+    draws = draws[..., draws.shape[-1] % count :]
+    q5, median, q95 = (x[:, None, None] for x in (rows.q5, rows.median, rows.q95))
+    ends = np.where(q5 < q95, q5, -np.inf), np.where(q5 < q95, q95, np.inf)
+    level = np.clip(draws, *ends) - median
+    unit = np.abs(level).max(axis=_EACH, keepdims=True)
+    unit[unit == 0] = 1
     level, found = (level / unit).astype(np.float32), []
     for fold in (np.positive, np.abs):
         values = fold(level)
-        mean, deviation = values.mean(dtype=float), values.std(dtype=float)
-        deviation = deviation if deviation > 1e-6 * abs(mean) else np.inf
-        means = values.reshape(len(values), count, -1).mean(axis=2)
-        before = None if earlier is None else fold(np.clip(earlier, *ends) - row.median) / unit
-        before = None if before is None else (before - mean) / deviation
+        mean, deviation = (f(values, _EACH, float, keepdims=True) for f in (np.mean, np.std))
+        deviation = np.where(deviation > 1e-6 * abs(mean), deviation, np.inf)
+        means, before = values.reshape(len(values), chains, count, -1).mean(axis=-1), None
+        if earlier is not None:
+            before = fold(np.clip(earlier[..., None], *ends) - median) / unit
+            before = ((before - mean) / deviation)[..., 0]
         found.append(Segments((means - mean) / deviation, before))
     return found
 
@@ -78,38 +89,40 @@ class _Variation(NamedTuple):
 
     of_chains: np.ndarray
     of_time: np.ndarray
-    noise: float  # the variance of a segment's mean
+    noise: Statistic  # the variance of a segment's mean
     freedom: float  # the noise's degrees of freedom
-    kurtosis: float  # in excess of the normal's, or 0
+    kurtosis: Statistic  # in excess of the normal's, or 0
 
     @staticmethod
     def of(means: np.ndarray) -> "_Variation":
-        if len(means) == 1:  # a lone chain's halves stand in for two
-            means = means[:, means.size % 2 :].reshape(2, -1)
-        means = means - means.mean()
-        of_chains, of_time = means.mean(axis=1), means.mean(axis=0)
-        squares = (means - of_chains[:, None] - of_time) ** 2
-        freedom = (len(of_chains) - 1) * (len(of_time) - 1)
-        kurtosis = np.fmax(np.mean(squares**2) / squares.mean() ** 2 - 3, 0)
-        return _Variation(of_chains, of_time, squares.sum() / freedom, freedom, kurtosis)
+        if means.shape[-2] == 1:  # a lone chain's halves stand in for two
+            means = means[..., means.shape[-1] % 2 :].reshape(*means.shape[:-2], 2, -1)
+        means = means - means.mean(axis=_EACH, keepdims=True)
+        of_chains, of_time = means.mean(axis=-1), means.mean(axis=-2)
+        squares = (means - of_chains[..., None] - of_time[..., None, :]) ** 2
+        freedom = (means.shape[-2] - 1) * (means.shape[-1] - 1)
+        kurtosis = np.fmax(np.mean(squares**2, _EACH) / squares.mean(_EACH) ** 2 - 3, 0)
+        return _Variation(of_chains, of_time, squares.sum(_EACH) / freedom, freedom, kurtosis)
 
-    def exceeds_noise(self, effects: np.ndarray, rate: float) -> bool:
+    def exceeds_noise(self, effects: np.ndarray, rate: float) -> Statistic:
         """An F-test, with fewer degrees of freedom if rare excursions make the tails heavy."""
-        averaged = len(self.of_chains) * len(self.of_time) / len(effects)
-        above = max(1, (len(effects) - 1) / (1 + self.kurtosis / 2))
+        averaged = self.of_chains.shape[-1] * self.of_time.shape[-1] / effects.shape[-1]
+        above = np.maximum(1, (effects.shape[-1] - 1) / (1 + self.kurtosis / 2))
         limit = fdtri(above, self.freedom / (1 + self.kurtosis / 2), 1 - rate)
-        return averaged * effects.var(ddof=1) > _CORRELATION_ALLOWANCE * limit * self.noise
+        return averaged * effects.var(-1, ddof=1) > _CORRELATION_ALLOWANCE * limit * self.noise
 
 
-def _drifts(means: np.ndarray, rate: float) -> bool:
+def drifts(segments: list[Segments], tests: int) -> Statistic:
     """Whether all chains together change over the run."""
-    if len(means) < MANY_CHAINS // 2:
-        variation = _Variation.of(means)
-        return variation.exceeds_noise(variation.of_time, rate)
-    # With enough chains a paired t-test has power, and it assumes nothing of the autocorrelation.
-    change = means[:, -1] - means[:, 0]
-    limit = -stdtrit(len(change) - 1, rate / 2)
-    return abs(change.mean()) > limit * change.std(ddof=1) / np.sqrt(len(change))
+    found, rate = np.False_, _CHANCE_DRIFT / (2 * tests)
+    for means, _ in segments:
+        if (chains := means.shape[-2]) < MANY_CHAINS // 2:
+            variation = _Variation.of(means)
+            found |= variation.exceeds_noise(variation.of_time, rate)
+        else:  # now a paired t-test has power, and it assumes nothing of the autocorrelation
+            change, limit = means[..., -1] - means[..., 0], -stdtrit(chains - 1, rate / 2)
+            found |= abs(change.mean(-1)) > limit * change.std(-1, ddof=1) / np.sqrt(chains)
+    return found
 
 
 def _covariance(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
@@ -152,49 +165,58 @@ def _mixing(segments: Segments, rate: float) -> str | None:
     return "correlated" if exploring and of_warmup < _SHORT_WARMUP else "unmixed"
 
 
-def _stuck(resting: np.ndarray, segments: list[Segments]) -> np.ndarray:
-    """The chains that stay in one place in every segment, as no other does in any."""
-    still = resting.all(axis=1)
-    others = resting[~still]
-    stuck = still & (still.sum() > others.sum() < 0.05 * others.size)
-    for means, _ in segments:
+def stuck(resting: np.ndarray, segments: list[Segments]) -> np.ndarray:
+    """For each chain, whether it stays in one place in every segment, as no other does in any."""
+    still = resting.all(axis=-1)
+    others = np.sum(resting & ~still[..., None], _EACH)
+    chances = np.sum(~still, -1) * resting.shape[-1]
+    found = still & ((others < still.sum(-1)) & (others < 0.05 * chances))[..., None]
+    for means, _ in (each for each in segments if each.means.shape[-1] >= 4):
+        deviation = means.std(axis=_EACH)[..., None]
+        away = np.maximum(means.min(axis=-1), -means.max(axis=-1)) > np.maximum(1, 4 * deviation)
         # Segments that vary so little are many autocorrelation times long.
-        if means.shape[1] >= 4 and (deviation := means.std()) < 0.4:
-            stuck |= np.maximum(means.min(axis=1), -means.max(axis=1)) > max(1, 4 * deviation)
-    return np.flatnonzero(stuck)
+        found |= away & (deviation < 0.4)
+    return found
 
 
-def tail_mobility(draws: np.ndarray, row: Row) -> float:
+def tail_mobility(draws: np.ndarray, rows: Row) -> np.ndarray:
     """How often chains move from the outer 1% of a tail, against how often they do in all.
 
     A kernel that cannot enter a region, such as a funnel's neck, stalls at its edge. All chains
     then miss the same mass, so that they agree. The result is 1 if there are too few moves to tell.
     """
-    draws = draws[:: max(1, min(draws.size // _DRAWS_IN_SEGMENTS, len(draws) // MANY_CHAINS))]
-    values, moved = draws[:, :-1], draws[:, 1:] != draws[:, :-1]
-    moves, rates = np.count_nonzero(moved), []
-    if moves == moved.size or moves < 20 * _FEWEST_IN_TAILS:
-        return 1.0
-    for sign, tail in ((1, values <= row.q5), (-1, values >= row.q95)):
-        count = int(moved.size * max(0.01, _FEWEST_IN_TAILS / moves))
-        depths = np.sort(sign * values[tail])[:count]
-        outer = sign * values <= depths.max(initial=-np.inf)
+    scalars, chains, length = draws.shape
+    draws = draws[:, :: max(1, min(chains * length // _DRAWS_IN_SEGMENTS, chains // MANY_CHAINS))]
+    values, moved = draws[..., :-1], draws[..., 1:] != draws[..., :-1]
+    moves, size, rate = np.count_nonzero(moved, _EACH), moved[0].size, np.full(scalars, np.inf)
+    if not np.any(telling := (moves < size) & (moves >= 20 * _FEWEST_IN_TAILS)):
+        return np.ones(scalars)
+    counts = np.where(telling, size * np.maximum(0.01, _FEWEST_IN_TAILS / moves), 0).astype(int)
+    most = counts.max()
+    for signed, limit in ((values, rows.q5), (-values, -rows.q95)):
+        depths = np.sort(np.partition(signed.reshape(scalars, -1), most)[:, :most])
+        in_tail = (np.arange(most) < counts[:, None]) & (depths <= limit[:, None])
+        outer = signed <= depths.max(axis=1, where=in_tail, initial=-np.inf)[:, None, None]
         # A value that several chains share is an atom of the target, where resting is natural.
-        if 0 < outer.any(axis=1).sum() <= len(np.unique(depths)):
-            rates.append(moved[outer].mean())
-    return min(rates, default=np.inf) * moved.size / moves
+        distinct = np.sum(in_tail & (np.diff(depths, prepend=np.nan) != 0), axis=1)
+        judged = (distinct > 0) & (outer.any(axis=-1).sum(axis=-1) <= distinct)
+        share = np.count_nonzero(moved & outer, _EACH) / np.count_nonzero(outer, _EACH)
+        np.minimum(rate, share, out=rate, where=judged)
+    return np.where(telling, rate * size / moves, 1)
 
 
-def starts_outside(draws: np.ndarray, row: Row) -> bool:
+def starts_outside(draws: np.ndarray, rows: Row) -> np.ndarray:
     """Whether some chains began beyond all of the second half's draws, and stayed long enough to
     inflate the deviation. Statistics of ranks, such as R-hat, hardly feel a few such chains."""
-    late = draws[:, draws.shape[1] // 2 :]
-    stay = 5 + 3 * draws.size / row.ess_bulk  # longer than an excursion into a tail lasts
-    if not stay < late.shape[1]:
-        return False
-    early = draws[:, : int(stay)]
-    outside = (early.min(axis=1) > late.max()) | (early.max(axis=1) < late.min())
-    return bool(outside.any() and row.sd > _INFLATED * late.std(dtype=float))
+    late, found = draws[..., draws.shape[-1] // 2 :], np.zeros(len(draws), bool)
+    low, high = late.min(axis=_EACH), late.max(axis=_EACH)
+    stay = 5 + 3 * draws[0].size / rows.ess_bulk  # longer than an excursion into a tail lasts
+    beyond = (draws[..., 0].min(axis=1) < low) | (draws[..., 0].max(axis=1) > high)
+    for i in np.flatnonzero(beyond & (stay < late.shape[-1])):
+        early = draws[i, :, : int(stay[i])]
+        outside = (early.min(axis=1) > high[i]) | (early.max(axis=1) < low[i])
+        found[i] = outside.any() and rows.sd[i] > _INFLATED * late[i].std(dtype=float)
+    return found
 
 
 def is_rounding(sd: np.ndarray, mean: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -213,6 +235,8 @@ class Evidence(NamedTuple):
     resting: np.ndarray  # for each segment, whether the chain never moved in it
     rhat: float
     segments: list[Segments]
+    drifts: bool
+    stuck: np.ndarray
     tail_mobility: float = 1.0
 
 
@@ -228,15 +252,14 @@ class Finding(NamedTuple):
 
 def judge(evidence: Evidence, tests: int) -> Finding:
     """The finding on one scalar among `tests`."""
-    stuck = _stuck(evidence.resting, evidence.segments)
-    faults = _faults(evidence, tests)
+    stuck, faults = np.flatnonzero(evidence.stuck), _faults(evidence, tests)
     faults += ["stuck"] * (len(stuck) > 0 and "constant" not in faults)
     return Finding(evidence.row, faults, evidence.means, evidence.variances, stuck)
 
 
 def _faults(evidence: Evidence, tests: int) -> list[str]:
     """Of these, "correlated" is only a caveat, and "constant" may be no fault at all."""
-    row, length, dtype, means, _, resting, rhat, segments, mobility = evidence
+    row, length, dtype, means, _, resting, rhat, segments, drifting, _, mobility = evidence
     if not np.isfinite(row.mean):
         return ["non-finite"]
     if length > 1 and is_rounding(row.sd, row.mean, dtype):
@@ -246,8 +269,7 @@ def _faults(evidence: Evidence, tests: int) -> list[str]:
     found = ["few"] * bool(row.ess_bulk < FEWEST_EFFECTIVE_DRAWS)
     if length < 4 and len(means) < MANY_CHAINS:
         return [*found, "short"]
-    if length > 1 and any(_drifts(x.means, _CHANCE_DRIFT / (2 * tests)) for x in segments):
-        found.append("drifts")
+    found += ["drifts"] * bool(drifting)
     doubtful = rhat > RHAT_LIMIT and len(means) < MANY_CHAINS
     found += ["stalls"] * bool(mobility < (_SLOW_TAIL if doubtful else _STALLED_TAIL))
     if rhat <= RHAT_LIMIT:

@@ -1,14 +1,16 @@
 """One entry's statistics and faults, from its draws in memory."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxmc.diagnostics.conditional import describe_where, influence
 from jaxmc.diagnostics.convergence import rhat as rhat_of
-from jaxmc.diagnostics.layout import each_scalar
+from jaxmc.diagnostics.layout import each_block
 from jaxmc.diagnostics.spectrum import Chains
 from jaxmc.diagnostics.table import QUANTILES, describe, describe_scalar
 from jaxmc.results.summary import convergence
-from jaxmc.results.summary.convergence import MANY_CHAINS, Evidence, Finding
+from jaxmc.results.summary.convergence import MANY_CHAINS, Evidence, Finding, Segments
 from jaxmc.results.summary.table import Row
 
 # Ranking and transforming a draw costs several times as much as making one. Beyond this many,
@@ -37,54 +39,62 @@ def _quantiles(draws: np.ndarray) -> list[float]:
     return found[::-1]
 
 
-def _sampled_row(draws: np.ndarray, whole: Chains, sample: np.ndarray) -> Row | None:
-    """None if the sample cannot stand for the rest, as when only the others moved."""
-    row = Row(*describe_scalar(draws[sample]))
-    sd = np.sqrt(
-        ((whole.length - 1) * whole.within + whole.length * whole.means.var())
-        * whole.count
-        / (draws.size - 1)
-    )
+def _sampled_row(draws: np.ndarray, whole: Chains) -> np.ndarray:
+    """With the ESS and R-hat from a sample of the chains, unless that cannot stand for the rest, as
+    when only the others moved. `whole` has this one scalar."""
+    sample = np.random.default_rng(0).choice(len(draws), ranked_chains(*draws.shape), replace=False)
+    row = Row(*describe_scalar(draws[np.sort(sample)]))
+    squares = (whole.length - 1) * whole.within[0] + whole.length * whole.means.var()
+    sd = np.sqrt(squares * whole.count / (draws.size - 1))
     if not (np.isfinite(row.rhat) and 0.5 * row.sd < sd < np.inf):
-        return None
+        return describe_scalar(draws)
     sizes = np.multiply([row.ess_bulk, row.ess_tail], len(draws) / len(sample))
     # The plain R-hat of all chains sees a stray one that the sample missed.
-    rhat = max(row.rhat, whole.rhat())
-    q5, median, q95 = _quantiles(draws)
-    return Row(whole.means.mean(), sd, np.nan, q5, median, q95, sizes[0], sizes[1], rhat)
+    rhat = max(row.rhat, whole.rhat()[0])
+    return np.array([whole.means.mean(), sd, np.nan, *_quantiles(draws), *sizes, rhat])
 
 
-def _find(
-    draws: np.ndarray, row: Row | None, earlier: np.ndarray | None, dtype: np.dtype, tests: int
-) -> Finding:
-    """Without a `row`, the ESS and R-hat come from a sample of the chains."""
-    chains, count = draws.shape
-    whole = Chains(draws, draws.dtype.type)
-    if row is None:
-        size = ranked_chains(chains, count)
-        sample = np.sort(np.random.default_rng(0).choice(chains, size, replace=False))
-        row = _sampled_row(draws, whole, sample)
-    row = row or Row(*describe_scalar(draws))
-    segments, rhat, resting = [], row.rhat, np.all(draws == draws[:, :1], axis=1, keepdims=True)
-    if resting.any() and count > 1:
-        parts = np.array_split(
-            np.diff(draws) == 0, min(convergence.segment_count(chains), count - 1), axis=1
-        )
-        resting = np.transpose([part.all(axis=1) for part in parts])
-    if 0 < row.sd < np.inf:
-        segments = convergence.segments_of(draws, earlier, row)
-        if chains >= MANY_CHAINS and (count == 1 or not resting.all()):
-            # Independent chains give an error that assumes nothing about autocorrelation.
-            row = row._replace(mcse=row.sd * (whole.means / row.sd).std(ddof=1) / np.sqrt(chains))
-        elif chains == 1 and count >= 8:
-            rhat = rhat_of(draws[:, count % 2 :].reshape(2, -1))
-    evidence = Evidence(row, count, dtype, whole.means, whole.variances, resting, rhat, segments)
-    if segments and dtype.kind == "f":
-        evidence = evidence._replace(tail_mobility=convergence.tail_mobility(draws, row))
-    finding = convergence.judge(evidence, tests)
-    if segments and "drifts" not in finding.faults and convergence.starts_outside(draws, row):
-        finding.faults.append("drifts")
-    return finding
+def _resting(draws: np.ndarray) -> np.ndarray:
+    """For each scalar, chain and segment, whether it never moved. If none rests throughout, one
+    segment is enough."""
+    chains, count = draws.shape[1:]
+    resting = np.all(draws == draws[..., :1], axis=-1, keepdims=True)
+    if not resting.any() or count == 1:
+        return resting
+    segments = min(convergence.segment_count(chains), count - 1)
+    return np.stack([x.all(axis=-1) for x in np.array_split(np.diff(draws) == 0, segments, -1)], -1)
+
+
+def _findings(
+    draws: np.ndarray, table: np.ndarray | None, earlier: Any, dtype: np.dtype, tests: int
+) -> list[Finding]:
+    """For `(scalars, chains, draws)`, with their rows in `table`; one long scalar needs none."""
+    scalars, chains, count = draws.shape
+    whole, resting = Chains(draws, draws.dtype.type), _resting(draws)
+    rows = Row(*(_sampled_row(draws[0], whole)[None] if table is None else table).T)
+    varies = (rows.sd > 0) & (rows.sd < np.inf)
+    if chains >= MANY_CHAINS:
+        # Independent chains give an error that assumes nothing about autocorrelation.
+        error = rows.sd * (whole.means / rows.sd[:, None]).std(axis=1, ddof=1) / np.sqrt(chains)
+        moves = varies & ((count == 1) | ~resting.all(axis=(1, 2)))
+        rows = rows._replace(mcse=np.where(moves, error, rows.mcse))
+    segments = convergence.segments_of(draws, earlier, rows)
+    drifts = varies & (count > 1 and convergence.drifts(segments, tests))
+    stuck = convergence.stuck(resting, segments)
+    outside = varies & convergence.starts_outside(draws, rows)
+    mobility = convergence.tail_mobility(draws, rows) if dtype.kind == "f" else np.ones(scalars)
+
+    def finding(i: int, row: Row) -> Finding:
+        rhat, own = row.rhat, [Segments(x[i], y if y is None else y[i]) for x, y in segments]
+        if varies[i] and chains == 1 and count >= 8:
+            rhat = rhat_of(draws[i, :, count % 2 :].reshape(2, -1))
+        of_chains = whole.means[i], whole.variances[i], resting[i]
+        tested = own if varies[i] else [], drifts[i], stuck[i], mobility[i] if varies[i] else 1
+        found = convergence.judge(Evidence(row, count, dtype, *of_chains, rhat, *tested), tests)
+        found.faults.extend(["drifts"] * bool(outside[i] and "drifts" not in found.faults))
+        return found
+
+    return [finding(i, Row(*row)) for i, row in enumerate(np.transpose(rows))]
 
 
 def examine(
@@ -107,15 +117,14 @@ def examine(
         linearised, findings = examine(influence(draws, present), None, None, tests, exact)
         return row._replace(mcse=linearised.mcse), findings
 
-    rows = None
+    table = None
     if exact or ranked_chains(*draws.shape[:2]) == len(draws):
-        rows = np.column_stack([x.ravel() for x in describe(draws).values()])
+        table = np.column_stack([x.ravel() for x in describe(draws).values()])
+    before = None if earlier is None else earlier.reshape(len(earlier), -1).T
 
-    def find(index: int, scalar: np.ndarray) -> Finding:
-        before = None if earlier is None else earlier.reshape(len(earlier), -1)[:, index]
-        return _find(
-            scalar, None if rows is None else Row(*rows[index]), before, draws.dtype, tests
-        )
+    def of_block(scalars: slice, block: np.ndarray) -> list[Finding]:
+        own = (None if x is None else x[scalars] for x in (table, before))
+        return _findings(block, *own, draws.dtype, tests)
 
-    findings = list(each_scalar(find, draws))
+    findings = [finding for block in each_block(of_block, draws) for finding in block]
     return convergence.stacked_rows(findings, draws.shape[2:]), findings
