@@ -65,15 +65,22 @@ def _checkpoint(path: str | os.PathLike[str] | None, attempt: int) -> Checkpoint
     return Checkpoint(folder / f"attempt-{attempt + 1}", 60)
 
 
-def _draws_and_thin(model: Model, monitor: Monitor, chains: int) -> tuple[int, int]:
-    """Room for the longest that an attempt can run. Memory is only used as the draws arrive."""
-    least = _DRAWS_FOR_CHECKS * max(monitor.target, 1000) / chains
-    steps = min(max(1.2 * monitor.most_steps, least), 2**30)
-    room = min(_SHARE_OF_MEMORY * memory_limit(), _MOST_BYTES) / (
-        size_of(model.example) + _STATISTICS_BYTES
-    )
-    thin = math.ceil(steps * chains / max(room, 2 * monitor.target, 64 * chains))
-    return math.ceil(steps / thin), thin
+def _draws_and_thin(
+    model: Model, monitor: Monitor, chains: int, history: Sequence[Outcome]
+) -> tuple[int, int]:
+    """Room for the longest that an attempt can run, or else for as long as it is likely to.
+
+    Memory is only used as the draws arrive.
+    """
+    likely = _DRAWS_FOR_CHECKS * max(monitor.target, 1000) / chains
+    longest = min(max(1.2 * monitor.most_steps, likely), 2**30)
+    if history and history[-1].reason == "slow":
+        saved = (monitor.choice.stretch or 1) ** 2
+        likely = max(likely, 2 * history[-1].needed_steps / saved)
+    memory = min(_SHARE_OF_MEMORY * memory_limit(), _MOST_BYTES)
+    room = max(memory / (size_of(model.example) + _STATISTICS_BYTES), 2 * monitor.target) / chains
+    thin = math.ceil((longest if monitor.choice.patient else min(likely, longest)) / max(room, 64))
+    return math.ceil(min(longest / thin, max(room, 64))), thin
 
 
 def _effort(kernel: Kernel, states: KernelState, chains: int, history: Sequence[Outcome]) -> Effort:
@@ -196,7 +203,8 @@ def fit(
         finished = partial(Result._with_model, model=model.target, key=key)
         may_noncentre = bool(model.target and not history)
         monitor = Monitor(choice, chains, target, deadline, may_noncentre, finished)
-        draws, thin = _draws_and_thin(model, monitor, chains)
+        draws, thin = _draws_and_thin(model, monitor, chains, history)
+        monitor.most_steps = min(monitor.most_steps, draws * thin)
         settings = Settings(
             key=called_once(random.fold_in)(key, np.uint32(len(history))) if history else key,
             kernel=kernel,

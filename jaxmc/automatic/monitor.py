@@ -64,7 +64,7 @@ _WARMUPS, _WARMUPS_IF_SETTLED, _FEWEST_STEPS_A_DRAW = 6, 50, 2.5
 
 # A chain diffuses along a direction that is far wider than its trajectories are long. Stretching
 # them s times then saves s² steps, until an effective draw takes about this many.
-_STEPS_IF_STRETCHED, _LEAST_STRETCH, _MOST_STRETCH = 5, 1.6, 3
+_STEPS_IF_STRETCHED, _LEAST_STRETCH, _MOST_STRETCH = 4, 1.5, 3
 
 # The steps, over all chains, that the last attempt may take for each effective draw.
 _MOST_STEPS_A_DRAW = 400
@@ -188,8 +188,9 @@ class Monitor(Stopping):
 
     def _stretch(self, result: Result) -> float | None:
         """How many times as long its trajectories should be, if that is worth another attempt."""
-        steps_a_draw = self.needed_steps * result._chain_count / self.target
-        leapfrogs = counted(result, "leapfrogs") / (result.steps * result._chain_count)
+        steps = result.steps * result._chain_count
+        steps_a_draw = steps / self._smallest_ess(result, result._count)[0]
+        leapfrogs = counted(result, "leapfrogs") / steps
         in_funnel = self.choice.method is multiscale_hmc  # where the energy is what moves slowly
         if self.choice.stretch or self.choice.patient or in_funnel or not leapfrogs:
             return None
@@ -259,7 +260,8 @@ class Monitor(Stopping):
     def outcome(self, result: Result, words: str, noncentred: bool) -> Outcome:
         reason = "slow" if result.stopped_by == "steps" else result.stopped_by
         if self.needed_steps == np.inf and reason == "slow":  # its last look was skipped
-            self.needed_steps = result.steps * self.target / smallest_ess(result.draws)[0]
+            bulk = self._smallest_ess(result, result._count)[0]
+            self.needed_steps = result.steps * self.target / bulk
         faults = {"concerns"} if result._concerns() else set()
         # A summary of thousands of scalars takes seconds, and has no news of chains that do mix.
         mixes = self.needed_steps < result.steps * self.target / (3 * result._chain_count)

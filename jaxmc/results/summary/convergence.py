@@ -116,7 +116,10 @@ def drifts(segments: list[Segments], tests: int) -> Statistic:
     """Whether all chains together change over the run."""
     found, rate = np.False_, _CHANCE_DRIFT / (2 * tests)
     for means, _ in segments:
-        if (chains := means.shape[-2]) < MANY_CHAINS // 2:
+        chains, count = means.shape[-2:]
+        if count < (4 if chains == 1 else 2):
+            continue
+        if chains < MANY_CHAINS // 2:
             variation = _Variation.of(means)
             found |= variation.exceeds_noise(variation.of_time, rate)
         else:  # now a paired t-test has power, and it assumes nothing of the autocorrelation

@@ -77,7 +77,7 @@ def _find(
     rhat = np.max([row.rhat, *(np.sqrt(1 + x.means.mean(axis=1).var()) for x in segments[1:])])
     resting = ~moving if moving.all() else parts.squares == 0
     variances = squares[:, 0] / max(count - 1, 1)
-    moves = count > 1 and convergence.drifts(segments, tests), convergence.stuck(resting, segments)
+    moves = convergence.drifts(segments, tests), convergence.stuck(resting, segments)
     evidence = Evidence(row, count, dtype, means[:, 0], variances, resting, rhat, segments, *moves)
     return convergence.judge(evidence, tests)
 

@@ -79,7 +79,7 @@ def _findings(
         moves = varies & ((count == 1) | ~resting.all(axis=(1, 2)))
         rows = rows._replace(mcse=np.where(moves, error, rows.mcse))
     segments = convergence.segments_of(draws, earlier, rows)
-    drifts = varies & (count > 1 and convergence.drifts(segments, tests))
+    drifts = varies & convergence.drifts(segments, tests)
     stuck = convergence.stuck(resting, segments)
     outside = varies & convergence.starts_outside(draws, rows)
     mobility = convergence.tail_mobility(draws, rows) if dtype.kind == "f" else np.ones(scalars)
