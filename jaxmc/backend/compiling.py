@@ -27,6 +27,7 @@ from jaxmc.backend.fingerprint import Fingerprint, digest, equations, fingerprin
 from jaxmc.backend.function import Function, dict_orders, hold, is_foreign, tracing_settings
 from jaxmc.backend.host import HostFunction, host_functions, watching
 from jaxmc.backend.lifting import KEPT_PROGRAMS, Lifted, evaluate, lift, lift_builder, read
+from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import Node, PyTree, is_traced, size_of, static
 from jaxmc.backend.uncompiled import ONE_CALL_SECONDS, Routine, is_quick, translate
 from jaxmc.backend.versions import enable_x64
@@ -436,7 +437,7 @@ def program(
     nodes, structure = jax.tree.flatten(args, is_leaf=is_leaf)
     functions = [node for node in nodes if isinstance(node, Function)]
     options: Options | None = _CPU_OPTIONS + _OPTIMISATION[effort]
-    options = None if under_trace(args) else options if jax.default_backend() == "cpu" else ()
+    options = None if under_trace(args) else options if on_cpu() else ()
     how = function.__name__.strip("_"), len(jax.tree.leaves(args[0])) if donates else 0, options
     types = tuple(None if isinstance(x, Function) else _outline(x) for x in nodes)
     # The probe is traced anew under each of JAX's settings that could change a trace.

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import PyTree, is_shared
 
 _TYPES = ("bool", "int32", "uint32", "int64", "uint64", "float32", "float64")
@@ -38,7 +39,7 @@ def together(tree: PyTree, before: PyTree = None, largest: int = 1) -> PyTree:
 
     The results differ between chains if any leaf does, so `Shared` nodes are left alone.
     """
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return tree
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_shared)
     known = {id(leaf) for leaf in jax.tree.leaves(before)}

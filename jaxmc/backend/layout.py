@@ -20,6 +20,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmc.backend.compiling import in_this_context
 from jaxmc.backend.function import is_foreign
+from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import Node, PyTree, static
 from jaxmc.random.bits import is_key
 
@@ -67,7 +68,7 @@ def fetched(leaf: Any) -> np.ndarray:
 
 
 def _is_large_numpy(leaf: object) -> bool:
-    return isinstance(leaf, np.ndarray) and (leaf.size > _SMALL or jax.default_backend() != "cpu")
+    return isinstance(leaf, np.ndarray) and (leaf.size > _SMALL or not on_cpu())
 
 
 def _spec(leaf: Any) -> PartitionSpec:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.machine import on_cpu
+
 PyTree = Any
 
 
@@ -103,7 +105,7 @@ def select(condition: Any, chosen: PyTree, other: PyTree) -> PyTree:
     def one(a: Any, b: Any) -> Any:
         if a is b:
             return a
-        if jnp.ndim(a) and is_float(a) and jax.default_backend() == "cpu":
+        if jnp.ndim(a) and is_float(a) and on_cpu():
             # LLVM makes a select in place into a masked store, which is three times slower on AMD.
             return jnp.where(condition, a, 0) + jnp.where(condition, 0, b)
         return jnp.where(condition, a, b)

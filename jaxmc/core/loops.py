@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr
 
+from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import PyTree, is_traced
 from jaxmc.core.types import Key
 from jaxmc.random.varying import varies, vary_like
@@ -51,7 +52,7 @@ def loop_while(
     def unfinished(index: Array, now: Carry) -> Array:
         return (index < bound) & active(now)
 
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return _in_blocks(unfinished, typed, carry, bound, _SEARCH_BLOCK)
     return _while(unfinished, typed, carry)
 
@@ -76,7 +77,7 @@ def loop_for(count: int | Array, body: Body[Carry], carry: Carry, key: Key) -> C
     if not is_traced(count):
         return lax.fori_loop(np.int32(0), np.int32(count), typed, carry)
     stop = jnp.asarray(count).astype(np.int32)
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         return lax.fori_loop(np.int32(0), stop, typed, carry)
     bound = 1 if jnp.result_type(count).kind == "b" else stop
     return _in_blocks(lambda index, _: index < stop, typed, carry, bound, _COUNTED_BLOCK)

@@ -13,6 +13,7 @@ from jaxmc.backend.compiling import Program, called_once, foreign_cost, program,
 from jaxmc.backend.function import with_orders
 from jaxmc.backend.host import calls_host
 from jaxmc.backend.layout import Layout, fetched
+from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.memory import largest_batch, once_in_batches
 from jaxmc.backend.pytree import Node, PyTree, is_float
 from jaxmc.core.checks import describe, returned_scalar
@@ -162,8 +163,7 @@ class FlatModel:
             shape = self.size, count * self.layout.devices
             return program(_densities, shared, jax.ShapeDtypeStruct(shape, self.dtype))
 
-        on_cpu = jax.default_backend() == "cpu"
-        share = _BATCH_ON_CPU if on_cpu or self.on_host else _BATCH_ON_ACCELERATOR
+        share = _BATCH_ON_CPU if on_cpu() or self.on_host else _BATCH_ON_ACCELERATOR
         share = largest_batch(share, lambda count: made(self._full, count))
         self.batch = share * self.layout.devices
         numbers = jax.ShapeDtypeStruct((2, self.batch), np.uint32)
@@ -171,7 +171,7 @@ class FlatModel:
         self._programs = {self.batch: made(self._full, share)}
         self._reference = {self.batch: made(self._prior, share)}
         self.is_costly = self.on_host or foreign_cost(logdensity) > _COSTLY
-        if self.is_costly and not self.on_host and on_cpu and share > 8:
+        if self.is_costly and not self.on_host and on_cpu() and share > 8:
             self._programs[share // 8 * self.layout.devices] = made(self._full, share // 8)
         if self.layout.mesh is None:
             for each in (self._draw, *self._reference.values(), *self._programs.values()):

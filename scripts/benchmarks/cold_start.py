@@ -85,8 +85,26 @@ def brownian():
     return from_draws(logdensity, np.hstack([np.exp(logs[chosen]), locations]), report=report)
 
 
+def item_response():
+    """The published means and deviations give the moments of x², for marginals this near normal."""
+    posterior = gym.item_response()
+    mean, sd = np.array([(x["mean"], x["sd"]) for x in posterior.reference.values()]).T
+
+    def logdensity(x):
+        return posterior.logdensity(
+            {"mean_ability": x[0], "ability": x[1:401], "difficulty": x[401:]}
+        )
+
+    return Target(logdensity, mean**2 + sd**2, 2 * sd**4 + 4 * mean**2 * sd**2)
+
+
 # Each with the count that Robnik and Seljak report for LAPS, from their own starts.
-TARGETS = {"banana": (banana, 17), "gaussian": (gaussian, 308), "brownian": (brownian, 206)}
+TARGETS = {
+    "banana": (banana, 17),
+    "gaussian": (gaussian, 308),
+    "brownian": (brownian, 206),
+    "item_response": (item_response, 185),
+}
 
 
 @jax.jit
@@ -130,6 +148,7 @@ def main():
     parser.add_argument("--chains", type=int, default=4096)
     parser.add_argument("--warmup", type=int, default=200)
     parser.add_argument("--keys", type=int, default=3, help="runs of each kernel on each target")
+    parser.add_argument("--kernels", nargs="+", default=["microcanonical", "hmc"])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print("| Target | Kernel | Average | Largest | Largest, for good | LAPS |")
@@ -137,7 +156,7 @@ def main():
     for name in options.targets:
         build, published = TARGETS[name]
         target = build()
-        for make in (jaxmc.microcanonical, jaxmc.hmc):
+        for make in (getattr(jaxmc, kernel) for kernel in options.kernels):
             settings = make(target.logdensity), target, options.chains, options.warmup
             runs = [counts(jax.random.key(seed), *settings) for seed in range(options.keys)]
             cells = [", ".join(each) for each in zip(*runs, strict=True)]

@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxmc.backend.batching.interpreter import Interpreter
 from jaxmc.backend.batching.rules import Value
+from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import PyTree, is_shared
 
 # With fewer chains than a vector register holds, the model's own axes vectorise better.
@@ -44,7 +45,7 @@ def map_chains(function: Callable[..., PyTree], *args: PyTree, axis: int = 0) ->
     def flat(*values: Value) -> PyTree:
         return function(*jax.tree.unflatten(structure, values))
 
-    if jax.default_backend() == "cpu" and chains >= FEWEST_CHAINS_LAST:
+    if on_cpu() and chains >= FEWEST_CHAINS_LAST:
         shapes = [
             jax.ShapeDtypeStruct(
                 (x.shape[:-1] if axis else x.shape[1:]) if flag else x.shape,

@@ -5,8 +5,7 @@ operation. The two agree to rounding, not in every bit, so the choice between th
 on the arguments alone: never on a clock, or on what happens to be compiled already.
 """
 
-import jax
-
+from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.uncompiled.routine import Routine
 from jaxmc.backend.uncompiled.translation import translate
 
@@ -21,4 +20,4 @@ ONE_CALL_SECONDS = 0.1
 
 def is_quick(routine: Routine, seconds: float = ONE_CALL_SECONDS) -> bool:
     quick = routine.seconds <= seconds and routine.left_to_jax <= _MOST_LEFT_TO_JAX
-    return quick and jax.default_backend() == "cpu"
+    return quick and on_cpu()

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc import random
+from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import PyTree, select, static
 from jaxmc.core.accept import Decision, accept
 from jaxmc.core.checks import check_count
@@ -115,18 +116,29 @@ def _merge_subtrees(
     Returns the slots, whether the largest span turns, and whether one inside the doubling does.
     """
 
+    def sibling(height: Array) -> Span:
+        left, is_old = jax.tree.map(lambda slots: slots[height], waiting), height == depth
+        first, last = (jnp.where(is_old, *pair) for pair in zip(old_ends, left[:2], strict=True))
+        return Span(first, last, left.total)
+
     def merge(height: Array, carry: tuple[Span, Array, Array]) -> tuple[Span, Array, Array]:
         right, _, turned_inside = carry
-        left, is_old = jax.tree.map(lambda slots: slots[height], waiting), height == depth
-        left = left._replace(
-            first=jnp.where(is_old, old_ends[0], left.first),
-            last=jnp.where(is_old, old_ends[1], left.last),
-        )
-        whole, turning = joined(left, right)
-        return whole, turning, turned_inside | (turning & ~is_old)
+        whole, turning = joined(sibling(height), right)
+        return whole, turning, turned_inside | (turning & (height != depth))
 
     no, alone = jnp.asarray(False), Span(momentum, momentum, momentum)
-    span, turning, turned_inside = loop_for(count, merge, (alone, no, no), key)
+    if on_cpu():
+        span, turning, turned_inside = loop_for(count, merge, (alone, no, no), key)
+    else:  # all heights at once, since a loop of unknown length would wait for the host
+        heights = np.arange(len(waiting.total), dtype=np.int32)
+        lefts = jax.vmap(sibling)(heights)
+        first, total = (jnp.concatenate([momentum[None], x[:-1]]) for x in lefts[::2])
+        rights = Span(first, jnp.broadcast_to(momentum, first.shape), jnp.cumsum(total, axis=0))
+        turns_at = jax.vmap(joined)(lefts, rights)[1] & (heights < count)
+        span = jax.tree.map(lambda x: x[count], rights)
+        turning, turned_inside = (
+            jnp.any(turns_at & x) for x in (heights == count - 1, heights != depth)
+        )
     waiting = jax.tree.map(lambda slots, x: slots.at[count].set(x), waiting, span)
     return waiting._replace(last=waiting.last.at[-1].set(old_ends[1])), turning, turned_inside
 
