@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from jaxmc.adaptation.tuner import Tuning
-from jaxmc.automatic.model import Model, as_model, has_walls, is_nearly_normal
-from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice, floats_in
+from jaxmc.automatic.model import Model, as_model, floats_in
+from jaxmc.automatic.probes import has_jumps, has_walls, is_nearly_normal
+from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice
 from jaxmc.backend.pytree import is_float
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
@@ -18,7 +19,7 @@ from jaxmc.results.result import Result
 MOST_ATTEMPTS = 7
 
 # A slice sampler visits every coordinate in turn, which is too slow beyond this many.
-_MOST_FOR_SLICES = 100
+_MOST_FOR_SLICES, _FEW_DIMENSIONS = 100, 3
 _MOST_FOR_DENSE = 256
 _LONG_WARMUP = 400
 _SMALLER_STEPS: dict[float | None, float] = {None: 0.93, 0.93: 0.97}  # by target acceptance
@@ -129,16 +130,19 @@ def next_attempt(
     curved = last.reason in ("diverged", "funnel") or bool(last.faults & _CURVATURE)
     costly = last.leapfrogs >= LONG_TRAJECTORY
     slow = last.reason in ("slow", "costly")
+    positions, may_slice = result.state.position, same.takes_gradients and size <= _MOST_FOR_SLICES
+    if may_slice and costly and slow and has_jumps(model, positions):
+        return model, same._replace(method=slice_sampler)
     if "groups" in last.faults or not same.takes_gradients or not (curved or slow):
         return model, longer
-    if curved and size <= _MOST_FOR_SLICES and has_walls(model, result.state.position):
+    if may_slice and curved and has_walls(model, positions):
         return model, same._replace(method=slice_sampler)
     if last.divergences > _LOST and same.metric != "diagonal" and size <= _MOST_FOR_DENSE:
         # Correlations learned far from the typical set can trap the chains there.
         return model, anew._replace(metric="diagonal", from_start=True, on_trial=False)
     if other := _other_coordinates(model, result, history):
         return other, same._replace(warmup=max(same.warmup, _LONG_WARMUP // 2))
-    if same.on_trial and costly and is_nearly_normal(model, result.state.position):
+    if same.on_trial and costly and is_nearly_normal(model, positions):
         return model, anew._replace(method=hmc, on_trial=False)  # the metric needs more moves
     if same.on_trial and (curved or costly):
         # The target is far from normal, and then a dense metric's noise does more harm than good.
@@ -153,6 +157,8 @@ def next_attempt(
     if not curved:
         richer = size <= _MOST_FOR_DENSE and (costly or len(history) > 1)
         return model, longer._replace(metric="dense") if richer else longer
+    if same.method is multiscale_hmc and costly and size <= _FEW_DIMENSIONS:
+        return model, same._replace(method=slice_sampler)  # a sweep costs less than a trajectory
     # The funnel's kernel would make long trajectories longer still.
     smaller = _SMALLER_STEPS.get(same.target_acceptance)
     smaller_steps_first = costly and last.reason == "diverged" and smaller

@@ -15,6 +15,7 @@ from jaxmc.adaptation.optimizer import as_optimizer
 from jaxmc.automatic.escalation import Outcome, advice, next_attempt
 from jaxmc.automatic.model import Model, Target, as_model, spread_out, summed_out
 from jaxmc.automatic.monitor import Monitor
+from jaxmc.automatic.probes import unseen_peak
 from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice, count_chains, first_choice
 from jaxmc.backend.compiling import Effort, called_once, one_call, under_trace
 from jaxmc.backend.layout import Layout
@@ -43,6 +44,12 @@ _SHARE_OF_MEMORY, _MOST_BYTES = 0.2, 2**29
 _STATISTICS_BYTES = 40  # about what the sampler's statistics add to a draw
 _SHORT_WARMUP = 2000
 _FEW_CHAINS, _SMALL_STEP = 64, 2**21  # numbers computed
+
+_HARMLESS_PEAK = 0.05
+_PEAK = (
+    "The chains missed a narrow peak in their midst, which holds at least {:.0%} of the mass. Use "
+    "jaxmc.evidence, or give the spike an integer indicator of its own."
+)
 
 _REASONS = {
     "funnel": "its scale varied as in a funnel",
@@ -250,6 +257,8 @@ def fit(
     if result.stopped_by in ("seconds", "interrupt"):
         cause = "Ctrl-C" if result.stopped_by == "interrupt" else "max_seconds"
         warnings = [f"{cause} stopped fit before a trustworthy ESS of {target:,.0f}."]
+    elif result.stopped_by == "ess" and (peak := unseen_peak(model, result)) > _HARMLESS_PEAK:
+        result, warnings = result.replace(stopped_by="steps"), [_PEAK.format(peak / (1 + peak))]
     result = result._with_model(model.target, key)
     result = result.replace(_notes=_in_words(history, chains) + remarks, _warnings=tuple(warnings))
     if result.stopped_by == "ess" and monitor.summary is not None:

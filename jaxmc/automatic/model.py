@@ -18,14 +18,10 @@ from jaxmc.core.function import Function, as_function
 from jaxmc.core.position import as_position
 from jaxmc.core.types import Key, LogDensity, Position
 from jaxmc.kernels.dispersed import ALL_BUT_INFINITE, dispersed
-from jaxmc.kernels.entries import entries_of
-from jaxmc.kernels.space import Constraints, Space, as_space, by_entry
+from jaxmc.kernels.space import Constraints
 from jaxmc.results import model as results
 from jaxmc.sampling.devices import KEY_TYPE
 from jaxmc.sampling.initialise import PerChain, is_start_function, key_orders
-
-_PAIRS = 256
-_MOST_CUBIC = 0.15
 
 
 class Target(results.Model, Protocol):
@@ -103,6 +99,14 @@ def as_model(model: LogDensity | Target, init: PyTree, constraints: Constraints)
     return Model(with_orders(logdensity, orders), example, constraints, init)
 
 
+def floats_in(model: Model) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(model.example) if is_float(leaf))
+
+
+def evaluated(logdensity: Function, position: Position) -> Array:
+    return logdensity(position)
+
+
 def _densities(logdensity: Function, positions: Position) -> Array:
     return map_chains(lambda x: returned_scalar("logdensity", logdensity(x)), positions)
 
@@ -134,48 +138,3 @@ def spread_out(key: Key, model: Model, chains: int) -> PyTree:
         return np.concatenate([copies, np.asarray(other)[valid]])
 
     return PerChain(jax.tree.map(starts, point, others), ())
-
-
-def _between(shared: tuple[Function, Space, float], pairs: tuple[Position, Position]) -> PyTree:
-    logdensity, space, share = shared
-
-    def of_pair(*pair: Position) -> tuple[Array, Array]:
-        free = jax.tree.map(
-            lambda x, y: x + share * (y - x) if is_float(x) else x, *map(space.unconstrain, pair)
-        )
-        position, log_jacobian = space.constrain(free)
-        return logdensity(position), log_jacobian
-
-    return map_chains(of_pair, *pairs)
-
-
-def _on_lines(model: Model, positions: Position, share: float) -> tuple[np.ndarray, np.ndarray]:
-    """The log density and the log Jacobian, this `share` of the way from one position to another.
-
-    The pairs are the same in each call, and the lines are straight in free coordinates.
-    """
-    declared, entries = by_entry(model.constraints), entries_of(positions)
-    if isinstance(declared, Mapping) and entries is not None:
-        declared = {
-            k: x for k, x in declared.items() if all(map(is_float, jax.tree.leaves(entries[k])))
-        }
-    rows = np.random.default_rng(0).integers(len(jax.tree.leaves(positions)[0]), size=(2, _PAIRS))
-    pairs = tuple(jax.tree.map(lambda x, at=at: np.asarray(x)[at], positions) for at in rows)
-    space = as_space({} if declared is None else declared)
-    value, log_jacobian = once_in_batches(_between, (model.logdensity, space, share), pairs)
-    return np.asarray(value, float), np.asarray(log_jacobian, float)
-
-
-def has_walls(model: Model, positions: Position) -> bool:
-    """Whether the density ends, near these positions, at a bound that no constraint declares."""
-    value, log_jacobian = _on_lines(model, positions, -2.0)
-    # Far out, any density can overflow. A wall that matters is met again and again.
-    return bool(np.mean(np.isfinite(value) | ~np.isfinite(log_jacobian)) < 0.95)
-
-
-def is_nearly_normal(model: Model, positions: Position) -> bool:
-    """Whether the log density between these positions has far less cubic term than quadratic."""
-    with np.errstate(all="ignore"):
-        values = [np.add(*_on_lines(model, positions, third / 3)) for third in range(4)]
-        second, third = (np.abs(np.diff(values, order, axis=0)).mean(axis=0) for order in (2, 3))
-    return bool(np.mean(third <= _MOST_CUBIC * second) > 0.8)

@@ -1,18 +1,19 @@
 """When one attempt of `fit` ends: because it has succeeded, or because it is not going to."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
 from jaxmc.automatic.escalation import Outcome, has_settled, reach_of
+from jaxmc.automatic.probes import drawn_positions
 from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice
-from jaxmc.backend.pytree import PyTree, one_chain, same_structure
+from jaxmc.backend.pytree import one_chain
 from jaxmc.core import traits
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import dimension
 from jaxmc.core.types import KernelState
-from jaxmc.diagnostics.scalar import Scalar
+from jaxmc.diagnostics.screening import smallest_ess
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.results.result import Result
 from jaxmc.results.summary import Summary
@@ -39,12 +40,9 @@ _GRADIENTS_IN_A_FUNNEL = 400
 _FUNNEL_VARIANCE, _FUNNEL_SCALE, _FEWEST_IN_A_FUNNEL, _FUNNEL_DRAWS = 2.6, 0.12, 5, 256
 _USUAL_FUNNEL = 32  # dimensions
 
-# The scalars that look worst by their batch means get an exact ESS.
-_SUSPECTS, _BATCHES = 8, 8
-_MOST_CHAINS, _MOST_SCREENED, _BLOCK = 256, 512, 2**20
-
 # Thinning to this many draws for each effective one hardly changes the ESS, and saves time.
 _DRAWS_A_LOOK = 10
+_MANY_SCALARS = 200
 
 # Draws that alternate about the mean have a large bulk ESS and still a poor spread.
 _SHARE_FOR_SPREAD = 0.8
@@ -70,48 +68,9 @@ _STEPS_IF_STRETCHED, _LEAST_STRETCH, _MOST_STRETCH = 4, 1.5, 3
 _MOST_STEPS_A_DRAW = 400
 
 
-def _batch_variances(values: np.ndarray) -> np.ndarray:
-    """For scalars `(chains, draws, scalars)`, how much their batch means vary."""
-    chains, draws, count = values.shape
-    batches = max(1, min(_BATCHES, 4 * _BATCHES // chains))
-    values = values[:, draws % batches :].reshape(chains, batches, -1, count)
-    return values.mean(axis=2, dtype=float).var(axis=(0, 1))
-
-
-def smallest_ess(draws: PyTree, thin: int = 1) -> tuple[float, float]:
-    """About the smallest bulk ESS of any scalar, and that of its distance from its mean, if one
-    draw in `thin` were kept."""
-    leaves = [np.asarray(leaf)[:_MOST_CHAINS] for leaf in jax.tree.leaves(draws)]
-    suspects: tuple[list[tuple[float, np.ndarray]], ...] = [], []
-    with np.errstate(all="ignore"):
-        for leaf in (x.reshape(*x.shape[:2], -1) for x in leaves):
-            some = leaf[:, :: -(-leaf.shape[1] // _MOST_SCREENED)]
-            width = max(1, _BLOCK // (some.shape[0] * some.shape[1]))
-            # Among thousands of scalars, thinned draws would hide the slowest in their noise.
-            of_levels = _batch_variances(leaf)
-            for first in range(0, leaf.shape[2], width):
-                far = some[..., first : first + width].astype(float)
-                far = np.abs(far - far.mean(axis=(0, 1)))
-                both = (
-                    of_levels[first : first + width] / np.mean(far**2, axis=(0, 1)),
-                    _batch_variances(far) / far.var(axis=(0, 1)),
-                )
-                for found, ratios in zip(suspects, map(np.nan_to_num, both), strict=True):
-                    found += [
-                        (ratios[i], leaf[..., first + i]) for i in np.argsort(-ratios)[:_SUSPECTS]
-                    ]
-        bulk = _smallest(suspects[0], lambda x: x[:, ::thin])
-        spread = _smallest(suspects[1], lambda x: np.abs(x[:, ::thin] - x.mean()))
-    share = len(jax.tree.leaves(draws)[0]) / len(leaves[0])
-    return share * bulk, share * spread
-
-
-def _smallest(
-    suspects: list[tuple[float, np.ndarray]], of: Callable[[np.ndarray], np.ndarray]
-) -> float:
-    worst = sorted(suspects, key=lambda suspect: -suspect[0])[:_SUSPECTS]
-    scalars = (Scalar(of(draws.astype(float)), np.float64) for _, draws in worst)
-    return min((x.ess_bulk() for x in scalars if x.diagnosable), default=np.inf)
+def _binding(bulk: float, spread: float) -> float:
+    """The ESS that is further from its target, on the scale of the bulk's."""
+    return min(bulk, spread / _SHARE_FOR_SPREAD)
 
 
 def counted(result: Result, name: str) -> float:
@@ -139,15 +98,9 @@ def has_funnel(result: Result) -> bool:
     kernel, states = result._kernel, result._chains.states
     if not _varies(kernel, states, 0.2):  # the last states are at hand, but few
         return False
-    draws, position = result.draws, states.position
-    if isinstance(position, Mapping):
-        draws = {name: draws.get(name) for name in position}
-    if not same_structure(draws, position):  # the chains move in other coordinates
+    if (positions := drawn_positions(result, _FUNNEL_DRAWS)) is None:
         return _varies(kernel, states, 1)
-    rows = np.random.default_rng(0).integers(
-        (result._chain_count, result._count), size=(_FUNNEL_DRAWS, 2)
-    )
-    starts = PerChain(jax.tree.map(lambda x: np.asarray(x)[*rows.T], draws), ())
+    starts = PerChain(positions, ())
     return _varies(kernel, first_states(jax.random.key(0), kernel, starts, _FUNNEL_DRAWS), 1)
 
 
@@ -177,7 +130,7 @@ class Monitor(Stopping):
         if choice.patient:
             self.most_steps = max(self.most_steps, _MOST_STEPS_A_DRAW * target / chains)
         self.needed_steps = np.inf
-        self._sizes: dict[int, tuple[float, float]] = {}
+        self._sizes: dict[tuple[int, bool], tuple[float, float]] = {}
         self.summary: Summary | None = None
 
     def next_look(self, draws: int) -> float:
@@ -189,25 +142,29 @@ class Monitor(Stopping):
     def _stretch(self, result: Result) -> float | None:
         """How many times as long its trajectories should be, if that is worth another attempt."""
         steps = result.steps * result._chain_count
-        steps_a_draw = steps / self._smallest_ess(result, result._count)[0]
         leapfrogs = counted(result, "leapfrogs") / steps
         in_funnel = self.choice.method is multiscale_hmc  # where the energy is what moves slowly
         if self.choice.stretch or self.choice.patient or in_funnel or not leapfrogs:
             return None
+        steps_a_draw = steps / self._fair_ess(result)[0]
         room = self.choice.max_leapfrogs / 1.5 / leapfrogs
         stretch = min(np.sqrt(steps_a_draw / _STEPS_IF_STRETCHED), _MOST_STRETCH, room)
         return float(stretch) if stretch >= _LEAST_STRETCH else None
 
     def _is_slow(self, result: Result) -> bool:
-        if self.needed_steps < 2 * result.steps:
+        if self.needed_steps < 2 * result.steps or result.steps < min(
+            _FEWEST_STEPS, self.choice.warmup
+        ):
             return False
         if result.steps >= _FEWEST_STEPS and self._stretch(result):
             return True
-        if result.steps < self.choice.warmup:
-            return False
-        if self.choice.patient or (has_settled(result.tuning) and not self._has_other_coordinates):
-            return self.needed_steps > self.most_steps
-        return self.needed_steps > _WARMUPS * self.choice.warmup + self._fewest_steps
+        most = self.most_steps
+        if not self.choice.patient and (
+            self._has_other_coordinates or not has_settled(result.tuning)
+        ):
+            most = _WARMUPS * self.choice.warmup + self._fewest_steps
+        needed = result.steps * self.target / _binding(*self._fair_ess(result))
+        return result.steps >= self.choice.warmup and needed > most
 
     def _is_cheap_to_go_on(self, result: Result) -> bool:
         gradients = counted(result, "leapfrogs") / result.steps
@@ -216,20 +173,29 @@ class Monitor(Stopping):
         cost = step_cost(result._kernel, result._chains.states)
         return _STEPS_FOR_RHAT * cost * max(result._chain_count, gradients / 3) < _FEW_NUMBERS
 
-    def _smallest_ess(self, result: Result, count: int) -> tuple[float, float]:
-        if count not in self._sizes:
+    def _smallest_ess(
+        self, result: Result, count: int, held_out: bool = False
+    ) -> tuple[float, float]:
+        if (count, held_out) not in self._sizes:
             first = jax.tree.map(lambda x: x[:, :count], result.draws)
             enough = max(_DRAWS_A_LOOK * self.target / result._chain_count, _FEWEST_STEPS)
-            self._sizes[count] = smallest_ess(first, max(1, int(count / enough)))
-        return self._sizes[count]
+            self._sizes[count, held_out] = smallest_ess(
+                first, max(1, int(count / enough)), held_out
+            )
+        return self._sizes[count, held_out]
+
+    def _fair_ess(self, result: Result) -> tuple[float, float]:
+        """Not the least by chance, which among many scalars would pass for slow mixing."""
+        scalars = sum(x[0, 0].size for x in jax.tree.leaves(result.draws))
+        return self._smallest_ess(result, result._count, scalars > _MANY_SCALARS)
 
     def _is_far_from_done(self, result: Result) -> bool:
         """By the draws up to the last power of two, so that most looks cost nothing."""
         count = 1 << (result._count.bit_length() - 1)
         if count == result._count or count < _FEWEST_STEPS:
             return False
-        bulk, spread = self._smallest_ess(result, count)
-        return min(bulk, spread / _SHARE_FOR_SPREAD) * result._count / count < _NEARLY * self.target
+        so_far = _binding(*self._smallest_ess(result, count))
+        return so_far * result._count / count < _NEARLY * self.target
 
     def reason(self, result: Result) -> str | None:
         self.summary, self.needed_steps = None, np.inf
@@ -242,7 +208,7 @@ class Monitor(Stopping):
         if self._is_cheap_to_go_on(result) or self._is_far_from_done(result):
             return None
         bulk, spread = self._smallest_ess(result, result._count)
-        self.needed_steps = result.steps * self.target / min(bulk, spread / _SHARE_FOR_SPREAD)
+        self.needed_steps = result.steps * self.target / _binding(bulk, spread)
         if max(self.needed_steps, _FEWEST_STEPS) > result.steps:
             return "slow" if self._is_slow(result) else None
         in_funnel = self.choice.method is multiscale_hmc

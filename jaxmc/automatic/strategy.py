@@ -8,12 +8,11 @@ import jax
 import numpy as np
 
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan
-from jaxmc.automatic.model import Model
+from jaxmc.automatic.model import Model, evaluated, floats_in
 from jaxmc.backend.compiling import Executable, foreign_cost, program
 from jaxmc.backend.fingerprint import equations
 from jaxmc.backend.machine import cores, on_cpu
 from jaxmc.backend.pytree import is_float
-from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.types import Position
 from jaxmc.kernels.differentiable import is_differentiable
@@ -25,6 +24,7 @@ from jaxmc.kernels.slice.sampler import slice_sampler
 # The numbers that a batch of chains should compute in one evaluation of the density. A smaller
 # batch takes no less time, and a larger one pays for more warmups than it needs.
 _CPU_BATCH, _ACCELERATOR_BATCH = 2**17, 2**26
+_COST_OF_A_COORDINATE = 32  # to the kernel itself, in a leapfrog step
 _FEWEST_CHAINS, _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 4, 32, 4096
 
 # The metric needs about this many moves, from all chains together, and each chain a way in.
@@ -101,12 +101,8 @@ class Choice(NamedTuple):
         return kernel, "; ".join(dict.fromkeys(words for _, words in blocks))
 
 
-def _evaluated(logdensity: Function, position: Position) -> jax.Array:
-    return logdensity(position)
-
-
 def _traced(model: Model) -> Executable:
-    return program(_evaluated, model.logdensity, model.example).executable
+    return program(evaluated, model.logdensity, model.example).executable
 
 
 def _has_gradient(model: Model) -> bool:
@@ -127,17 +123,13 @@ def count_chains(model: Model) -> int:
     if on_host := _traced(model).host_functions:
         workers = max(function.workers for function in on_host)
         return workers * -(-_HOST_CHAINS // workers)
-    cost = max(foreign_cost(model.logdensity), floats_in(model), 1)
+    cost = max(foreign_cost(model.logdensity), _COST_OF_A_COORDINATE * floats_in(model), 1)
     if on_cpu():
         lanes, batch, most = cores(), _CPU_BATCH, max(1, _MOST_ON_CPU // cores())
     else:
         lanes, batch, most = jax.device_count(), _ACCELERATOR_BATCH, _MOST_ON_ACCELERATOR
     each = 2 ** int(np.log2(np.clip(batch / cost, 1, most)))
     return lanes * max(each, -(-_FEWEST_CHAINS // lanes))
-
-
-def floats_in(model: Model) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(model.example) if is_float(leaf))
 
 
 def first_choice(model: Model, chains: int) -> Choice:

@@ -1,6 +1,8 @@
 """`fit` gets the right answer with no settings, or says that it did not."""
 
 import pickle
+import re
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +11,11 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.automatic import strategy
+from jaxmc.automatic import probes, strategy
 from jaxmc.automatic.model import as_model
 from jaxmc.backend.compiling import one_call
 from jaxmc.constraints import interval, positive
+from jaxmc.kernels.gradient import length
 from jaxmc.results.summary import Records, summarise
 from tests import posteriors
 from tests.sampling.chains import KEY, assert_same, interrupt_after
@@ -203,3 +206,91 @@ def test_a_badly_scaled_regression_of_60_coefficients_ends_with_a_good_metric(fl
     )  # no attempt went to a diagonal metric
     assert result.events["leapfrogs"].mean() < 32 * result.steps
     assert_row(summary["x"], covariance @ design.T @ y, np.sqrt(np.diag(covariance)))
+
+
+def assert_uniform(ranks):
+    """The share of exact ranks under each of five levels, for an ESS of 800."""
+    levels = np.array([0.01, 0.05, 0.5, 0.95, 0.99])
+    shares = np.mean(np.ravel(ranks)[:, None] < levels, axis=0)
+    assert np.all(np.abs(shares - levels) < LIMIT * np.sqrt(levels * (1 - levels) / 800))
+
+
+def ranks_on_a_grid(draws, grid, log_weights):
+    weights = np.exp(log_weights - log_weights.max())
+    return np.interp(draws, grid, (np.cumsum(weights) - weights / 2) / weights.sum())
+
+
+def test_a_change_point_that_no_gradient_sees_gets_a_slice_sampler():
+    times = np.arange(60)
+    y = np.random.default_rng(0).normal(times > 35)
+
+    def logdensity(p):
+        return -0.5 * jnp.sum((y - jnp.where(times > p["at"], p["by"], 0)) ** 2) - p["by"] ** 2 / 8
+
+    result = jaxmc.fit(KEY, logdensity, {"at": 10.0, "by": 0.0}, {"at": interval(0, 60)})
+    assert result.summary().trustworthy
+    assert "chains of slice_sampler" in str(result.summary())
+    grid = np.linspace(0, 60, 6001)[1:-1]
+    precision, total = (times > grid[:, None]).sum(1) + 0.25, (times > grid[:, None]) @ y
+    log_weights = (total**2 / precision - np.log(precision)) / 2
+    assert_uniform(ranks_on_a_grid(result.draws["at"], grid, log_weights))
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "expected"),
+    [
+        (lambda x: -0.5 * x @ x + jnp.where(x[0] > 0.2, 1.0, 0.0), True),
+        (lambda x: -5 * jnp.sum(jnp.abs(x)), False),
+        (lambda x: -100 * (x[1] - x[0] ** 2) ** 2 - jnp.exp(3 * x[0]), False),
+    ],
+)
+def test_a_jump_is_told_from_a_kink_and_from_a_steep_curve(logdensity, expected, float64):
+    positions = np.random.default_rng(0).normal(size=(32, 2))
+    with one_call():
+        assert probes.has_jumps(as_model(logdensity, positions[0], None), positions) == expected
+
+
+def test_a_spike_that_no_chain_entered_is_reported_with_a_bound_on_its_mass():
+    def logdensity(x):  # four fifths of the mass are ten times as narrow as the rest
+        spike = np.log(4e10) - 50 * jnp.sum((x - 0.1) ** 2)
+        return jnp.logaddexp(spike, -0.5 * x @ x)
+
+    summary = jaxmc.fit(KEY, logdensity, np.ones(10)).summary()
+    assert not summary.trustworthy
+    (share,) = re.findall(r"missed a narrow peak.* at least (\d+)%", " ".join(summary.warnings))
+    assert 5 <= int(share) <= 80
+
+
+def test_a_sharp_peak_that_the_chains_cover_is_no_fault():
+    draws = np.random.default_rng(0).standard_t(2, size=(32, 128, 6)).astype(np.float32)
+    kernel = jaxmc.random_walk(lambda x: -1.5 * jnp.sum(jnp.log1p(x**2 / 2)))
+    result = jaxmc.sample(KEY, kernel, np.zeros(6), 32, 0, 128).replace(_draws=draws)
+    with one_call():
+        assert 0 < probes.unseen_peak(as_model(kernel.logdensity, draws[0, 0], None), result) < 0.05
+
+
+def test_trajectories_that_diffuse_are_stretched(monkeypatch):
+    monkeypatch.setattr(length, "_CROSSING", 0.1)  # as if warmup had missed the widest axis
+    choice = strategy.Choice(jaxmc.hmc, 300, "diagonal")
+    monkeypatch.setattr(sys.modules["jaxmc.automatic.fit"], "first_choice", lambda *_: choice)
+    result = jaxmc.fit(KEY, lambda x: -50 * jnp.sum(jnp.diff(x) ** 2) - x[0] ** 2 / 2, np.zeros(7))
+    assert result.summary().trustworthy
+    assert re.search(r"fit chose .* trajectories \d\.\d times as long\.", str(result.summary()))
+    assert_row(result.summary()["x"], 0, np.sqrt(1 + np.arange(7) / 100))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("groups", "scale"), [(60, 1.2), (200, 0.72)])
+def test_a_mild_funnel_in_many_dimensions_has_the_exact_law(groups, scale, float64):
+    y = stats.zscore(np.random.default_rng(groups).normal(size=groups)) * np.hypot(scale, 1)
+
+    def logdensity(p):
+        prior = -groups * jnp.log(p["tau"]) - 0.5 * jnp.sum(((p["a"] - p["mu"]) / p["tau"]) ** 2)
+        return prior - p["tau"] ** 2 / 2 - 0.5 * jnp.sum((y - p["a"]) ** 2)
+
+    start = {"tau": 1.0, "mu": 0.0, "a": np.zeros(groups)}
+    result = jaxmc.fit(KEY, logdensity, start, {"tau": positive})
+    assert result.summary().trustworthy
+    grid = np.linspace(1e-4, 4, 8000)
+    log_weights = -((groups - 1) * np.log1p(grid**2) + y @ y / (1 + grid**2) + grid**2) / 2
+    assert_uniform(ranks_on_a_grid(result.draws["tau"], grid, log_weights))
