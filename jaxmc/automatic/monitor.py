@@ -6,19 +6,15 @@ import jax
 import numpy as np
 
 from jaxmc.automatic.escalation import Outcome, has_settled, reach_of
-from jaxmc.automatic.probes import drawn_positions
 from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice
 from jaxmc.backend.pytree import one_chain
 from jaxmc.core import traits
-from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import dimension
-from jaxmc.core.types import KernelState
 from jaxmc.diagnostics.screening import smallest_ess
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.results.result import Result
 from jaxmc.results.summary import Summary
 from jaxmc.sampling.devices import step_cost
-from jaxmc.sampling.initialise import PerChain, first_states
 from jaxmc.sampling.stopping import Stopping
 
 _FIRST_LOOK = 32
@@ -37,7 +33,7 @@ _GRADIENTS_IN_A_FUNNEL = 400
 
 # Under a normal law in d dimensions the log density has the variance d/2. In a funnel it has this
 # many times as much, from a common log scale whose deviation is at least this.
-_FUNNEL_VARIANCE, _FUNNEL_SCALE, _FEWEST_IN_A_FUNNEL, _FUNNEL_DRAWS = 2.6, 0.12, 5, 256
+_FUNNEL_VARIANCE, _FUNNEL_SCALE, _FEWEST_IN_A_FUNNEL = 2.6, 0.12, 5
 _USUAL_FUNNEL = 32  # dimensions
 
 # Thinning to this many draws for each effective one hardly changes the ESS, and saves time.
@@ -79,29 +75,21 @@ def counted(result: Result, name: str) -> float:
     return float(sum(np.sum(events.get(name, 0)) for _, _, events in parts))
 
 
-def _varies(kernel: Kernel, states: KernelState, share: float) -> bool:
-    if (found := traits.for_restarts(kernel, states)) is None or len(found[0]) < 2:
-        return False
-    size = dimension(one_chain(found[1]))
-    excess = np.var(np.asarray(found[0], float), ddof=1) - size / 2
-    # Steps shorten as size^−¼, so in many dimensions the scale can fall further before they fail.
-    scale = _FUNNEL_SCALE * max(1, 1 + np.log(size / _USUAL_FUNNEL) / 2)
-    least = max((_FUNNEL_VARIANCE - 1) * size / 2, (scale * size) ** 2)
-    return size >= _FEWEST_IN_A_FUNNEL and excess > share * least
-
-
 def has_funnel(result: Result) -> bool:
     """Whether the target's scale varies so much that one step size may miss a part of it.
 
     Chains that cannot enter a neck need not diverge or stall at its edge, and then they agree.
     """
-    kernel, states = result._kernel, result._chains.states
-    if not _varies(kernel, states, 0.2):  # the last states are at hand, but few
+    found = traits.for_restarts(result._kernel, result._chains.states)
+    if found is None or (size := dimension(one_chain(found[1]))) < _FEWEST_IN_A_FUNNEL:
         return False
-    if (positions := drawn_positions(result, _FUNNEL_DRAWS)) is None:
-        return _varies(kernel, states, 1)
-    starts = PerChain(positions, ())
-    return _varies(kernel, first_states(jax.random.key(0), kernel, starts, _FUNNEL_DRAWS), 1)
+    # The gradient kernel's own log densities, which are in free coordinates.
+    statistics = result.sample_stats
+    own = max((name for name in statistics if name.endswith("energy")), key=len)
+    excess = np.var(statistics[own.removesuffix("energy") + "lp"], dtype=float) - size / 2
+    # Steps shorten as size^−¼, so in many dimensions the scale can fall further before they fail.
+    scale = _FUNNEL_SCALE * max(1, 1 + np.log(size / _USUAL_FUNNEL) / 2)
+    return excess > max((_FUNNEL_VARIANCE - 1) * size / 2, (scale * size) ** 2)
 
 
 class Monitor(Stopping):

@@ -95,7 +95,7 @@ def is_nearly_normal(model: Model, positions: Position) -> bool:
     return bool(np.mean(third <= _MOST_CUBIC * second) > 0.8)
 
 
-def drawn_positions(result: Result, count: int) -> Position | None:
+def _drawn_positions(result: Result, count: int) -> Position | None:
     """Draws at random, as positions; None if the chains move in other coordinates."""
     draws, position = result.draws, result._chains.states.position
     if isinstance(position, Mapping):
@@ -115,7 +115,7 @@ def unseen_peak(model: Model, result: Result) -> float:
     them. The point starts at the draws' median, and moves to the highest y.
     """
     size = floats_in(model)
-    if size > _MOST_FOR_PEAK or (draws := drawn_positions(result, 16 * _LINES)) is None:
+    if size > _MOST_FOR_PEAK or (draws := _drawn_positions(result, 16 * _LINES)) is None:
         return 0.0
     top = jax.tree.map(lambda x: np.quantile(x, 0.5, axis=0, method="lower"), draws)
     few = [top, *(_rows(draws, row) for row in range(_FEW_DRAWS))]
@@ -123,14 +123,20 @@ def unseen_peak(model: Model, result: Result) -> float:
     # A normal law's log density peaks d/2 above its mean, and has the deviation √(d/2).
     if not heights[0] > np.median(heights[1:]) + size / 2 + np.sqrt(size / 2):
         return 0.0
-    draws, height, most = _rows(draws, np.arange(_LINES)), -np.inf, 0.0
-    own = np.add(*_along(model, (draws, draws), 0)[1:])
-    for shrinkage in 2 ** -np.linspace(1, _HALVINGS, 3 * _HALVINGS):
+    draws, most = _rows(draws, np.arange(_LINES)), 0.0
+
+    def shrunk(shrinkage: float) -> tuple[Position, np.ndarray]:
         tops = jax.tree.map(lambda x: np.broadcast_to(x, (_LINES, *x.shape)), top)
         positions, *terms = _along(model, (draws, tops), 1 - shrinkage)
-        values = np.nan_to_num(np.add(*terms), nan=-np.inf, posinf=-np.inf)
+        return positions, np.nan_to_num(np.add(*terms), nan=-np.inf, posinf=-np.inf)
+
+    own, height = shrunk(1)[1], shrunk(0)[1].max()
+    for shrinkage in 2 ** -np.linspace(1, _HALVINGS, 3 * _HALVINGS):
+        positions, values = shrunk(shrinkage)
         weights = np.exp(np.minimum(size * np.log(shrinkage) + values - own, 0))
         most = max(most, np.mean(weights * (values > own.max())))
         if values.max() > height:
-            top, height = _rows(positions, values.argmax()), values.max()
+            top, height = _rows(positions, int(values.argmax())), values.max()
+        if np.median(values) > height - size / 10:  # they are narrower than the peak
+            break
     return most

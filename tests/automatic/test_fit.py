@@ -262,9 +262,9 @@ def test_a_spike_that_no_chain_entered_is_reported_with_a_bound_on_its_mass():
 
 
 def test_a_sharp_peak_that_the_chains_cover_is_no_fault():
-    draws = np.random.default_rng(0).standard_t(2, size=(32, 128, 6)).astype(np.float32)
-    kernel = jaxmc.random_walk(lambda x: -1.5 * jnp.sum(jnp.log1p(x**2 / 2)))
-    result = jaxmc.sample(KEY, kernel, np.zeros(6), 32, 0, 128).replace(_draws=draws)
+    draws = np.random.default_rng(0).standard_cauchy((32, 128, 12)).astype(np.float32)
+    kernel = jaxmc.random_walk(lambda x: -jnp.sum(jnp.log1p(x**2)))
+    result = jaxmc.sample(KEY, kernel, np.zeros(12), 32, 0, 128).replace(_draws=draws)
     with one_call():
         assert 0 < probes.unseen_peak(as_model(kernel.logdensity, draws[0, 0], None), result) < 0.05
 

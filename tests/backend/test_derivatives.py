@@ -39,7 +39,7 @@ def test_the_logarithms_are_taken_only_for_the_value(name, float64):
     value, gradient = jax.value_and_grad(DENSITIES[name])(x)
     for is_end in (True, False):
         found = jax.jit(both)(x, is_end)
-        assert found[0] == pytest.approx(is_end * value, rel=1e-12)
+        assert float(found[0]) == pytest.approx(is_end * float(value), rel=1e-12)
         assert np.allclose(found[1], gradient, rtol=1e-12)
     program = jax.make_jaxpr(both)(x, jnp.asarray(True))
     assert "log1p" in {eqn.primitive.name for eqn, _ in equations(program)}
@@ -52,7 +52,7 @@ def test_the_logarithms_are_taken_only_for_the_value(name, float64):
 def test_softplus_keeps_its_first_two_derivatives(x, float64):
     ours = with_quick_derivatives(jax.nn.softplus)
     for order in (jax.grad, lambda f: jax.grad(jax.grad(f))):
-        assert order(ours)(x) == pytest.approx(order(jax.nn.softplus)(x), abs=1e-14)
+        assert float(order(ours)(x)) == pytest.approx(float(order(jax.nn.softplus)(x)), abs=1e-14)
 
 
 def test_a_users_own_logaddexp_keeps_its_own_derivative():

@@ -130,7 +130,7 @@ def _merge_subtrees(
     if on_cpu():
         span, turning, turned_inside = loop_for(count, merge, (alone, no, no), key)
     else:  # all heights at once, since a loop of unknown length would wait for the host
-        heights = np.arange(len(waiting.total), dtype=np.int32)
+        heights = jnp.arange(len(waiting.total), dtype=np.int32)
         lefts = jax.vmap(sibling)(heights)
         first, total = (jnp.concatenate([momentum[None], x[:-1]]) for x in lefts[::2])
         rights = Span(first, jnp.broadcast_to(momentum, first.shape), jnp.cumsum(total, axis=0))

@@ -170,10 +170,10 @@ def _mixing(segments: Segments, rate: float) -> str | None:
 
 def stuck(resting: np.ndarray, segments: list[Segments]) -> np.ndarray:
     """For each chain, whether it stays in one place in every segment, as no other does in any."""
-    still = resting.all(axis=-1)
+    still = np.asarray(resting.all(axis=-1))
     others = np.sum(resting & ~still[..., None], _EACH)
     chances = np.sum(~still, -1) * resting.shape[-1]
-    found = still & ((others < still.sum(-1)) & (others < 0.05 * chances))[..., None]
+    found = still & np.expand_dims((others < still.sum(-1)) & (others < 0.05 * chances), -1)
     for means, _ in (each for each in segments if each.means.shape[-1] >= 4):
         deviation = means.std(axis=_EACH)[..., None]
         away = np.maximum(means.min(axis=-1), -means.max(axis=-1)) > np.maximum(1, 4 * deviation)

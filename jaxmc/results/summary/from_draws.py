@@ -88,9 +88,11 @@ def _findings(
         rhat, own = row.rhat, [Segments(x[i], y if y is None else y[i]) for x, y in segments]
         if varies[i] and chains == 1 and count >= 8:
             rhat = rhat_of(draws[i, :, count % 2 :].reshape(2, -1))
-        of_chains = whole.means[i], whole.variances[i], resting[i]
-        tested = own if varies[i] else [], drifts[i], stuck[i], mobility[i] if varies[i] else 1
-        found = convergence.judge(Evidence(row, count, dtype, *of_chains, rhat, *tested), tests)
+        evidence = Evidence(
+            *(row, count, dtype, whole.means[i], whole.variances[i], resting[i], rhat),
+            *(own if varies[i] else [], drifts[i], stuck[i], mobility[i] if varies[i] else 1),
+        )
+        found = convergence.judge(evidence, tests)
         found.faults.extend(["drifts"] * bool(outside[i] and "drifts" not in found.faults))
         return found
 
@@ -123,8 +125,8 @@ def examine(
     before = None if earlier is None else earlier.reshape(len(earlier), -1).T
 
     def of_block(scalars: slice, block: np.ndarray) -> list[Finding]:
-        own = (None if x is None else x[scalars] for x in (table, before))
-        return _findings(block, *own, draws.dtype, tests)
+        rows, starts = (None if x is None else x[scalars] for x in (table, before))
+        return _findings(block, rows, starts, draws.dtype, tests)
 
     findings = [finding for block in each_block(of_block, draws) for finding in block]
     return convergence.stacked_rows(findings, draws.shape[2:]), findings
