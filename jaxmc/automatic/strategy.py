@@ -1,11 +1,11 @@
 """The kernels that `fit` chooses between, and the chains and kernel that it starts with."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan
 from jaxmc.automatic.model import Model, evaluated, floats_in
@@ -74,10 +74,11 @@ class Choice(NamedTuple):
         return 2 * LONG_TRAJECTORY if self.on_trial else _MOST_LEAPFROGS
 
     def maker(self, tuned: bool) -> Maker:
+        """As a pytree, which equals that of an earlier fit, so that its programs are reused."""
         if self.method is slice_sampler:
             return slice_sampler
         if self.method is differential_evolution:
-            return partial(differential_evolution, independence=True)
+            return Partial(differential_evolution, independence=True)
         options: Tree = {
             "metric": self.metric,
             "early_leapfrogs": self.max_leapfrogs if tuned else _EARLY_LEAPFROGS,
@@ -85,7 +86,7 @@ class Choice(NamedTuple):
         }
         if self.target_acceptance is not None:
             options["target_acceptance"] = self.target_acceptance
-        return partial(self.method, **options)
+        return Partial(self.method, **options)
 
     def kernel(self, model: Model, tuned: bool = False) -> tuple[Kernel, str]:
         """The kernel for the whole position, and what it is in words.
