@@ -10,6 +10,7 @@ that rests on one is a lower bound.
 
 import argparse
 import json
+import math
 import subprocess
 import sys
 from statistics import geometric_mean
@@ -56,12 +57,14 @@ def cells(found):
     ]
 
 
-def compare(names, libraries, seed, limit):
+def compare(names, libraries, seed, limit, factor):
     print(HEADER)
     table = {name: {} for name in names}
     for name, row in table.items():
         for library in libraries:
             allowed = max(limit, 120) if library == "jaxmc" else limit
+            if row.get("jaxmc"):
+                allowed = min(allowed, math.ceil(factor * row["jaxmc"]["seconds"]))
             row[library] = trial(library, name, seed, allowed)
             print(f"| {' | '.join([name, library, *cells(row[library])])} |", flush=True)
     solved = [row for row in table.values() if row.get("jaxmc") and row["jaxmc"]["right"]]
@@ -100,13 +103,16 @@ def main():
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS)
     parser.add_argument("--libraries", nargs="+", choices=LIBRARIES, default=list(LIBRARIES))
     parser.add_argument("--limit", type=float, default=600, help="seconds for a peer's trial")
+    parser.add_argument("--factor", type=float, default=1e3, help="or this many times our seconds")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--coverage", type=int, metavar="KEYS", help="count, instead of timing")
     given = parser.parse_args()
     if given.coverage:
         coverage(given.problems or ["mixture-2", "egg-box"], given.coverage)
     else:
-        compare(given.problems or list(PROBLEMS), given.libraries, given.seed, given.limit)
+        compare(
+            given.problems or list(PROBLEMS), given.libraries, given.seed, given.limit, given.factor
+        )
 
 
 if __name__ == "__main__":
