@@ -85,7 +85,7 @@ def test_light_work_compiles_nothing_and_heavy_work_is_left_to_xla():
     with compilations() as compiled:
         np.testing.assert_allclose(function(X), np.tanh(X @ X.T).sum(axis=0), atol=1e-5)
         assert "jit(<lambda>)" not in compiled
-        function(np.zeros((8000, 2), np.float32))
+        function(np.zeros((12_000, 2), np.float32))
         assert "jit(<lambda>)" in compiled
 
 
