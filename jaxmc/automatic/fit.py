@@ -236,7 +236,9 @@ def fit(
         if result is not None and not latest._count:  # the time ran out in its warmup
             result = result.replace(stopped_by="seconds")
             break
-        result = latest.replace(tuning=result.tuning) if choice.stretch and result else latest
+        if result is not None and choice.stretch:  # its warmup was the last attempt's
+            latest = latest.replace(tuning=result.tuning, _restarted=result._restarted)
+        result = latest
         history.append(monitor.outcome(result, words, model.noncentred))
         if result.stopped_by in ("ess", "seconds", "interrupt"):
             break

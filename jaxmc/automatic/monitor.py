@@ -140,19 +140,16 @@ class Monitor(Stopping):
         return float(stretch) if stretch >= _LEAST_STRETCH else None
 
     def _is_slow(self, result: Result) -> bool:
-        if self.needed_steps < 2 * result.steps or result.steps < min(
-            _FEWEST_STEPS, self.choice.warmup
-        ):
+        if self.needed_steps < 2 * result.steps:
             return False
         if result.steps >= _FEWEST_STEPS and self._stretch(result):
             return True
-        most = self.most_steps
-        if not self.choice.patient and (
-            self._has_other_coordinates or not has_settled(result.tuning)
-        ):
-            most = _WARMUPS * self.choice.warmup + self._fewest_steps
+        if result.steps < self.choice.warmup:
+            return False
         needed = result.steps * self.target / _binding(*self._fair_ess(result))
-        return result.steps >= self.choice.warmup and needed > most
+        if self.choice.patient or (has_settled(result.tuning) and not self._has_other_coordinates):
+            return needed > self.most_steps
+        return needed > _WARMUPS * self.choice.warmup + self._fewest_steps
 
     def _is_cheap_to_go_on(self, result: Result) -> bool:
         gradients = counted(result, "leapfrogs") / result.steps

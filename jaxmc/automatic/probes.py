@@ -119,7 +119,10 @@ def unseen_peak(model: Model, result: Result) -> float:
         return 0.0
     top = jax.tree.map(lambda x: np.quantile(x, 0.5, axis=0, method="lower"), draws)
     few = [top, *(_rows(draws, row) for row in range(_FEW_DRAWS))]
-    heights = [float(called_once(evaluated)(model.logdensity, position)) for position in few]
+    try:
+        heights = [float(called_once(evaluated)(model.logdensity, position)) for position in few]
+    except Exception:  # the median of simplices or matrices may be one that NumPy code refuses
+        return 0.0
     # A normal law's log density peaks d/2 above its mean, and has the deviation √(d/2).
     if not heights[0] > np.median(heights[1:]) + size / 2 + np.sqrt(size / 2):
         return 0.0

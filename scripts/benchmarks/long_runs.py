@@ -58,8 +58,10 @@ def recording() -> Iterator[Row]:
         )
         ours, peer = (t / draws / thin / 4096 * 1e9 for t in times)
         yield Row(f"Checkpoint of draws, thin={thin}", "ns a step", ours, "in memory", peer)
-    (million,) = race(lambda: sample(10**6, 1, 100), rounds=1)
-    yield Row("A million chains", "ns a step", million / 100 / 10**6 * 1e9, "4096 chains", bare)
+    for steps in (100, 1000):
+        (million,) = race(lambda: sample(10**6, 1, steps), rounds=1)  # noqa: B023
+        ours = million / steps / 10**6 * 1e9
+        yield Row(f"A million chains, {steps:,} steps", "ns a step", ours, "4096 chains", bare)
 
 
 def summaries() -> Iterator[Row]:

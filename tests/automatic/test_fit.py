@@ -14,7 +14,7 @@ import jaxmc
 from jaxmc.automatic import probes, strategy
 from jaxmc.automatic.model import as_model
 from jaxmc.backend.compiling import one_call
-from jaxmc.constraints import interval, positive
+from jaxmc.constraints import interval, positive, simplex
 from jaxmc.kernels.gradient import length
 from jaxmc.results.summary import Records, summarise
 from tests import posteriors
@@ -294,3 +294,19 @@ def test_a_mild_funnel_in_many_dimensions_has_the_exact_law(groups, scale, float
     grid = np.linspace(1e-4, 4, 8000)
     log_weights = -((groups - 1) * np.log1p(grid**2) + y @ y / (1 + grid**2) + grid**2) / 2
     assert_uniform(ranks_on_a_grid(result.draws["tau"], grid, log_weights))
+
+
+def test_the_last_checks_take_flags_and_a_simplex_that_numpy_code_insists_on():
+    def of_weights(weights):
+        assert abs(weights.sum() - 1) < 1e-4
+        return np.log(weights).sum()
+
+    result = jaxmc.fit(KEY, jaxmc.interop.from_numpy(of_weights), np.ones(3) / 3, simplex)
+    assert result.summary().trustworthy
+
+    def logdensity(p):
+        return -0.5 * jnp.sum((p["x"] - 0.3 * p["on"]) ** 2)
+
+    result = jaxmc.fit(KEY, logdensity, {"x": np.zeros(6), "on": True})
+    assert result.summary().trustworthy
+    assert_row(result.summary()["on"], 0.5, 0.5)
