@@ -6,6 +6,7 @@ On an accelerator chains are nearly free, so this count stands for the run time;
 Chains start uniformly on (−2, 2) in free coordinates. After each step of the warmup, a parameter's
 squared bias is (the mean of x² over chains − E[x²])² / Var[x²]. A count is that of the first step
 at which the largest of these, or their average, is under 0.01. No stranded chain is restarted.
+`item_response` runs only if it is named: on a CPU, 2,048 chains take minutes.
 """
 
 import argparse
@@ -144,7 +145,7 @@ def counts(key, kernel, target, chains, steps) -> list[str]:
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("targets", nargs="*", default=list(TARGETS), help=", ".join(TARGETS))
+    parser.add_argument("targets", nargs="*", default=list(TARGETS)[:3], help=", ".join(TARGETS))
     parser.add_argument("--chains", type=int, default=4096)
     parser.add_argument("--warmup", type=int, default=200)
     parser.add_argument("--keys", type=int, default=3, help="runs of each kernel on each target")
