@@ -31,7 +31,7 @@ def with_euler_steps(kernel):
     """The twin whose integrator is not reversible."""
 
     class Euler(Dynamics):
-        def leapfrog(self, z, step_size, is_end):
+        def leapfrog(self, z, step_size, is_end=True):
             there = self.evaluate(z.point.x + step_size * z.momentum)
             return self.at(there, z.momentum + step_size * z.point.gradient)
 
