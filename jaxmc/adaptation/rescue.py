@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxmc.backend.pytree import PyTree
+from jaxmc.core.tunables import Move
 
 # In fractions of the warmup: late enough for most chains to have arrived, and early enough for a
 # restarted chain to forget the one that it copied.
@@ -21,6 +22,10 @@ _NEGLIGIBLE = 10  # in nats of mass, after every allowance
 # a factor that one gradient cannot show: allow 10 a dimension, and 100 beyond the tenth.
 _HIDDEN_WIDTH = np.log(10)
 _FLATTEST = np.log(1e12)  # how much wider a coordinate counts as if its gradient is 0
+_SKEW = 0.25  # the log volume that a coordinate may gain by not being normal
+
+# E log |z| and the median of z², for a standard normal z.
+_LOG_OF_NORMAL, _MEDIAN_OF_SQUARE = -0.635, 0.455
 
 
 def steps_of(steps: int) -> list[int]:
@@ -43,8 +48,35 @@ def _extra_volume(gradients: PyTree, best: np.ndarray) -> np.ndarray:
     return np.fmax(total, 0)
 
 
+@np.errstate(all="ignore")
+def _doubt_by_secants(
+    gradients: PyTree, move: Move, best: np.ndarray, hidden: float
+) -> np.ndarray:
+    """The most by which each chain's log mass may beat its log density, against the `best` chains.
+
+    Along a move, a coordinate on its own shows its variance as −Δx/Δg, however far out it is. If Δx
+    and −Δg have the correlation ρ, only a share 1 − ρ² of the directions can have a `hidden` width.
+    """
+    leaves = jax.tree.leaves(gradients)
+    gradient = np.hstack([np.asarray(leaf, float).reshape(len(best), -1) for leaf in leaves])
+    variances, size = -np.divide(*move, dtype=float), gradient.shape[1]
+    agreeing = np.mean((variances > 0) & np.isfinite(variances), axis=1)
+    agreeing -= 3 * np.sqrt((agreeing * (1 - agreeing) + 1 / size) / size)
+    correlation = np.sin(np.pi * np.maximum(agreeing - 0.5, 0))
+    usual = _LOG_OF_NORMAL - np.mean(np.log(np.abs(gradient[best])), axis=0)
+    volume = np.fmin(0.5 * np.log(np.abs(variances)) - usual, _FLATTEST).sum(axis=1)
+    squared_radius = np.median(gradient**2 * np.abs(variances), axis=1) / _MEDIAN_OF_SQUARE
+    climb = size / 2 * np.maximum(squared_radius - 1, 0)
+    margin = _SKEW * size + 4 * np.sqrt(size)
+    return np.maximum(volume, 0) + climb + (1 - correlation**2) * hidden + margin
+
+
 def donors(
-    logdensities: np.ndarray, gradients: PyTree, dimension: int, late: bool = False
+    logdensities: np.ndarray,
+    gradients: PyTree,
+    dimension: int,
+    late: bool = False,
+    move: Move | None = None,
 ) -> np.ndarray:
     """For each chain, the chain whose state it should go on from: itself, unless it is stranded.
 
@@ -60,6 +92,9 @@ def donors(
         gradients: their gradients, a pytree with a leading chain axis.
         dimension: how many numbers a position has.
         late: whether half of the warmup is over.
+        move: each chain's last move, if known. It gives a second bound on the mass, which is the
+            tighter one where many coordinates are nearly independent, as in a hierarchical model
+            whose scale has collapsed.
     """
     chains = np.arange(len(logdensities))
     logdensities = np.where(np.isnan(logdensities), -np.inf, logdensities).astype(float)
@@ -74,7 +109,10 @@ def donors(
     # A chain that is still climbing a wide mode understates its width and its height. So the part
     # of the volume that is beyond its own noise counts twice.
     volume += np.maximum(volume - 3 * np.sqrt(dimension), 0)
-    doubt = volume + _HIDDEN_WIDTH * (dimension - 1 + max(dimension - 10, 0))
+    hidden = _HIDDEN_WIDTH * (dimension - 1 + max(dimension - 10, 0))
+    doubt = volume + hidden
+    if move is not None:
+        doubt = np.fmin(doubt, _doubt_by_secants(gradients, move, gaps <= 0, hidden))
     stranded, healthy = low & (gaps > _NEGLIGIBLE + doubt), chains[~low]
     count = stranded.sum()
     chains[stranded] = healthy[np.arange(count) * len(healthy) // max(count, 1)]

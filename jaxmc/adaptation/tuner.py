@@ -34,6 +34,10 @@ Named = dict[str, PyTree]
 # A trace keeps only the mean of a tunable with more numbers than this.
 _LARGEST_TRACED = 256
 
+# Under a metric learned from gradients, leapfrog is unstable beyond this step size. Good steps may
+# earn a longer one, far from the target; a metric that shrinks may not, or the two would run away.
+_STABLE_STEP = 2.0
+
 
 class Tuning(NamedTuple):
     """The path of a warmup: by name, one row a step for each scale and ladder.
@@ -135,6 +139,9 @@ def update(
         values[name], shifts[scale_name], windows[name], own[name] = metric.update(
             tunable, windows[name], own[name], signals[name], pool, schedule
         )
+        if signals[name].gradient_change is not None and scale_name in tunables:
+            room = jnp.maximum(jnp.log(_STABLE_STEP / tunables[scale_name].value), 0)
+            shifts[scale_name] = jnp.minimum(shifts[scale_name], room)
     for name, tunable in _of_kind(tunables, Archive | Normal).items():
         values[name], windows[name], own[name] = archive.update(
             tunable, windows[name], own[name], signals[name], pool, schedule

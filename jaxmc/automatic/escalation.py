@@ -20,7 +20,7 @@ MOST_ATTEMPTS = 7
 
 # A slice sampler visits every coordinate in turn, which is too slow beyond this many.
 _MOST_FOR_SLICES, _FEW_DIMENSIONS = 100, 3
-_MOST_FOR_DENSE = 256
+_MOST_FOR_DENSE, _SMALL = 256, 32
 _LONG_WARMUP = 400
 _SMALLER_STEPS: dict[float | None, float] = {None: 0.93, 0.93: 0.97}  # by target acceptance
 
@@ -159,9 +159,10 @@ def next_attempt(
         return model, longer._replace(metric="dense") if richer else longer
     if same.method is multiscale_hmc and costly and size <= _FEW_DIMENSIONS:
         return model, same._replace(method=slice_sampler)  # a sweep costs less than a trajectory
-    # The funnel's kernel would make long trajectories longer still.
+    # The funnel's kernel would make long trajectories longer still, and is slow in many dimensions.
     smaller = _SMALLER_STEPS.get(same.target_acceptance)
-    smaller_steps_first = costly and last.reason == "diverged" and smaller
+    only_stalls = last.reason == "faults" and size > _SMALL and same.target_acceptance is None
+    smaller_steps_first = smaller and (only_stalls or (costly and last.reason == "diverged"))
     if same.method is not multiscale_hmc and not smaller_steps_first:
         return model, anew._replace(method=multiscale_hmc, target_acceptance=None)
     if same.target_acceptance is None or (smaller and same.method is not multiscale_hmc):

@@ -202,6 +202,7 @@ def fit(
         start = _start(key, as_model(logdensity, init, constraints), chains)
         remarks = (f"{listed(sites)} could not be summed out: the sum or its gradient was NaN.",)
     model, chains, choice, kernel, words, states = start
+    as_given = model  # whose coordinates the draws have, even if the chains move in others
     layout = Layout.over_devices(chains, devices)
 
     history: list[Outcome] = []
@@ -259,7 +260,7 @@ def fit(
     if result.stopped_by in ("seconds", "interrupt"):
         cause = "Ctrl-C" if result.stopped_by == "interrupt" else "max_seconds"
         warnings = [f"{cause} stopped fit before a trustworthy ESS of {target:,.0f}."]
-    elif result.stopped_by == "ess" and (peak := unseen_peak(model, result)) > _HARMLESS_PEAK:
+    elif result.stopped_by == "ess" and (peak := unseen_peak(as_given, result)) > _HARMLESS_PEAK:
         result, warnings = result.replace(stopped_by="steps"), [_PEAK.format(peak / (1 + peak))]
     result = result._with_model(model.target, key)
     result = result.replace(_notes=_in_words(history, chains) + remarks, _warnings=tuple(warnings))

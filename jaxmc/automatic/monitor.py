@@ -174,11 +174,17 @@ class Monitor(Stopping):
         scalars = sum(x[0, 0].size for x in jax.tree.leaves(result.draws))
         return self._smallest_ess(result, result._count, scalars > _MANY_SCALARS)
 
+    def _needs_more_gradients(self, result: Result) -> bool:
+        in_funnel = self.choice.method is multiscale_hmc
+        return in_funnel and counted(result, "leapfrogs") < _GRADIENTS_IN_A_FUNNEL * self.target
+
     def _is_far_from_done(self, result: Result) -> bool:
         """By the draws up to the last power of two, so that most looks cost nothing."""
         count = 1 << (result._count.bit_length() - 1)
         if count == result._count or count < _FEWEST_STEPS:
             return False
+        if self._needs_more_gradients(result):
+            return True
         so_far = _binding(*self._smallest_ess(result, count))
         return so_far * result._count / count < _NEARLY * self.target
 
@@ -196,11 +202,11 @@ class Monitor(Stopping):
         self.needed_steps = result.steps * self.target / _binding(bulk, spread)
         if max(self.needed_steps, _FEWEST_STEPS) > result.steps:
             return "slow" if self._is_slow(result) else None
-        in_funnel = self.choice.method is multiscale_hmc
-        if in_funnel and counted(result, "leapfrogs") < _GRADIENTS_IN_A_FUNNEL * self.target:
+        if self._needs_more_gradients(result):
             return None
         self.summary = summary = self._finished(result).summary()
-        if summary.trustworthy and not in_funnel and has_funnel(result):
+        may_miss_a_neck = summary.trustworthy or "stalls" in summary._faults
+        if may_miss_a_neck and self.choice.method is not multiscale_hmc and has_funnel(result):
             return "funnel"
         if summary.trustworthy:
             sizes = np.concatenate([np.ravel(row.ess_bulk) for row in summary.values()])

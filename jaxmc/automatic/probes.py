@@ -95,12 +95,12 @@ def is_nearly_normal(model: Model, positions: Position) -> bool:
     return bool(np.mean(third <= _MOST_CUBIC * second) > 0.8)
 
 
-def _drawn_positions(result: Result, count: int) -> Position | None:
-    """Draws at random, as positions; None if the chains move in other coordinates."""
-    draws, position = result.draws, result._chains.states.position
-    if isinstance(position, Mapping):
-        draws = {name: draws.get(name) for name in position}
-    if not same_structure(draws, position):
+def _drawn_positions(model: Model, result: Result, count: int) -> Position | None:
+    """Draws at random, as positions; None if the model records other things than its position."""
+    draws = result.draws
+    if isinstance(model.example, Mapping):
+        draws = {name: draws.get(name) for name in model.example}
+    if not same_structure(draws, model.example):
         return None
     rows = np.random.default_rng(0).integers((result._chain_count, result._count), size=(count, 2))
     return jax.tree.map(lambda x: np.asarray(x)[*rows.T], draws)
@@ -115,7 +115,7 @@ def unseen_peak(model: Model, result: Result) -> float:
     them. The point starts at the draws' median, and moves to the highest y.
     """
     size = floats_in(model)
-    if size > _MOST_FOR_PEAK or (draws := _drawn_positions(result, 16 * _LINES)) is None:
+    if size > _MOST_FOR_PEAK or (draws := _drawn_positions(model, result, 16 * _LINES)) is None:
         return 0.0
     top = jax.tree.map(lambda x: np.quantile(x, 0.5, axis=0, method="lower"), draws)
     few = [top, *(_rows(draws, row) for row in range(_FEW_DRAWS))]

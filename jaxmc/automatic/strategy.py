@@ -1,5 +1,6 @@
 """The kernels that `fit` chooses between, and the chains and kernel that it starts with."""
 
+import inspect
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from jaxmc.backend.compiling import Executable, foreign_cost, program
 from jaxmc.backend.fingerprint import equations
 from jaxmc.backend.machine import cores, on_cpu
 from jaxmc.backend.pytree import is_float
-from jaxmc.core.kernel import Kernel, Tree
+from jaxmc.core.kernel import Kernel
 from jaxmc.core.types import Position
 from jaxmc.kernels.differentiable import is_differentiable
 from jaxmc.kernels.ensemble import differential_evolution
@@ -25,6 +26,8 @@ from jaxmc.kernels.slice.sampler import slice_sampler
 # batch takes no less time, and a larger one pays for more warmups than it needs.
 _CPU_BATCH, _ACCELERATOR_BATCH = 2**17, 2**26
 _COST_OF_A_COORDINATE = 32  # to the kernel itself, in a leapfrog step
+# Up to this cost a core still takes a few chains, which share its passes over data and metric.
+_SHARED_PASSES, _SHARING_CHAINS = 2**18, 4
 _FEWEST_CHAINS, _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 4, 32, 4096
 
 # The metric needs about this many moves, from all chains together, and each chain a way in.
@@ -79,14 +82,15 @@ class Choice(NamedTuple):
             return slice_sampler
         if self.method is differential_evolution:
             return Partial(differential_evolution, independence=True)
-        options: Tree = {
-            "metric": self.metric,
-            "early_leapfrogs": self.max_leapfrogs if tuned else _EARLY_LEAPFROGS,
-            "max_leapfrogs": self.max_leapfrogs,
-        }
-        if self.target_acceptance is not None:
-            options["target_acceptance"] = self.target_acceptance
-        return Partial(self.method, **options)
+        usual = inspect.signature(self.method).parameters["target_acceptance"].default
+        return Partial(
+            self.method,
+            metric=self.metric,
+            max_leapfrogs=self.max_leapfrogs,
+            # Floats are a program's arguments, so attempts that differ in these alone share one.
+            early_leapfrogs=float(self.max_leapfrogs if tuned else _EARLY_LEAPFROGS),
+            target_acceptance=self.target_acceptance or usual,
+        )
 
     def kernel(self, model: Model, tuned: bool = False) -> tuple[Kernel, str]:
         """The kernel for the whole position, and what it is in words.
@@ -129,7 +133,8 @@ def count_chains(model: Model) -> int:
         lanes, batch, most = cores(), _CPU_BATCH, max(1, _MOST_ON_CPU // cores())
     else:
         lanes, batch, most = jax.device_count(), _ACCELERATOR_BATCH, _MOST_ON_ACCELERATOR
-    each = 2 ** int(np.log2(np.clip(batch / cost, 1, most)))
+    least = _SHARING_CHAINS if cost <= _SHARED_PASSES else 1
+    each = 2 ** int(np.log2(min(max(batch / cost, least), most)))
     return lanes * max(each, -(-_FEWEST_CHAINS // lanes))
 
 

@@ -49,6 +49,10 @@ _OLDER = (("xla_cpu_use_fusion_emitters", False),) * (jax.__version_info__ < (0,
 # XLA hands sums and products to a library, whose every call costs more than a small one takes.
 _NO_LIBRARY = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 
+# XLA adds up a long sum as a tree, in several passes over terms that it first has to store. Only
+# single precision needs that, and a plain loop takes up to a third off a gradient.
+_PLAIN_SUMS = (("xla_disable_hlo_passes", "tree_reduction_rewriter"),)
+
 Effort = Literal["least", "light", "full"]
 _OPTIMISATION = {"least": _LIGHT + _OLDER + _NO_LIBRARY, "light": _LIGHT, "full": ()}
 
@@ -96,7 +100,7 @@ def one_call() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
+def without_collections() -> Iterator[None]:
     """Tracing makes so many objects that Python would stop to walk its whole heap."""
     collecting = gc.isenabled()
     gc.disable()
@@ -228,6 +232,12 @@ def _supported(options: Options) -> Options:
     return options
 
 
+def _sums_in_float64(jaxpr: Any) -> bool:
+    sums = (eqn for eqn, _ in equations(jaxpr) if eqn.primitive.name == "reduce_sum")
+    types = {x.dtype for eqn in sums for x in results_of(eqn)}
+    return {x for x in types if jax.dtypes.issubdtype(x, np.floating)} == {np.dtype(np.float64)}
+
+
 class Executable:
     """A traced program. Its arguments are flat: those that it takes over, then the rest.
 
@@ -243,7 +253,7 @@ class Executable:
 
     def _run(self, donated: list[Any], others: list[Any]) -> list[Any]:
         values = {**self.embedded, **dict(zip(self.inputs, [*donated, *others], strict=True))}
-        with _without_collections():
+        with without_collections():
             evaluate(self.jaxpr.eqns, values)
         return [read(values, atom) for atom in self.jaxpr.outvars]
 
@@ -253,10 +263,11 @@ class Executable:
         run.__name__ = self.name  # type: ignore[attr-defined]
         if self.options is None:
             return jax.jit(run)
-        options = dict(_supported(self.options)) if self.options else None
+        plain = _PLAIN_SUMS * _sums_in_float64(self.jaxpr)
+        options = dict(_supported(self.options + plain)) if self.options else None
         return jax.jit(run, donate_argnums=0, keep_unused=True, compiler_options=options)
 
-    @_without_collections()
+    @without_collections()
     def lowered(self) -> Any:
         types = [_type_of(var.aval) for var in self.inputs]
         return self.jitted.lower(types[: self.donated], types[self.donated :])
@@ -386,7 +397,7 @@ def _traced(function: Callable[..., Any], nodes: list[Any], slots: list[_Slot]) 
         # A new function each time, since JAX remembers the traces of an old one.
         trace = jax.make_jaxpr(lambda *inputs: call(*inputs), return_shape=True)
         restart = contextlib.suppress(_NewCall)
-        with restart, _setting(_building, True), tracing_settings(), _without_collections():
+        with restart, _setting(_building, True), tracing_settings(), without_collections():
             return trace([x for x in nodes if not isinstance(x, Function)], data)
 
 

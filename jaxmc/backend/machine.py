@@ -3,6 +3,7 @@
 import os
 
 import jax
+import numpy as np
 
 
 def on_cpu() -> bool:
@@ -11,3 +12,9 @@ def on_cpu() -> bool:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def keep_freed_memory() -> None:
+    """glibc gives freed memory back to the system, and faults it in again, until it has once seen
+    a larger array freed. NumPy's temporaries of a megabyte then take half as long again."""
+    np.empty(31 * 2**20, np.uint8)  # it takes no notice of one above 32 MB

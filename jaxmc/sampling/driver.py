@@ -12,8 +12,9 @@ import jax
 import numpy as np
 
 from jaxmc.adaptation import rescue, tuner
-from jaxmc.backend.compiling import Effort, Program, program
+from jaxmc.backend.compiling import Effort, Program, program, without_collections
 from jaxmc.backend.layout import Layout, fetched, map_numbers
+from jaxmc.backend.machine import keep_freed_memory
 from jaxmc.backend.pytree import PyTree, one_chain, size_of
 from jaxmc.core import tally, traits
 from jaxmc.core.kernel import Events, Kernel
@@ -142,10 +143,12 @@ def _warmup_loop(settings: Settings, progress: Progress, chains: Chains) -> tupl
         layout=layout,
         recording=as_recording(None) if recording is None or recording.recorders else recording,
     )
-    sampler = Sampler(following, Stream.WARMUP, chains._replace(memories=()))
-    by_steps = short or sampler.is_grouped
-    if devices.on_cpu() and layout.mesh is None and (by_steps or following.recording is recording):
-        sampler.program(sampler.layout, None).compile_ahead()
+    with without_collections():  # one that falls due can run while XLA compiles
+        sampler = Sampler(following, Stream.WARMUP, chains._replace(memories=()))
+        by_steps = short or sampler.is_grouped
+        is_needed = by_steps or following.recording is recording
+        if devices.on_cpu() and layout.mesh is None and is_needed:
+            sampler.program(sampler.layout, None).compile_ahead()
     settings = settings.for_loop(Stream.WARMUP, layout=layout, recording=None)
 
     if by_steps:
@@ -187,6 +190,7 @@ def _by_steps(
 ) -> Any:
     """A chunk of warmup in which the sampling program takes each step, and the host then learns."""
     layout, rows = sampler.layout, []
+    keep_freed_memory()
     own = layout.joined([chains.memories for chains in groups])
     groups = [chains._replace(memories=()) for chains in groups]
     for number in range(step, stop):
@@ -205,7 +209,8 @@ def _by_steps(
 
 def _restart_stranded(kernel: Kernel, chains: Chains, restarted: np.ndarray, late: bool) -> Any:
     found: PyTree = traits.for_restarts(kernel, chains.states)
-    donors = rescue.donors(found[0], found[1], dimension(one_chain(chains.states.position)), late)
+    size = dimension(one_chain(chains.states.position))
+    donors = rescue.donors(found[0], found[1], size, late, *found[2:])
     copied = map_numbers(lambda leaf: leaf[donors], chains)
     return copied._replace(failed=chains.failed), restarted | (donors != np.arange(len(donors)))
 

@@ -1,16 +1,19 @@
 """Count the gradients a chain until many chains from a cold start have the right second moments.
 
-    python -m scripts.benchmarks.cold_start [--chains 4096] [--warmup 200] [targets]
+    python -m scripts.benchmarks.cold_start [--chains 4096] [--limit 400] [targets]
 
 On an accelerator chains are nearly free, so this count stands for the run time; nothing is timed.
 Chains start uniformly on (−2, 2) in free coordinates. After each step of the warmup, a parameter's
 squared bias is (the mean of x² over chains − E[x²])² / Var[x²]. A count is that of the first step
-at which the largest of these, or their average, is under 0.01. No stranded chain is restarted.
-`item_response` runs only if it is named: on a CPU, 2,048 chains take minutes.
+from which the largest of these, or their average, is under 0.01 for three steps. No stranded chain
+is restarted. BlackJAX's LAPS runs from the same starts, in its unadjusted phase. `item_response`
+runs only if it is named: on a CPU, 2,048 chains take minutes.
 """
 
 import argparse
+from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -24,7 +27,9 @@ from jaxmc.adaptation.pool import PlainPool
 from jaxmc.adaptation.schedule import Schedule
 from tests.posteriors import gym
 
-THRESHOLD = 0.01
+THRESHOLD, HELD = 0.01, 3
+WARMUP = 200
+LARGEST_DENSE = 128  # as in `fit`
 EXACT_DRAWS = 400_000
 
 
@@ -119,49 +124,79 @@ def _step(kernel, optimizer, memory, own, states, key, schedule):
     return memory, own, states
 
 
-def biases(key, kernel, target, chains, steps) -> Iterator[tuple[int, np.ndarray]]:
-    """After each step, the gradients a chain so far and each parameter's squared bias."""
-    starts = jaxmc.random.uniform(key, (chains, len(target.mean)), minval=-2, maxval=2)
-    states, optimizer = jax.jit(jax.vmap(kernel.init))(starts), as_optimizer(None)
+def by_jaxmc(name, key, target, starts, limit) -> Iterator[tuple[int, np.ndarray]]:
+    """After each step, the gradients a chain so far and the mean over chains of `report(x)`²."""
+    chains, size = starts.shape
+    metric = "dense" if size <= LARGEST_DENSE else "low_rank"
+    kernel, optimizer = getattr(jaxmc, name)(target.logdensity, metric=metric), as_optimizer(None)
+    states = jax.jit(jax.vmap(kernel.init))(starts)
     memory, own = jax.jit(tuner.start)(kernel, jax.tree.map(lambda x: x[0], states), optimizer)
     own = jax.tree.map(lambda x: np.zeros((*x.shape, chains), x.dtype), own)
     gradients, report = 1, jax.jit(jax.vmap(target.report))
-    for step, step_key in enumerate(jaxmc.random.split(key, steps)):
-        schedule = Schedule(np.int32(step), np.int32(steps))
+    for step, step_key in enumerate(jaxmc.random.split(key, WARMUP)):
+        schedule = Schedule(np.int32(step), np.int32(WARMUP))
         memory, own, states = _step(kernel, optimizer, memory, own, states, step_key, schedule)
-        gradients += int(np.max(states.leapfrogs))
-        squares = np.mean(np.asarray(report(states.position)) ** 2, axis=0)
-        yield gradients, (squares - target.mean) ** 2 / target.variance
+        if (gradients := gradients + int(np.max(states.leapfrogs))) > limit:
+            return
+        yield gradients, np.mean(np.asarray(report(states.position)) ** 2, axis=0)
 
 
-def counts(key, kernel, target, chains, steps) -> list[str]:
-    """The gradients until the average squared bias is small, until the largest is, and until the
-    largest is so for the rest of the warmup."""
-    gradients, each = map(np.array, zip(*biases(key, kernel, target, chains, steps), strict=True))
-    average, largest = each.mean(axis=1) < THRESHOLD, each.max(axis=1) < THRESHOLD
-    for_good = np.logical_and.accumulate(largest[::-1])[::-1]
-    return [f"{gradients[x][0]:,}" if x.any() else "never" for x in (average, largest, for_good)]
+def by_laps(key, target, starts, limit) -> Iterator[tuple[int, np.ndarray]]:
+    from blackjax.adaptation.laps import laps
+
+    info, *_ = laps(
+        target.logdensity,
+        partial(start, size=starts.shape[1]),
+        starts.shape[1],
+        num_steps1=limit - 1,
+        num_steps2=60,  # the fewest that make a step of its second phase
+        num_chains=len(starts),
+        mesh=jax.sharding.Mesh(jax.devices()[:1], "chains"),
+        rng_key=key,
+        early_stop=False,
+        observables_for_bias=lambda x: target.report(x) ** 2,
+        contract=lambda squares: squares,
+    )
+    return enumerate(np.asarray(info["phase_1"]["bias"]), 2)
+
+
+def start(key, size):
+    return jax.random.uniform(key, (size,), minval=-2, maxval=2)
+
+
+def counts(name, key, target, chains, limit) -> list[str]:
+    """The gradients until the average squared bias is small, and until the largest is."""
+    starts = jax.vmap(partial(start, size=len(target.mean)))(jax.random.split(key, chains))
+    sampler = by_laps if name == "laps" else partial(by_jaxmc, name)
+    found, recent = {}, deque(maxlen=HELD)
+    for gradients, squares in sampler(key, target, starts, limit):
+        recent.append((gradients, (squares - target.mean) ** 2 / target.variance))
+        for measure in (np.mean, np.max):
+            if sum(measure(biases) < THRESHOLD for _, biases in recent) == HELD:
+                found.setdefault(measure, f"{recent[0][0]:,}")
+        if np.max in found:
+            break
+    return [found.get(measure, f"> {limit}") for measure in (np.mean, np.max)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("targets", nargs="*", default=list(TARGETS)[:3], help=", ".join(TARGETS))
     parser.add_argument("--chains", type=int, default=4096)
-    parser.add_argument("--warmup", type=int, default=200)
-    parser.add_argument("--keys", type=int, default=3, help="runs of each kernel on each target")
-    parser.add_argument("--kernels", nargs="+", default=["microcanonical", "hmc"])
+    parser.add_argument("--limit", type=int, default=400, help="the most gradients a chain")
+    parser.add_argument("--keys", type=int, default=3, help="runs of each sampler on each target")
+    parser.add_argument("--samplers", nargs="+", default=["microcanonical", "hmc", "laps"])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print("| Target | Kernel | Average | Largest | Largest, for good | LAPS |")
-    print("|---|---|--:|--:|--:|--:|")
+    print("| target | sampler | average | largest | LAPS, as published |")
+    print("|---|---|--:|--:|--:|")
     for name in options.targets:
         build, published = TARGETS[name]
-        target = build()
-        for make in (getattr(jaxmc, kernel) for kernel in options.kernels):
-            settings = make(target.logdensity), target, options.chains, options.warmup
-            runs = [counts(jax.random.key(seed), *settings) for seed in range(options.keys)]
+        settings = build(), options.chains, options.limit
+        for sampler in options.samplers:
+            runs = [counts(sampler, jax.random.key(i), *settings) for i in range(options.keys)]
             cells = [", ".join(each) for each in zip(*runs, strict=True)]
-            print(f"| {name} | `{make.__name__}` | {' | '.join(cells)} | {published} |", flush=True)
+            print(f"| {name} | `{sampler}` | {' | '.join(cells)} | {published} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -80,6 +80,22 @@ def test_overflow_poles_and_nan(function, values):
         np.testing.assert_allclose(found, expected, tolerance, tolerance, err_msg=f"result {index}")
 
 
+@pytest.mark.parametrize("mode", ["clip", "fill", "promise_in_bounds"])
+@pytest.mark.parametrize("batched", [False, True])
+def test_indexing_in_and_out_of_bounds(mode, batched):
+    def indexed(x, rows):
+        at, both = x.at[rows], x.at[rows, 1:, rows % 2]
+        windows = jax.vmap(lambda row: lax.dynamic_slice(x, (row, row, 0), (2, 2, 1)))(rows)
+        changed = at.add(x[0], mode=mode), both.multiply(3.0, mode=mode), at.set(7.0, mode=mode)
+        return at.get(mode=mode), both.get(mode=mode), x[rows[0], 1, 0], windows, changed
+
+    x, rows = np.arange(48, dtype=np.float32).reshape(2, 4, 3, 2), np.int32([[1, 9, 1], [3, -9, 0]])
+    function, args = (jax.vmap(indexed), (x, rows)) if batched else (indexed, (x[0], rows[0]))
+    assert not translate(jax.make_jaxpr(function)(*args)).left_to_jax
+    for found, expected in zip(*by_numpy_and_xla(function, *args), strict=True):
+        np.testing.assert_array_equal(found, expected, strict=True)
+
+
 def test_light_work_compiles_nothing_and_heavy_work_is_left_to_xla():
     function = called_once(lambda x: jnp.tanh(x @ x.T).sum(axis=0))
     with compilations() as compiled:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from jaxmc.backend.uncompiled.indexing import indexing
 from jaxmc.backend.uncompiled.routine import flushed
 
 Array = Any  # a NumPy array or scalar
@@ -236,4 +237,4 @@ def on_arrays(eqn: Equation) -> Function | None:
             return _padding(eqn)
         case "reduce":
             return _joint_reduction(eqn)
-    return _linear_algebra(eqn)
+    return indexing(eqn) or _linear_algebra(eqn)

@@ -232,7 +232,7 @@ class GradientKernel(Generic[AnyGradientState], DensityKernel):
         return self.replace(**values, dense=is_dense(values, self.dense))
 
     def traits(self) -> Traits:
-        restarts = attrgetter("logdensity", "gradient") if self.rescue else None
+        restarts = attrgetter("logdensity", "gradient", "move") if self.rescue else None
         return Traits(restarts=restarts, remarks=self.remarks)
 
     def divergences(self, totals: Events) -> tuple[int, float]:

@@ -1,9 +1,9 @@
 """The Metropolis-adjusted microcanonical sampler (Robnik, Cohn-Gordon and Seljak 2025).
 
 Warmup starts without the accept step, as in the late-adjusted parallel sampler (Robnik and Seljak,
-*Faster parallel MCMC: Metropolis adjustment is best served warm*). An unadjusted step is one
-leapfrog step that keeps most of its velocity. So no trajectory is lost to a rejection, and the step
-size and the metric are corrected after every gradient.
+*Faster parallel MCMC: Metropolis adjustment is best served warm*), so that no chain sticks on its
+way in. The first trajectories are one leapfrog step that keeps most of its velocity, and the step
+size and the metric are corrected after every gradient. Later ones grow to their tuned length.
 """
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxmc import random
 from jaxmc.backend.pytree import select
 from jaxmc.core.accept import accept
 from jaxmc.core.kernel import Kernel, Tree
-from jaxmc.core.position import On
+from jaxmc.core.position import On, dimension, take
 from jaxmc.core.tunables import Mean, Switch
 from jaxmc.core.types import Key, LogDensity, PerCoordinate, Position
 from jaxmc.kernels.gradient.base import (
@@ -29,7 +29,14 @@ from jaxmc.kernels.gradient.hmc import Hamiltonian, HamiltonianState
 from jaxmc.kernels.gradient.isokinetic import Isokinetic
 from jaxmc.kernels.gradient.length import length_settings
 
-_UNADJUSTED_SHARE = 0.4  # of a warmup
+_UNADJUSTED_SHARE = 0.6  # of a warmup
+
+# After n times this many steps, an unadjusted trajectory may take n² leapfrog steps.
+_GROWTH_STEPS = 15
+
+# The length of a warmup's first move. All of it can fall on one coordinate, and a log scale that is
+# thrown far down finds a plateau there.
+_FIRST_MOVE = 0.5
 
 # The time in which an unadjusted chain forgets its velocity: about one period of a round target.
 _VELOCITY_LIFETIME = 8.0
@@ -57,10 +64,12 @@ class Microcanonical(Hamiltonian):
         spare = random.normal(random.fold_in(key, 0), (), noise.dtype)
         unadjusted = jnp.asarray(self.unadjusted) > 0
 
-        kept = jnp.where(unadjusted, jnp.exp(-step_size / _VELOCITY_LIFETIME), 0)
+        leapfrogs = jnp.where(unadjusted, self._unadjusted_length(state), self.leapfrogs)
+        duration = step_size * jnp.maximum(leapfrogs, 1).astype(noise.dtype)
+        kept = jnp.where(unadjusted, jnp.exp(-duration / _VELOCITY_LIFETIME), 0)
         pairs = zip(state.velocity, (noise, spare), strict=True)
         start = dynamics.at(here, *(kept * old + jnp.sqrt(1 - kept**2) * new for old, new in pairs))
-        kernel = self.replace(leapfrogs=jnp.where(unadjusted, 0, self.leapfrogs))  # the least: one
+        kernel = self.replace(leapfrogs=leapfrogs)
         end, state = kernel.integrate(key, state, dynamics, start, step_size)
 
         decision = accept(key, here.logdensity, end.point.logdensity, -end.kinetic)
@@ -77,6 +86,9 @@ class Microcanonical(Hamiltonian):
         state = moved_to(state, self.on, here, new, decision, weight, shortened, kinetic)
         return state.replace(velocity=velocity, rise=rise)
 
+    def _unadjusted_length(self, state: MicrocanonicalState) -> Array:
+        return jnp.minimum(self.leapfrogs, (state.clock.time / _GROWTH_STEPS) ** 2)
+
     def isokinetic(self, position: Position) -> Isokinetic:
         return Isokinetic(*self.dynamics(position))
 
@@ -90,8 +102,12 @@ class Microcanonical(Hamiltonian):
         return super().refresh(state, position).replace(velocity=state.velocity)
 
     def tunables(self, position: Position) -> Tree:
+        tunables = super().tunables(position)
+        if self.axis is None:  # it has not been tuned yet
+            scale, size = tunables["scale"], dimension(take(position, self.on))
+            tunables["scale"] = scale.replace(value=jnp.minimum(scale.value, _FIRST_MOVE / size**0.5))
         switch = Switch(value=jnp.asarray(self.unadjusted), until=_UNADJUSTED_SHARE)
-        return super().tunables(position) | {"unadjusted": switch}
+        return tunables | {"unadjusted": switch}
 
     def signals(self, state: MicrocanonicalState) -> Tree:  # type: ignore[override]
         signals, unadjusted = super().signals(state), jnp.asarray(self.unadjusted) > 0
@@ -101,7 +117,8 @@ class Microcanonical(Hamiltonian):
         total, count = signals["scale"]
         signals["scale"] = Mean(jnp.where(unadjusted, accuracy, total), count)
         if self.tune_length:
-            signals["leapfrogs"] = Mean(*(x & ~unadjusted for x in signals["leapfrogs"]))
+            full = ~unadjusted | (self._unadjusted_length(state) >= self.leapfrogs)
+            signals["leapfrogs"] = Mean(*(x & full for x in signals["leapfrogs"]))
         return signals | {"unadjusted": Mean(unadjusted)}
 
 
@@ -124,8 +141,8 @@ def microcanonical(
     accepts the end with probability min(1, exp(−ΔE)), for the energy error ΔE. A steep density
     cannot fling a chain away, so it suits cold starts.
 
-    The first 40% of a warmup's steps take one gradient each and skip the accept step (Robnik and
-    Seljak, *Faster parallel MCMC*). The kernel that warmup hands back, like this one, is exact.
+    The first 60% of a warmup's steps skip the accept step (Robnik and Seljak, *Faster parallel
+    MCMC*), and begin short. The kernel that warmup hands back, like this one, is exact.
 
     Args:
         step_size: in whitened coordinates a leapfrog step has the length `step_size`·√(d + 1), so
