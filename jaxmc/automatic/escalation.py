@@ -21,7 +21,7 @@ MOST_ATTEMPTS = 7
 # A slice sampler visits every coordinate in turn, which is too slow beyond this many.
 _MOST_FOR_SLICES, _FEW_DIMENSIONS = 100, 3
 _MOST_FOR_DENSE, _SMALL = 256, 32
-_LONG_WARMUP = 400
+_LONG_WARMUP, _MOVES_IN_A_FUNNEL = 400, 6400
 _SMALLER_STEPS: dict[float | None, float] = {None: 0.93, 0.93: 0.97}  # by target acceptance
 
 _SETTLED = 1.3  # the largest ratio between two values of a scale that are about the same
@@ -164,7 +164,9 @@ def next_attempt(
     only_stalls = last.reason == "faults" and size > _SMALL and same.target_acceptance is None
     smaller_steps_first = smaller and (only_stalls or (costly and last.reason == "diverged"))
     if same.method is not multiscale_hmc and not smaller_steps_first:
-        return model, anew._replace(method=multiscale_hmc, target_acceptance=None)
+        steps = np.clip(_MOVES_IN_A_FUNNEL // result._chain_count, _LONG_WARMUP // 2, _LONG_WARMUP)
+        warmup = max(same.warmup, int(steps))
+        return model, same._replace(method=multiscale_hmc, target_acceptance=None, warmup=warmup)
     if same.target_acceptance is None or (smaller and same.method is not multiscale_hmc):
         # The metric carries over, so the warmup can be short.
         return model, same._replace(target_acceptance=smaller, warmup=_LONG_WARMUP // 2)

@@ -26,8 +26,6 @@ from jaxmc.kernels.slice.sampler import slice_sampler
 # batch takes no less time, and a larger one pays for more warmups than it needs.
 _CPU_BATCH, _ACCELERATOR_BATCH = 2**17, 2**26
 _COST_OF_A_COORDINATE = 32  # to the kernel itself, in a leapfrog step
-# Up to this cost a core still takes a few chains, which share its passes over data and metric.
-_SHARED_PASSES, _SHARING_CHAINS = 2**18, 4
 _FEWEST_CHAINS, _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 4, 32, 4096
 
 # The metric needs about this many moves, from all chains together, and each chain a way in.
@@ -133,8 +131,7 @@ def count_chains(model: Model) -> int:
         lanes, batch, most = cores(), _CPU_BATCH, max(1, _MOST_ON_CPU // cores())
     else:
         lanes, batch, most = jax.device_count(), _ACCELERATOR_BATCH, _MOST_ON_ACCELERATOR
-    least = _SHARING_CHAINS if cost <= _SHARED_PASSES else 1
-    each = 2 ** int(np.log2(min(max(batch / cost, least), most)))
+    each = 2 ** int(np.log2(np.clip(batch / cost, 1, most)))
     return lanes * max(each, -(-_FEWEST_CHAINS // lanes))
 
 

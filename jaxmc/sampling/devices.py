@@ -24,9 +24,6 @@ from jaxmc.core.types import KernelState
 # core than in a vector; threads pay for themselves in a chunk; and they do so in a single step.
 _COSTLY_CHAIN, _WORTH_THREADS, _WORTH_THREADS_EACH_STEP = 2**15, 2**18, 2**17
 
-# A batch of two or three costly chains is slower than each in turn, as is one that spills the cache.
-_FEWEST_IN_A_BATCH, _TOO_COSTLY_TO_BATCH = 4, 2**20
-
 _CALLS_A_STEP, _COST_OF_A_VARIATE = 3, 100
 
 # A state that is over this many times its position holds other positions, as a ladder does.
@@ -70,8 +67,7 @@ def arranged(
         threads = max(1, min(cores(), chains // fewest))
         size = -(-chains // threads)
         costly = threads > 1 and fewest == 1 and cost * size >= _WORTH_THREADS_EACH_STEP
-        few = size < FEWEST_CHAINS_LAST and cost >= _WORTH_THREADS_EACH_STEP
-        size = 1 if few and (size < _FEWEST_IN_A_BATCH or cost > _TOO_COSTLY_TO_BATCH) else size
+        size = 1 if size < FEWEST_CHAINS_LAST and cost >= _WORTH_THREADS_EACH_STEP else size
     if on_cpu() and layout.share >= _FEWEST_FOR_CACHE:
         in_cache = _CACHE_BYTES // size_of(one_chain(states))
         size = min(size, max(in_cache, _SMALLEST_GROUP), _LARGEST_GROUP)
