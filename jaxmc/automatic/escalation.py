@@ -84,11 +84,11 @@ def explodes(history: Sequence[Outcome]) -> bool:
 
 
 def has_settled(tuning: Tuning | None, setting: str = "") -> bool:
-    """Whether every scale, or each whose name ends in `setting`, was about the same in the third
-    quarter of the warmup as at its end."""
+    """Whether every scale, or each whose name ends in `setting`, was about the same in the two
+    halves of the warmup's last third."""
     for name, path in () if tuning is None else tuning.values.items():
-        third, fourth = np.array_split(np.log(path[len(path) // 2 :]), 2)
-        change = np.median(np.abs(third.mean(axis=0) - fourth.mean(axis=0)))
+        earlier, later = np.array_split(np.log(path[2 * len(path) // 3 :]), 2)
+        change = np.median(np.abs(earlier.mean(axis=0) - later.mean(axis=0)))
         if name.endswith(setting) and change > np.log(_SETTLED):
             return False
     return True

@@ -19,7 +19,7 @@ from jaxmc.core.types import Position
 from jaxmc.kernels.differentiable import is_differentiable
 from jaxmc.kernels.ensemble import differential_evolution
 from jaxmc.kernels.gradient.hmc import hmc
-from jaxmc.kernels.gradient.microcanonical import microcanonical
+from jaxmc.kernels.gradient.microcanonical import MANY_DIMENSIONS, microcanonical
 from jaxmc.kernels.slice.sampler import slice_sampler
 
 # The numbers that a batch of chains should compute in one evaluation of the density. A smaller
@@ -35,6 +35,9 @@ _MOVES_A_DIMENSION = 32  # for a dense one
 # The microcanonical sampler takes fewer gradients in many dimensions, and many chains reach the
 # typical set sooner by its unadjusted start.
 _SMALL, _LARGE, _MANY_CHAINS = 32, 128, 256
+
+# A two-stage integrator's error rises steeply with its step, so a high acceptance costs it little.
+_TWO_STAGE_ACCEPTANCE = 0.9
 
 # Under a metric that is not learned yet, the best trajectory can be hundreds of steps long.
 _EARLY_LEAPFROGS, LONG_TRAJECTORY, _MOST_LEAPFROGS = 32, 64, 512
@@ -74,13 +77,15 @@ class Choice(NamedTuple):
     def max_leapfrogs(self) -> int:
         return 2 * LONG_TRAJECTORY if self.on_trial else _MOST_LEAPFROGS
 
-    def maker(self, tuned: bool) -> Maker:
+    def maker(self, tuned: bool, size: int) -> Maker:
         """As a pytree, which equals that of an earlier fit, so that its programs are reused."""
         if self.method is slice_sampler:
             return slice_sampler
         if self.method is differential_evolution:
             return Partial(differential_evolution, independence=True)
         usual = inspect.signature(self.method).parameters["target_acceptance"].default
+        if self.method is microcanonical and size > MANY_DIMENSIONS:
+            usual = _TWO_STAGE_ACCEPTANCE
         return Partial(
             self.method,
             metric=self.metric,
@@ -95,7 +100,7 @@ class Choice(NamedTuple):
 
         If it will be `tuned`, it takes over the settings of the last attempt.
         """
-        chosen = self.maker(tuned)
+        chosen = self.maker(tuned, floats_in(model))
         otherwise = slice_sampler if self.takes_gradients else chosen
         blocks = plan(
             model.logdensity, model.example, model.constraints, chosen, otherwise

@@ -57,10 +57,17 @@ class Hamiltonian(GradientKernel[HamiltonianState]):
         return moved_to(state, self.on, here, new, decision, decision.log_ratio, shortened, kinetic)
 
     def integrate(
-        self, key: Key, state: StateT, dynamics: Integrator[PhaseT], start: PhaseT, step_size: Array
+        self,
+        key: Key,
+        state: StateT,
+        dynamics: Integrator[PhaseT],
+        start: PhaseT,
+        step_size: Array,
+        multiple: Array | int = 1,
     ) -> tuple[PhaseT, StateT]:
-        """The end of the trajectory, and the state with its record for warmup."""
-        count, origin = jittered(self.leapfrogs, self.max_leapfrogs, state.clock), start.point.x
+        """The end of a trajectory of some `multiple` of steps, and the state with its record."""
+        mean, most = self.leapfrogs / multiple, self.max_leapfrogs // multiple
+        count, origin = multiple * jittered(mean, most, state.clock), start.point.x
 
         def advance(index: Array, carry: tuple[PhaseT, Excursion]) -> tuple[PhaseT, Excursion]:
             before, excursion = carry

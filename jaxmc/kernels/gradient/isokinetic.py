@@ -26,6 +26,9 @@ class IsokineticPoint(NamedTuple):
 
     The force has the length `strength`, and makes an angle with u that has this `cosine`. A turn
     updates that by formula, since in many dimensions a sum is the slowest part of a step.
+
+    The next step turns for the share `early` of its time before it moves, and for the rest after.
+    The step after that mirrors it, so unless the share is ½ only pairs of steps are reversible.
     """
 
     point: Point
@@ -35,6 +38,7 @@ class IsokineticPoint(NamedTuple):
     force: Array
     strength: Array
     cosine: Array
+    early: Array
 
 
 class Isokinetic(NamedTuple):
@@ -44,18 +48,21 @@ class Isokinetic(NamedTuple):
     factor: Factor
 
     def _moved(
-        self, point: Point, momentum: Array, spare: Array, kinetic: Array
+        self, point: Point, momentum: Array, spare: Array, kinetic: Array, early: Array
     ) -> IsokineticPoint:
         force = self.factor.whiten_gradient(point.gradient)
         strength = jnp.linalg.norm(force)
         lengths = jnp.where(strength > 0, strength, 1) * (len(force) + 1) ** 0.5
         cosine = jnp.clip(jnp.sum(force * momentum) / lengths, -1, 1)
-        return IsokineticPoint(point, momentum, spare, kinetic, force, strength, cosine)
+        return IsokineticPoint(point, momentum, spare, kinetic, force, strength, cosine, early)
 
-    def at(self, point: Point, momentum: Array, spare: Array) -> IsokineticPoint:
+    def at(
+        self, point: Point, momentum: Array, spare: Array, early: Array | float = 0.5
+    ) -> IsokineticPoint:
         """Standard normal `momentum` and `spare` give a uniform direction."""
         stretch = jnp.sqrt((len(momentum) + 1) / (jnp.sum(momentum**2) + spare**2))
-        return self._moved(point, stretch * momentum, stretch * spare, jnp.zeros_like(spare))
+        kinetic, early = jnp.zeros_like(spare), jnp.asarray(early, spare.dtype)
+        return self._moved(point, stretch * momentum, stretch * spare, kinetic, early)
 
     def turned(self, z: IsokineticPoint, time: Array) -> IsokineticPoint:
         """The exact motion of the velocity under a constant force.
@@ -81,12 +88,12 @@ class Isokinetic(NamedTuple):
         return z._replace(momentum=momentum, spare=kept * z.spare, kinetic=kinetic, cosine=cosine)
 
     def half_step(self, z: IsokineticPoint, step_size: Array) -> Array:
-        """The momentum after half a step."""
-        return self.turned(z, step_size / 2).momentum
+        """The momentum with which the next step moves."""
+        return self.turned(z, z.early * step_size).momentum
 
     def leapfrog(
         self, z: IsokineticPoint, step_size: Array, is_end: Array | bool = True
     ) -> IsokineticPoint:
-        z = self.turned(z, step_size / 2)
+        z, late = self.turned(z, z.early * step_size), 1 - z.early
         point = self.evaluate(z.point.x + step_size * self.factor.apply(z.momentum), is_end)
-        return self.turned(self._moved(point, z.momentum, z.spare, z.kinetic), step_size / 2)
+        return self.turned(self._moved(point, z.momentum, z.spare, z.kinetic, late), late * step_size)

@@ -46,7 +46,7 @@ def length_settings(leapfrogs: float | None, max_leapfrogs: int, early: float | 
     }
 
 
-def jittered(mean: ArrayLike, most: int, clock: Clock) -> Array:
+def jittered(mean: ArrayLike, most: ArrayLike, clock: Clock) -> Array:
     """A number of steps from half the mean to one and a half times it, rounded at random."""
     count = jnp.floor(mean * (0.5 + clock.spread()) + clock.spread(other=True))
     return jnp.clip(count, 1, most).astype(np.int32)

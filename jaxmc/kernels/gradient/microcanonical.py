@@ -7,6 +7,7 @@ size and the metric are corrected after every gradient. Later ones grow to their
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -38,6 +39,10 @@ _GROWTH_STEPS = 15
 # thrown far down finds a plateau there.
 _FIRST_MOVE = 0.5
 
+# In many dimensions the energy error limits the step long before stability does. Pairs of steps that
+# turn unevenly then err several times less (Blanes, Casas and Sanz-Serna 2014).
+MANY_DIMENSIONS, _EARLY_IN_A_PAIR = 100, 2 * 0.21178
+
 # The time in which an unadjusted chain forgets its velocity: about one period of a round target.
 _VELOCITY_LIFETIME = 8.0
 
@@ -68,9 +73,11 @@ class Microcanonical(Hamiltonian):
         duration = step_size * jnp.maximum(leapfrogs, 1).astype(noise.dtype)
         kept = jnp.where(unadjusted, jnp.exp(-duration / _VELOCITY_LIFETIME), 0)
         pairs = zip(state.velocity, (noise, spare), strict=True)
-        start = dynamics.at(here, *(kept * old + jnp.sqrt(1 - kept**2) * new for old, new in pairs))
+        momentum, spare = (kept * old + jnp.sqrt(1 - kept**2) * new for old, new in pairs)
+        paired = (len(noise) > MANY_DIMENSIONS) & ~(unadjusted & (leapfrogs < 2))
+        start = dynamics.at(here, momentum, spare, jnp.where(paired, _EARLY_IN_A_PAIR, 0.5))
         kernel = self.replace(leapfrogs=leapfrogs)
-        end, state = kernel.integrate(key, state, dynamics, start, step_size)
+        end, state = kernel.integrate(key, state, dynamics, start, step_size, np.int32(1) + paired)
 
         decision = accept(key, here.logdensity, end.point.logdensity, -end.kinetic)
         rise = end.point.logdensity - here.logdensity
@@ -139,7 +146,8 @@ def microcanonical(
 
     A step draws a direction, moves at a constant speed while the gradient turns the velocity, and
     accepts the end with probability min(1, exp(−ΔE)), for the energy error ΔE. A steep density
-    cannot fling a chain away, so it suits cold starts.
+    cannot fling a chain away, so it suits cold starts. Above 100 dimensions it takes its steps in
+    pairs, by the two-stage integrator of Blanes, Casas and Sanz-Serna (2014).
 
     The first 60% of a warmup's steps skip the accept step (Robnik and Seljak, *Faster parallel
     MCMC*), and begin short. The kernel that warmup hands back, like this one, is exact.
