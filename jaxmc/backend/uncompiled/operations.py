@@ -200,14 +200,18 @@ def on_arrays(eqn: Equation) -> Function | None:
     if not eqn.outvars:
         return None
     shape, dtype = eqn.outvars[0].aval.shape, eqn.outvars[0].aval.dtype
-    if name in _REDUCTIONS and math.prod(eqn.invars[0].aval.shape):
+    if name in _REDUCTIONS and math.prod(given := eqn.invars[0].aval.shape):
         reduce, axes = _REDUCTIONS[name].reduce, tuple(params["axes"])
+        is_tall = len(given) == 2 and len(axes) == 1 and given[0] > 16 * given[1]
+        if name == "reduce_sum" and dtype == np.float64 and is_tall:  # short rows are slow to add
+            ones = np.ones(given[axes[0]])
+            return (lambda x: x @ ones) if axes[0] else (lambda x: ones @ x)
         return lambda x: reduce(x, axes, dtype)
     match name:
         case "reshape" | "squeeze" if params.get("dimensions") is None or name == "squeeze":
             return lambda x: x.reshape(shape)
         case "transpose":
-            return lambda x: x.transpose(params["permutation"]).copy()
+            return lambda x: x.transpose(params["permutation"])
         case "rev":
             return lambda x: np.flip(x, params["dimensions"])
         case "slice":
