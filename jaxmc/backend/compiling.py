@@ -49,9 +49,11 @@ _OLDER = (("xla_cpu_use_fusion_emitters", False),) * (jax.__version_info__ < (0,
 # XLA hands sums and products to a library, whose every call costs more than a small one takes.
 _NO_LIBRARY = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 
-# XLA adds up a long sum as a tree, in several passes over terms that it first has to store. Only
-# single precision needs that, and a plain loop takes up to a third off a gradient.
-_PLAIN_SUMS = (("xla_disable_hlo_passes", "tree_reduction_rewriter"),)
+# Passes to leave out. XLA adds up a long sum as a tree, over terms that it first has to store. Only
+# single precision needs that, and a plain loop takes up to a third off a gradient. It also splits a
+# loop between threads, which is a loss if every core has a program of its own.
+_TREE_SUMS, _SPLIT_LOOPS = "tree_reduction_rewriter", "cpu-parallel-task-assigner"
+_LEFT_OUT = "xla_disable_hlo_passes"
 
 Effort = Literal["least", "light", "full"]
 _OPTIMISATION = {"least": _LIGHT + _OLDER + _NO_LIBRARY, "light": _LIGHT, "full": ()}
@@ -263,8 +265,9 @@ class Executable:
         run.__name__ = self.name  # type: ignore[attr-defined]
         if self.options is None:
             return jax.jit(run)
-        plain = _PLAIN_SUMS * _sums_in_float64(self.jaxpr)
-        options = dict(_supported(self.options + plain)) if self.options else None
+        options = dict(_supported(self.options)) if self.options else None
+        if options and _sums_in_float64(self.jaxpr):
+            options[_LEFT_OUT] = f"{options.get(_LEFT_OUT, '')},{_TREE_SUMS}".lstrip(",")
         return jax.jit(run, donate_argnums=0, keep_unused=True, compiler_options=options)
 
     @without_collections()
@@ -432,11 +435,16 @@ def _made(
 
 
 def program(
-    function: Callable[..., Any], *args: Any, donates: bool = False, effort: Effort = "light"
+    function: Callable[..., Any],
+    *args: Any,
+    donates: bool = False,
+    effort: Effort = "light",
+    one_core: bool = False,
 ) -> Program:
     """`function` for arguments like these, which are pytrees of arrays or of their shapes.
 
     If it `donates`, it takes over the buffers of its first argument. `effort` is the optimiser's.
+    It keeps to `one_core` if the others are busy.
     """
     subclasses = []
 
@@ -450,7 +458,9 @@ def program(
 
     nodes, structure = jax.tree.flatten(args, is_leaf=is_leaf)
     functions = [node for node in nodes if isinstance(node, Function)]
-    options: Options | None = _CPU_OPTIONS + _OPTIMISATION[effort]
+    options: Options | None = (
+        _CPU_OPTIONS + _OPTIMISATION[effort] + ((_LEFT_OUT, _SPLIT_LOOPS),) * one_core
+    )
     options = None if under_trace(args) else options if on_cpu() else ()
     how = function.__name__.strip("_"), len(jax.tree.leaves(args[0])) if donates else 0, options
     types = tuple(None if isinstance(x, Function) else _outline(x) for x in nodes)

@@ -134,9 +134,13 @@ def _outcomes(key: Key, thresholds: Array, shape: tuple[int, ...]) -> tuple[Arra
     noise = [word for x in counters for word in threefry(*words, np.uint32(Stream.VARIATE), x)]
     outcomes = []
     for column in thresholds.T:
-        below, *bits = jnp.unstack(column)
-        for bit, word in zip(bits, noise, strict=True):
-            below = (bit & word) | (below & (bit | word))  # `word` is the uniform's bit, inverted
+        # The uniform is below so far if most of three are set: that it was before, the threshold's
+        # bit, and `word`, which is its own bit inverted. Where the threshold's is set, all are held
+        # inverted, so that a majority is always an AND.
+        flips = column ^ jnp.append(column[1:], np.uint32(0))
+        below = flips[0]
+        for bit, flip, word in zip(column[1:], flips[1:], noise, strict=True):
+            below = (below & (word ^ bit)) ^ flip
         outcomes.append(below)
     return computed_once(outcomes)
 

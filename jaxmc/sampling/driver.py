@@ -36,8 +36,8 @@ _LONGEST_WARMUP_CHUNK = 256
 # it, having nothing to compile, under a second.
 _SHORT_WARMUP_BYTES, _SECONDS_A_SHORT_STEP = 2**27, 2e-3
 
-# Full optimisation pays for states of this size.
-_HEAVY_BYTES = 2**18
+# Full optimisation pays for states of this size in all, or for this many of this size each.
+_HEAVY_BYTES, _MANY_CHAINS, _LARGE_STATE = 2**18, 256, 128
 
 
 def _on_devices(layout: Layout, made: Program) -> Program:
@@ -50,7 +50,9 @@ class Sampler:
     def __init__(self, settings: Settings, stream: Stream, chains: Chains, draws: int = 0) -> None:
         self._thin, self._draw = settings.thin, draw_shapes(settings, chains.states)
         self._chain = one_chain(chains)
-        self._effort: Effort = "full" if size_of(chains.states) > _HEAVY_BYTES else settings.effort
+        size, count = size_of(one_chain(chains.states)), settings.layout.chains
+        heavy = size * count > _HEAVY_BYTES or (count >= _MANY_CHAINS and size >= _LARGE_STATE)
+        self._effort: Effort = "full" if heavy else settings.effort
         self.settings = settings.for_loop(stream, optimizer=None)
         self._made: dict[Any, Program] = {}
         trips = None if devices.on_cpu() else (1, 1)
@@ -66,7 +68,8 @@ class Sampler:
             block = devices.Blocks(layout, self._draw, self._thin, 0).shapes()
             settings = self.settings.replace(layout=layout, trips=trips)
             args = block, settings, np.int32(0), np.int32(0), np.uint32(0), group
-            made = program(loop.sampling_chunk, *args, donates=True, effort=self._effort)
+            how: Any = {"effort": self._effort, "one_core": layout.threads > 1}
+            made = program(loop.sampling_chunk, *args, donates=True, **how)
             self._made[name] = _on_devices(layout, made)
         return self._made[name]
 
