@@ -49,9 +49,7 @@ def _extra_volume(gradients: PyTree, best: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _doubt_by_secants(
-    gradients: PyTree, move: Move, best: np.ndarray, hidden: float
-) -> np.ndarray:
+def _doubt_by_secants(gradients: PyTree, move: Move, best: np.ndarray, hidden: float) -> np.ndarray:
     """The most by which each chain's log mass may beat its log density, against the `best` chains.
 
     Along a move, a coordinate on its own shows its variance as −Δx/Δg, however far out it is. If Δx
@@ -59,7 +57,7 @@ def _doubt_by_secants(
     """
     leaves = jax.tree.leaves(gradients)
     gradient = np.hstack([np.asarray(leaf, float).reshape(len(best), -1) for leaf in leaves])
-    variances, size = -np.divide(*move, dtype=float), gradient.shape[1]
+    variances, size = -np.divide(*np.asarray(move, float)), gradient.shape[1]
     agreeing = np.mean((variances > 0) & np.isfinite(variances), axis=1)
     agreeing -= 3 * np.sqrt((agreeing * (1 - agreeing) + 1 / size) / size)
     correlation = np.sin(np.pi * np.maximum(agreeing - 0.5, 0))
@@ -111,7 +109,7 @@ def donors(
     volume += np.maximum(volume - 3 * np.sqrt(dimension), 0)
     hidden = _HIDDEN_WIDTH * (dimension - 1 + max(dimension - 10, 0))
     doubt = volume + hidden
-    if move is not None:
+    if move is not None and np.shape(move.displacement)[1:] == (dimension,):
         doubt = np.fmin(doubt, _doubt_by_secants(gradients, move, gaps <= 0, hidden))
     stranded, healthy = low & (gaps > _NEGLIGIBLE + doubt), chains[~low]
     count = stranded.sum()

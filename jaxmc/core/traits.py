@@ -15,8 +15,9 @@ from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.position import entry_names
 from jaxmc.core.types import KernelState, Position
 
-# From the states of all chains to each chain's log density and its gradient.
-Restarts = Callable[[KernelState], tuple[Array, PyTree] | None]
+# From the states of all chains to each chain's log density and its gradient, and perhaps its
+# last move.
+Restarts = Callable[[KernelState], tuple[PyTree, ...] | None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +32,8 @@ class Traits:
             an accept step. The driver then watches every step, and reports the first failure.
         memoryless: False if the position alone is not a Markov chain.
         restarts: a function from the states of all chains to each chain's log density and its
-            gradient. With one, warmup may restart stranded chains from others.
+            gradient, and optionally its last `Move`. With one, warmup may restart stranded chains
+            from others.
         remarks: a function from a run's summed events to sentences for its summary that are no
             reason for distrust.
         presence: where entries can be padding, a function from draws to a mask for each leaf,

@@ -7,20 +7,26 @@ from scipy.stats import ortho_group
 
 import jaxmc
 from jaxmc.adaptation import rescue
+from jaxmc.core.tunables import Move
 
 
 def mode(rng, chains, widths, weight=1.0, radius=1.0, rotated=False):
-    """Log densities and gradients of draws from a normal mode, `radius` times too far out."""
-    z = radius * rng.normal(size=(chains, len(widths)))
-    gradients = -z / widths
+    """Log densities, gradients and short moves of draws from a normal mode, `radius` times too far
+    out."""
+    z, moves = (
+        radius * rng.normal(size=(chains, len(widths))),
+        rng.normal(size=(chains, len(widths))),
+    )
+    vectors = np.array([-z / widths, moves, -moves / widths**2])
     if rotated and len(widths) > 1:
-        gradients = gradients @ ortho_group.rvs(len(widths), random_state=rng)
-    return np.log(weight) - np.log(widths).sum() - 0.5 * np.sum(z**2, axis=1), gradients
+        vectors = vectors @ ortho_group.rvs(len(widths), random_state=rng)
+    return np.log(weight) - np.log(widths).sum() - 0.5 * np.sum(z**2, axis=1), *vectors
 
 
 def restarted(*modes, late):
-    logdensities, gradients = map(np.concatenate, zip(*modes, strict=True))
-    donors = rescue.donors(logdensities, {"x": gradients}, gradients.shape[1], late)
+    logdensities, gradients, *move = map(np.concatenate, zip(*modes, strict=False))
+    known = [Move(*move)] if move else []
+    donors = rescue.donors(logdensities, {"x": gradients}, gradients.shape[1], late, *known)
     return donors != np.arange(len(donors))
 
 
@@ -31,6 +37,7 @@ WIDE = {
     "in half the coordinates": lambda d: {"widths": np.where(np.arange(d) % 2, 0.1, 1e4)},
     "correlated": lambda d: {"widths": np.geomspace(1, 300, d), "rotated": True},
     "a thin ridge": lambda d: {"widths": np.r_[1e-3, np.full(d - 1, 8.0)], "rotated": True},
+    "a little, and not yet reached": lambda d: {"widths": np.full(d, 3.0), "radius": 1.5},
     "not yet reached": lambda d: {"widths": np.full(d, 100.0), "radius": 2.0},
 }
 
@@ -51,13 +58,20 @@ def test_a_wide_mode_with_real_mass_keeps_its_chains(shape, late):
 def test_far_tails_and_weightless_modes_are_restarted(dimension, chains):
     rng, widths, lost = np.random.default_rng(1), np.geomspace(1e-3, 1e3, dimension), chains // 4
     bulk, expected = mode(rng, chains - lost, widths), np.arange(chains) >= chains - lost
-    logdensities, gradients = mode(rng, lost, 2 * widths)
+    logdensities, gradients, *_ = mode(rng, lost, 2 * widths)
     for others in (
         mode(rng, lost, widths, radius=1e6),
         (logdensities - 80 - 7 * dimension, gradients),
         (np.full(lost, np.nan), np.full((lost, dimension), np.nan)),
     ):
         assert_array_equal(restarted(bulk, others, late=False), expected)
+
+
+def test_moves_show_that_a_plateau_of_independent_coordinates_is_weightless():
+    rng = np.random.default_rng(3)
+    modes = mode(rng, 6, np.ones(500)), mode(rng, 2, np.full(500, 2.5), weight=1e-200)
+    assert not restarted(*(each[:2] for each in modes), late=False).any()
+    assert_array_equal(restarted(*modes, late=False), np.arange(8) >= 6)
 
 
 def test_a_minor_mode_not_far_below_is_given_time_to_empty():

@@ -154,7 +154,9 @@ def test_a_numpyro_funnel_is_non_centred_and_keeps_its_names():
         v = numpyro.sample("v", normal(0, 3))
         numpyro.sample("x", normal(0, jnp.exp(v / 2)).expand([5]))
 
-    summary = jaxmc.fit(KEY, jaxmc.interop.from_numpyro(funnel)).summary()
+    target = jaxmc.interop.from_numpyro(funnel)
+    summary = (result := jaxmc.fit(KEY, target)).summary()
+    assert probes._drawn_positions(as_model(target, None, None), result, 3)["x"].shape == (3, 5)
     assert (summary.trustworthy, set(summary)) == (True, {"v", "x"})
     assert "non-centred" in str(summary)
     assert_row(summary["v"], 0, 3)
@@ -293,6 +295,26 @@ def test_a_mild_funnel_in_many_dimensions_has_the_exact_law(groups, scale, float
     assert result.summary().trustworthy
     grid = np.linspace(1e-4, 4, 8000)
     log_weights = -((groups - 1) * np.log1p(grid**2) + y @ y / (1 + grid**2) + grid**2) / 2
+    assert_uniform(ranks_on_a_grid(result.draws["tau"], grid, log_weights))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_non_centred_scale_is_not_lost_on_the_way_in(seed, float64):
+    """From poor starts the scale is driven towards 0, where the density has a plateau."""
+    y = np.random.default_rng(0).normal(10, 2, 300)
+
+    def logdensity(p):
+        misfit = jnp.sum((y - p["mu"] - p["tau"] * p["z"]) ** 2) / 0.25
+        return -0.5 * (misfit + jnp.sum(p["z"] ** 2) + (p["tau"] / 3) ** 2)
+
+    start = {"tau": 1.0, "mu": 0.0, "z": np.zeros(300)}
+    result = jaxmc.fit(jax.random.key(seed), logdensity, start, {"tau": positive})
+    assert result.summary().trustworthy
+    assert "multiscale" not in str(result.summary())
+    grid = np.linspace(1, 3, 8000)
+    variance = grid**2 + 0.25
+    log_weights = -(299 * np.log(variance) + 300 * y.var() / variance + (grid / 3) ** 2) / 2
     assert_uniform(ranks_on_a_grid(result.draws["tau"], grid, log_weights))
 
 

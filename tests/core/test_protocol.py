@@ -211,7 +211,7 @@ def test_a_combinator_shows_the_present_density_for_restarts(name):
         states = jax.vmap(kernel.init)(x)
     else:  # caches from elsewhere
         states = jax.vmap(kernel.init)(x + 1).replace(position=x)
-    values, gradients = traits.for_restarts(kernel, states)
+    values, gradients, *_ = traits.for_restarts(kernel, states)
     np.testing.assert_allclose(values, -0.5 * (x**2).sum(axis=1))
     np.testing.assert_allclose(gradients, -x)
 
@@ -220,7 +220,8 @@ def test_a_ladder_is_judged_by_its_hottest_rung():
     kernel = jaxmc.tempering(standard, jaxmc.hmc, betas=[1, 0.25])
     rungs = np.array([[30.0, 2.0], [0.0, 100.0]], np.float32)
     states = jax.vmap(kernel.init)(rungs[:, 0]).replace(rungs=rungs)
-    np.testing.assert_allclose(traits.for_restarts(kernel, states), [[-0.5, -1250], [-0.5, -25]])
+    found = traits.for_restarts(kernel, states)[:2]
+    np.testing.assert_allclose(found, [[-0.5, -1250], [-0.5, -25]])
     assert traits.for_restarts(jaxmc.tempering(standard, jaxmc.random_walk), states) is None
 
 

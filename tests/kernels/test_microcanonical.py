@@ -25,13 +25,25 @@ def without_kinetic_energy(kernel):
     return altered(kernel, isokinetic=lambda self, x: Forgetful(*self.dynamics(x)))
 
 
+def with_a_pair_left_open(kernel):
+    def integrate(self, key, state, dynamics, start, step_size, multiple):
+        return type(kernel).integrate(self, key, state, dynamics, start, step_size)
+
+    return altered(kernel.replace(leapfrogs=1.0), integrate=integrate)
+
+
 TestMicrocanonical = suite(
     {
         "microcanonical": twinned(
             lambda data: jaxmc.microcanonical(linked(data), 0.9),
             draw_linked,
             without_kinetic_energy,
-        )
+        ),
+        "microcanonical in pairs": twinned(
+            lambda data: jaxmc.microcanonical(linked(data), 0.7).replace(pairs_above=0),
+            draw_linked,
+            with_a_pair_left_open,
+        ),
     }
 )
 
@@ -52,11 +64,23 @@ def test_warmup_starts_unadjusted_and_hands_back_an_exact_kernel():
     kernel = jaxmc.microcanonical(normal(1.0))
     result = jaxmc.sample(KEY, kernel, 30.0, 512, 100, 200)
     assert kernel.unadjusted == result.kernel.unadjusted == 0
-    # Only adjusted steps say anything about the length of a trajectory.
-    assert np.array_equal(np.isnan(result.tuning.signals["leapfrogs"]), np.arange(100) < 40)
+    # A trajectory that is cut short says nothing about the length that it should have.
+    silent = np.isnan(result.tuning.signals["leapfrogs"])
+    assert silent[:20].all()
+    assert not silent[60:].any()
     assert_variance(result.draws, 0, 1)
     memory, _ = tuner.start(kernel, kernel.init(0.0), as_optimizer(None))
     assert (memory.values["unadjusted"], memory.frozen_values["unadjusted"]) == (1, 0)
+
+
+def test_pairs_of_steps_err_less_than_leapfrog_in_many_dimensions():
+    kernel = jaxmc.microcanonical(lambda x: -0.5 * x @ x, 0.6, leapfrogs=4)
+    states = jax.vmap(kernel.init)(jax.random.normal(KEY, (64, 400)))
+    paired, plain = (
+        np.mean(jax.jit(jax.vmap(each))(jax.random.split(KEY, 64), states).decision.log_ratio ** 2)
+        for each in (kernel, kernel.replace(pairs_above=400))
+    )
+    assert paired < plain / 4  # in theory, less than a tenth
 
 
 @pytest.mark.slow

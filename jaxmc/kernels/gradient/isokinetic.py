@@ -96,4 +96,6 @@ class Isokinetic(NamedTuple):
     ) -> IsokineticPoint:
         z, late = self.turned(z, z.early * step_size), 1 - z.early
         point = self.evaluate(z.point.x + step_size * self.factor.apply(z.momentum), is_end)
-        return self.turned(self._moved(point, z.momentum, z.spare, z.kinetic, late), late * step_size)
+        return self.turned(
+            self._moved(point, z.momentum, z.spare, z.kinetic, late), late * step_size
+        )

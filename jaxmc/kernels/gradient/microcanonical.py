@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc import random
-from jaxmc.backend.pytree import select
+from jaxmc.backend.pytree import select, static
 from jaxmc.core.accept import accept
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.position import On, dimension, take
@@ -39,8 +39,8 @@ _GROWTH_STEPS = 15
 # thrown far down finds a plateau there.
 _FIRST_MOVE = 0.5
 
-# In many dimensions the energy error limits the step long before stability does. Pairs of steps that
-# turn unevenly then err several times less (Blanes, Casas and Sanz-Serna 2014).
+# In many dimensions the energy error limits the step long before stability does. Pairs of steps
+# that turn unevenly then err several times less (Blanes, Casas and Sanz-Serna 2014).
 MANY_DIMENSIONS, _EARLY_IN_A_PAIR = 100, 2 * 0.21178
 
 # The time in which an unadjusted chain forgets its velocity: about one period of a round target.
@@ -62,6 +62,7 @@ class Microcanonical(Hamiltonian):
     """`unadjusted` is 1 only inside a warmup."""
 
     unadjusted: ArrayLike = 0.0
+    pairs_above: int = static(default=MANY_DIMENSIONS)
 
     def step(self, key: Key, state: MicrocanonicalState) -> MicrocanonicalState:  # type: ignore[override]
         dynamics, here = self.isokinetic(state.position), current_point(state, self.on)
@@ -74,7 +75,7 @@ class Microcanonical(Hamiltonian):
         kept = jnp.where(unadjusted, jnp.exp(-duration / _VELOCITY_LIFETIME), 0)
         pairs = zip(state.velocity, (noise, spare), strict=True)
         momentum, spare = (kept * old + jnp.sqrt(1 - kept**2) * new for old, new in pairs)
-        paired = (len(noise) > MANY_DIMENSIONS) & ~(unadjusted & (leapfrogs < 2))
+        paired = (len(noise) > self.pairs_above) & ~(unadjusted & (leapfrogs < 2))
         start = dynamics.at(here, momentum, spare, jnp.where(paired, _EARLY_IN_A_PAIR, 0.5))
         kernel = self.replace(leapfrogs=leapfrogs)
         end, state = kernel.integrate(key, state, dynamics, start, step_size, np.int32(1) + paired)
@@ -112,7 +113,9 @@ class Microcanonical(Hamiltonian):
         tunables = super().tunables(position)
         if self.axis is None:  # it has not been tuned yet
             scale, size = tunables["scale"], dimension(take(position, self.on))
-            tunables["scale"] = scale.replace(value=jnp.minimum(scale.value, _FIRST_MOVE / size**0.5))
+            tunables["scale"] = scale.replace(
+                value=jnp.minimum(scale.value, _FIRST_MOVE / size**0.5)
+            )
         switch = Switch(value=jnp.asarray(self.unadjusted), until=_UNADJUSTED_SHARE)
         return tunables | {"unadjusted": switch}
 
