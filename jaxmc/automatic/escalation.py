@@ -20,7 +20,7 @@ MOST_ATTEMPTS = 7
 
 # A slice sampler visits every coordinate in turn, which is too slow beyond this many.
 _MOST_FOR_SLICES, _FEW_DIMENSIONS = 100, 3
-_MOST_FOR_DENSE, _SMALL = 256, 32
+_MOST_FOR_DENSE = 256
 _LONG_WARMUP, _MOVES_IN_A_FUNNEL = 400, 6400
 _SMALLER_STEPS: dict[float | None, float] = {None: 0.93, 0.93: 0.97}  # by target acceptance
 
@@ -46,6 +46,7 @@ class Outcome(NamedTuple):
         divergences, leapfrogs: the share of its steps that diverged, and their mean length.
         reach: how widely its draws ranged, on a log scale for each scalar.
         stretch: how many times as long its trajectories should have been, if much longer.
+        funnel: whether its log density varied as in a funnel, if that is known.
     """
 
     choice: Choice
@@ -58,6 +59,7 @@ class Outcome(NamedTuple):
     reach: np.ndarray
     noncentred: bool
     stretch: float | None
+    funnel: bool | None
 
 
 def reach_of(result: Result) -> np.ndarray:
@@ -120,6 +122,7 @@ def next_attempt(
         return None
     is_last = len(history) + 1 == MOST_ATTEMPTS
     same = last.choice._replace(
+        is_first=False,
         from_start=False,
         stretch=None,
         strict=last.choice.strict and not is_last,
@@ -159,10 +162,10 @@ def next_attempt(
         return model, longer._replace(metric="dense") if richer else longer
     if same.method is multiscale_hmc and costly and size <= _FEW_DIMENSIONS:
         return model, same._replace(method=slice_sampler)  # a sweep costs less than a trajectory
-    # The funnel's kernel would make long trajectories longer still, and is slow in many dimensions.
+    # The funnel's kernel would make long trajectories longer still, and is slow with no funnel.
     smaller = _SMALLER_STEPS.get(same.target_acceptance)
-    only_stalls = last.reason == "faults" and size > _SMALL and same.target_acceptance is None
-    smaller_steps_first = smaller and (only_stalls or (costly and last.reason == "diverged"))
+    no_funnel = last.funnel is False and same.target_acceptance is None
+    smaller_steps_first = smaller and (no_funnel or (costly and last.reason == "diverged"))
     if same.method is not multiscale_hmc and not smaller_steps_first:
         steps = np.clip(_MOVES_IN_A_FUNNEL // result._chain_count, _LONG_WARMUP // 2, _LONG_WARMUP)
         warmup = max(same.warmup, int(steps))

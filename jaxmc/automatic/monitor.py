@@ -17,7 +17,7 @@ from jaxmc.results.summary import Summary
 from jaxmc.sampling.devices import step_cost
 from jaxmc.sampling.stopping import Stopping
 
-_FIRST_LOOK = 32
+_GLANCE, _FIRST_LOOK = 8, 32  # a glance is at the length of the trajectories alone
 _NEARLY = 0.8  # of the target
 
 # Shorter chains show too little of the tails, whatever their ESS.
@@ -75,21 +75,22 @@ def counted(result: Result, name: str) -> float:
     return float(sum(np.sum(events.get(name, 0)) for _, _, events in parts))
 
 
-def has_funnel(result: Result) -> bool:
+def has_funnel(result: Result) -> bool | None:
     """Whether the target's scale varies so much that one step size may miss a part of it.
 
-    Chains that cannot enter a neck need not diverge or stall at its edge, and then they agree.
+    Chains that cannot enter a neck need not diverge or stall at its edge, and then they agree. It is
+    None where the log density cannot tell.
     """
     found = traits.for_restarts(result._kernel, result._chains.states)
     if found is None or (size := dimension(one_chain(found[1]))) < _FEWEST_IN_A_FUNNEL:
-        return False
+        return None
     # The gradient kernel's own log densities, which are in free coordinates.
     statistics = result.sample_stats
     own = max((name for name in statistics if name.endswith("energy")), key=len)
     excess = np.var(statistics[own.removesuffix("energy") + "lp"], dtype=float) - size / 2
     # Steps shorten as size^−¼, so in many dimensions the scale can fall further before they fail.
     scale = _FUNNEL_SCALE * max(1, 1 + np.log(size / _USUAL_FUNNEL) / 2)
-    return excess > max((_FUNNEL_VARIANCE - 1) * size / 2, (scale * size) ** 2)
+    return bool(excess > max((_FUNNEL_VARIANCE - 1) * size / 2, (scale * size) ** 2))
 
 
 class Monitor(Stopping):
@@ -122,7 +123,9 @@ class Monitor(Stopping):
         self.summary: Summary | None = None
 
     def next_look(self, draws: int) -> float:
-        """32, 64, 128, and then eight times in each doubling."""
+        """8, 32, 64, 128, and then eight times in each doubling."""
+        if draws <= _GLANCE:
+            return _GLANCE
         bits = (max(draws, _FIRST_LOOK) - 1).bit_length()
         unit = 1 << (bits if draws <= _FEWEST_STEPS else bits - 4)
         return -(-max(draws, _FIRST_LOOK) // unit) * unit
@@ -150,6 +153,12 @@ class Monitor(Stopping):
         if self.choice.patient or (has_settled(result.tuning) and not self._has_other_coordinates):
             return needed > self.most_steps
         return needed > _WARMUPS * self.choice.warmup + self._fewest_steps
+
+    def _is_costly(self, result: Result) -> bool:
+        """Trajectories are long if warmup ends with the chains still on their way. Another is then
+        over sooner than the draws that would show it."""
+        long = counted(result, "leapfrogs") >= LONG_TRAJECTORY * result.steps * result._chain_count
+        return long and (self.choice.on_trial or self.choice.is_first)
 
     def _is_cheap_to_go_on(self, result: Result) -> bool:
         gradients = counted(result, "leapfrogs") / result.steps
@@ -190,12 +199,13 @@ class Monitor(Stopping):
 
     def reason(self, result: Result) -> str | None:
         self.summary, self.needed_steps = None, np.inf
+        if self._is_costly(result):
+            return "costly"
+        if result._count <= _GLANCE:
+            return None
         harmless = max(_FEWEST_DIVERGENCES, _SHARE_OF_DIVERGENCES * counted(result, "proposed"))
         if self.choice.strict and counted(result, "diverged") >= harmless:
             return "diverged"
-        long = LONG_TRAJECTORY * result.steps * result._chain_count
-        if self.choice.on_trial and counted(result, "leapfrogs") >= long:
-            return "costly"
         if self._is_cheap_to_go_on(result) or self._is_far_from_done(result):
             return None
         bulk, spread = self._smallest_ess(result, result._count)
@@ -205,8 +215,7 @@ class Monitor(Stopping):
         if self._needs_more_gradients(result):
             return None
         self.summary = summary = self._finished(result).summary()
-        may_miss_a_neck = summary.trustworthy or "stalls" in summary._faults
-        if may_miss_a_neck and self.choice.method is not multiscale_hmc and has_funnel(result):
+        if summary.trustworthy and self.choice.method is not multiscale_hmc and has_funnel(result):
             return "funnel"
         if summary.trustworthy:
             sizes = np.concatenate([np.ravel(row.ess_bulk) for row in summary.values()])
@@ -230,4 +239,5 @@ class Monitor(Stopping):
             *(self.choice, words, reason, frozenset(faults), self.needed_steps),
             *(divergences, leapfrogs, reach_of(result), noncentred),
             stretch=self._stretch(result) if reason == "slow" else None,
+            funnel=has_funnel(result) if reason in ("diverged", "faults") else None,
         )

@@ -55,7 +55,7 @@ class Choice(NamedTuple):
 
     While `strict`, a few divergences end the attempt. Unless it is `patient`, so does slow mixing.
     The chains go on from where the last attempt left them, unless it is `from_start`. A metric that
-    is `on_trial` is given up if its trajectories are long. With a `stretch` there is no warmup: the
+    is `on_trial` is given up if its trajectories are long, as is a warmup that `is_first`. With a `stretch` there is no warmup: the
     last attempt's kernel goes on, with trajectories that many times as long.
     """
 
@@ -68,6 +68,7 @@ class Choice(NamedTuple):
     from_start: bool = False
     on_trial: bool = False
     stretch: float | None = None
+    is_first: bool = True
 
     @property
     def takes_gradients(self) -> bool:
