@@ -15,6 +15,7 @@ from jaxmc.core.function import Function
 from jaxmc.core.types import Position
 from jaxmc.kernels.entries import entries_of
 from jaxmc.kernels.space import Space, as_space, by_entry
+from jaxmc.particles.population import rows
 from jaxmc.results.result import Result
 
 _LINES = 256
@@ -57,13 +58,9 @@ def _along(
     return positions, np.asarray(value, float), np.asarray(log_jacobian, float)
 
 
-def _rows(positions: Position, index: np.ndarray | int) -> Position:
-    return jax.tree.map(lambda x: np.asarray(x)[index], positions)
-
-
 def _pairs(positions: Position) -> tuple[Position, Position]:
-    rows = np.random.default_rng(0).integers(len(jax.tree.leaves(positions)[0]), size=(2, _LINES))
-    return _rows(positions, rows[0]), _rows(positions, rows[1])
+    picked = np.random.default_rng(0).integers(len(jax.tree.leaves(positions)[0]), size=(2, _LINES))
+    return rows(positions, picked[0]), rows(positions, picked[1])
 
 
 def _profiles(model: Model, positions: Position, pieces: int) -> np.ndarray:
@@ -102,8 +99,10 @@ def _drawn_positions(model: Model, result: Result, count: int) -> Position | Non
         draws = {name: draws.get(name) for name in model.example}
     if not same_structure(draws, model.example):
         return None
-    rows = np.random.default_rng(0).integers((result._chain_count, result._count), size=(count, 2))
-    return jax.tree.map(lambda x: np.asarray(x)[*rows.T], draws)
+    picked = np.random.default_rng(0).integers(
+        (result._chain_count, result._count), size=(count, 2)
+    )
+    return jax.tree.map(lambda x: np.asarray(x)[*picked.T], draws)
 
 
 @np.errstate(all="ignore")
@@ -118,7 +117,7 @@ def unseen_peak(model: Model, result: Result) -> float:
     if size > _MOST_FOR_PEAK or (draws := _drawn_positions(model, result, 16 * _LINES)) is None:
         return 0.0
     top = jax.tree.map(lambda x: np.quantile(x, 0.5, axis=0, method="lower"), draws)
-    few = [top, *(_rows(draws, row) for row in range(_FEW_DRAWS))]
+    few = [top, *(rows(draws, row) for row in range(_FEW_DRAWS))]
     try:
         heights = [float(called_once(evaluated)(model.logdensity, position)) for position in few]
     except Exception:  # the median of simplices or matrices may be one that NumPy code refuses
@@ -126,7 +125,7 @@ def unseen_peak(model: Model, result: Result) -> float:
     # A normal law's log density peaks d/2 above its mean, and has the deviation √(d/2).
     if not heights[0] > np.median(heights[1:]) + size / 2 + np.sqrt(size / 2):
         return 0.0
-    draws, most = _rows(draws, np.arange(_LINES)), 0.0
+    draws, most = rows(draws, np.arange(_LINES)), 0.0
 
     def shrunk(shrinkage: float) -> tuple[Position, np.ndarray]:
         tops = jax.tree.map(lambda x: np.broadcast_to(x, (_LINES, *x.shape)), top)
@@ -139,7 +138,7 @@ def unseen_peak(model: Model, result: Result) -> float:
         weights = np.exp(np.minimum(size * np.log(shrinkage) + values - own, 0))
         most = max(most, np.mean(weights * (values > own.max())))
         if values.max() > height:
-            top, height = _rows(positions, int(values.argmax())), values.max()
+            top, height = rows(positions, int(values.argmax())), values.max()
         if np.median(values) > height - size / 10:  # they are narrower than the peak
             break
     return most

@@ -23,10 +23,11 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
+from jaxmc.backend.evaluation import evaluate, read
 from jaxmc.backend.fingerprint import Fingerprint, digest, equations, fingerprint, results_of
 from jaxmc.backend.function import Function, dict_orders, hold, is_foreign, tracing_settings
 from jaxmc.backend.host import HostFunction, host_functions, watching
-from jaxmc.backend.lifting import KEPT_PROGRAMS, Lifted, evaluate, lift, lift_builder, read
+from jaxmc.backend.lifting import KEPT_PROGRAMS, Lifted, lift, lift_builder
 from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import Node, PyTree, is_traced, size_of, static
 from jaxmc.backend.uncompiled import ONE_CALL_SECONDS, Routine, is_quick, translate

@@ -5,15 +5,16 @@ logistic, Poisson or Student likelihood takes no logarithm.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from jaxmc.backend.batching import analysis
 from jaxmc.backend.batching.rules import Value, bind, name_of
+from jaxmc.backend.evaluation import evaluate, read
 from jaxmc.backend.fingerprint import equations, has_foreign_rule, results_of
 from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import PyTree
@@ -31,16 +32,13 @@ def _evaluated(
     inputs = (*getattr(program, "consts", ()), *args)
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
-    def read(atoms: Sequence[Any]) -> list[Value]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for eqn in jaxpr.eqns:
+    def entering(eqn: JaxprEqn, *operands: Value) -> Sequence[Value]:
         if name_of(eqn) == "jit":
-            results: Sequence[Value] = _evaluated(analysis.called(eqn), read(eqn.invars), apply)
-        else:
-            results = apply(eqn, *read(eqn.invars))
-        values.update(zip(eqn.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+            return _evaluated(analysis.called(eqn), operands, apply)
+        return apply(eqn, *operands)
+
+    evaluate(jaxpr.eqns, values, entering)
+    return [read(values, atom) for atom in jaxpr.outvars]
 
 
 @jax.custom_jvp
@@ -93,12 +91,12 @@ def _leading_to(wanted: list[Value], steps: list[_Step], known: dict[_Later, Val
 def _computed(wanted: list[Value], steps: list[_Step], known: dict[_Later, Value]) -> list[Value]:
     """Take those of the `steps` that are needed, and add their results to what is `known`."""
 
-    def read(values: Sequence[Value]) -> list[Value]:
+    def so_far(values: Sequence[Value]) -> list[Value]:
         return [known[x] if isinstance(x, _Later) else x for x in values]
 
     for eqn, operands, results in _leading_to(wanted, steps, known):
-        known.update(zip(results, bind(eqn, *read(operands)), strict=True))
-    return read(wanted)
+        known.update(zip(results, bind(eqn, *so_far(operands)), strict=True))
+    return so_far(wanted)
 
 
 def value_and_gradient(

@@ -6,7 +6,7 @@ that for constants, but it would repeat it in every step for arguments.
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +16,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxmc.backend import captured
-from jaxmc.backend.batching.rules import bind
 from jaxmc.backend.derivatives import bind_for_gradients
+from jaxmc.backend.evaluation import evaluate, read
 from jaxmc.backend.fingerprint import (
     Fingerprint,
     cost_of,
@@ -32,19 +32,6 @@ from jaxmc.backend.uncompiled import is_quick, translate
 from jaxmc.random.bits import is_key
 
 KEPT_PROGRAMS = 64
-
-Values = dict[Any, Any]  # by a jaxpr's variable, or by the `id` of a literal that was lifted
-
-
-def read(values: Values, atom: Any) -> Any:
-    return values.get(id(atom), atom.val) if isinstance(atom, Literal) else values[atom]
-
-
-def evaluate(eqns: Iterable[JaxprEqn], values: Values, apply: Any = bind) -> Values:
-    for eqn in eqns:
-        results = apply(eqn, *(read(values, atom) for atom in eqn.invars))
-        values.update(zip(eqn.outvars, results, strict=True))
-    return values
 
 
 def _place(atom: Any) -> Hashable:
