@@ -172,9 +172,7 @@ def next_attempt(
         return model, same._replace(method=multiscale_hmc, target_acceptance=None, warmup=warmup)
     if same.target_acceptance is None or (smaller and same.method is not multiscale_hmc):
         # The metric carries over, so the warmup can be short.
-        return model, same._replace(
-            target_acceptance=smaller, warmup=min(same.warmup, _LONG_WARMUP // 2)
-        )
+        return model, same._replace(target_acceptance=smaller, warmup=_LONG_WARMUP // 2)
     return model, longer._replace(strict=False)
 
 

@@ -78,8 +78,8 @@ def counted(result: Result, name: str) -> float:
 def has_funnel(result: Result) -> bool | None:
     """Whether the target's scale varies so much that one step size may miss a part of it.
 
-    Chains that cannot enter a neck need not diverge or stall at its edge, and then they agree. It is
-    None where the log density cannot tell.
+    Chains that cannot enter a neck need not diverge or stall at its edge, and then they agree.
+    It is None where the log density cannot tell.
     """
     found = traits.for_restarts(result._kernel, result._chains.states)
     if found is None or (size := dimension(one_chain(found[1]))) < _FEWEST_IN_A_FUNNEL:

@@ -55,8 +55,9 @@ class Choice(NamedTuple):
 
     While `strict`, a few divergences end the attempt. Unless it is `patient`, so does slow mixing.
     The chains go on from where the last attempt left them, unless it is `from_start`. A metric that
-    is `on_trial` is given up if its trajectories are long, as is a warmup that `is_first`. With a `stretch` there is no warmup: the
-    last attempt's kernel goes on, with trajectories that many times as long.
+    is `on_trial` is given up if its trajectories are long, as is a warmup that `is_first`. With a
+    `stretch` there is no warmup: the last attempt's kernel goes on, with trajectories that many
+    times as long.
     """
 
     method: Callable[..., Kernel]
