@@ -62,7 +62,8 @@ def _doubt_by_secants(gradients: PyTree, move: Move, best: np.ndarray, hidden: f
     agreeing -= 3 * np.sqrt((agreeing * (1 - agreeing) + 1 / size) / size)
     correlation = np.sin(np.pi * np.maximum(agreeing - 0.5, 0))
     usual = _LOG_OF_NORMAL - np.mean(np.log(np.abs(gradient[best])), axis=0)
-    volume = np.fmin(0.5 * np.log(np.abs(variances)) - usual, _FLATTEST).sum(axis=1)
+    wider = 0.5 * np.log(np.abs(variances)) - usual
+    volume = np.where(np.isfinite(wider), np.minimum(wider, _FLATTEST), _FLATTEST).sum(axis=1)
     squared_radius = np.median(gradient**2 * np.abs(variances), axis=1) / _MEDIAN_OF_SQUARE
     climb = size / 2 * np.maximum(squared_radius - 1, 0)
     margin = _SKEW * size + 4 * np.sqrt(size)

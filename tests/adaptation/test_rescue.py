@@ -74,6 +74,13 @@ def test_moves_show_that_a_plateau_of_independent_coordinates_is_weightless():
     assert_array_equal(restarted(*modes, late=False), np.arange(8) >= 6)
 
 
+def test_a_coordinate_that_rounding_froze_does_not_hide_the_width_of_the_others():
+    rng = np.random.default_rng(4)
+    narrow, wide = mode(rng, 6, np.ones(500)), mode(rng, 2, np.full(500, 50.0))
+    wide[2][:, 0] = 0
+    assert not restarted(narrow, wide, late=True).any()
+
+
 def test_a_minor_mode_not_far_below_is_given_time_to_empty():
     rng = np.random.default_rng(2)
     modes = mode(rng, 24, np.ones(8)), mode(rng, 8, np.ones(8), weight=np.exp(-45))

@@ -30,17 +30,15 @@ def _elements(
     walks = dict(zip(kept, in_window, strict=True))
     walks |= {axis: outside[each] for axis, each in zip(batched, batches, strict=True)}
     steps = np.indices(shape, sparse=True)
-    flat, inside = np.zeros(shape, np.intp), np.ones(shape, bool)
+    flat: Array = 0
+    inside: Array = True
     for axis, length in enumerate(lengths):
-        flat *= length
-        if axis in walks:
-            flat += steps[walks[axis]]
+        flat = flat * length + (steps[walks[axis]] if axis in walks else 0)
         if axis in indexed:
             asked = np.expand_dims(indices[..., indexed.index(axis)], in_window).astype(np.intp)
             start = np.clip(asked, 0, length - (shape[walks[axis]] if axis in walks else 1))
-            flat += start
-            inside &= start == asked
-    return flat, inside
+            flat, inside = flat + start, inside & (start == asked)
+    return np.broadcast_to(flat, shape), np.broadcast_to(inside, shape)
 
 
 def indexing(eqn: Equation) -> Callable[..., Array] | None:
@@ -54,7 +52,7 @@ def indexing(eqn: Equation) -> Callable[..., Array] | None:
 
     def scatter(operand: Array, indices: Array, updates: Array) -> Array:
         flat, inside = _elements(eqn, updates.shape, indices)
-        inside |= mode == GatherScatterMode.CLIP
+        inside = inside | (mode == GatherScatterMode.CLIP)
         result, flat, updates = operand.flatten(), flat[inside], updates[inside]
         if operation := _SCATTERS[name]:
             operation.at(result, flat, updates)

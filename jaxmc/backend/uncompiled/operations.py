@@ -204,8 +204,7 @@ def on_arrays(eqn: Equation) -> Function | None:
         reduce, axes = _REDUCTIONS[name].reduce, tuple(params["axes"])
         is_tall = len(given) == 2 and len(axes) == 1 and given[0] > 16 * given[1]
         if name == "reduce_sum" and dtype == np.float64 and is_tall:  # short rows are slow to add
-            ones = np.ones(given[axes[0]])
-            return (lambda x: x @ ones) if axes[0] else (lambda x: ones @ x)
+            return lambda x: (x if axes[0] else x.T) @ np.ones(given[axes[0]])
         return lambda x: reduce(x, axes, dtype)
     match name:
         case "reshape" | "squeeze" if params.get("dimensions") is None or name == "squeeze":
