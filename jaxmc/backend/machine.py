@@ -1,5 +1,6 @@
 """What the programs will run on."""
 
+import functools
 import os
 
 import jax
@@ -14,6 +15,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
 def keep_freed_memory() -> None:
     """glibc gives freed memory back to the system, and faults it in again, until it has once seen
     a larger array freed. NumPy's temporaries of a megabyte then take half as long again."""

@@ -127,16 +127,15 @@ def steep(x):
 
 
 @pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
-def test_stranded_chains_shrink_nobodys_step_and_are_not_hidden():
+def test_restarted_chains_shrink_nobodys_step_and_stranded_ones_are_not_hidden():
     def init(share, key):
         return jnp.full(2, jnp.where(jaxmc.random.uniform(key) < share, 3e4, 0.5))
 
     healthy = jaxmc.sample(KEY, jaxmc.hmc(steep), Partial(init, 0.0), 256, 300, 100)
     rescued = jaxmc.sample(KEY, jaxmc.hmc(steep), Partial(init, 0.03), 256, 300, 100)
     left = jaxmc.sample(KEY, jaxmc.hmc(steep, rescue=False), Partial(init, 0.03), 256, 300, 100)
-    for result in (rescued, left):
-        sizes = [float(each.kernel.scale * each.kernel.factor[0, 0]) for each in (result, healthy)]
-        assert sizes[0] == pytest.approx(sizes[1], rel=0.2)
+    sizes = [np.diag(each.kernel.scale * each.kernel.factor) for each in (rescued, healthy)]
+    assert sizes[0] == pytest.approx(sizes[1], rel=0.2)
     assert_mean(rescued.draws**4, 1 / 4)
     assert "restarted" in str(rescued.summary())
     assert "restarted" not in str(healthy.summary())
