@@ -7,7 +7,7 @@ Chains start uniformly on (−2, 2) in free coordinates. After each step of the 
 squared bias is (the mean of x² over chains − E[x²])² / Var[x²]. A count is that of the first step
 from which the largest of these, or their average, is under 0.01 for three steps. No stranded chain
 is restarted. BlackJAX's LAPS runs from the same starts, in its unadjusted phase. `item_response`
-runs only if it is named: on a CPU, 2,048 chains take minutes.
+runs only if it is named: on a CPU, 2,048 chains take two seconds a gradient.
 """
 
 import argparse
