@@ -17,7 +17,7 @@ _TIMES = (0.2, 0.35, 0.5, 0.65)
 _FEWEST_STEPS = 50
 
 
-_NEGLIGIBLE = 10  # in nats of mass, after every allowance
+NEGLIGIBLE = 10  # in nats of mass, after every allowance
 # A gradient shows a coordinate's width given the others. With correlations the mode is wider, by
 # a factor that one gradient cannot show: allow 10 a dimension, and 100 beyond the tenth.
 _HIDDEN_WIDTH = np.log(10)
@@ -112,7 +112,7 @@ def donors(
     doubt = volume + hidden
     if move is not None and np.shape(move.displacement)[1:] == (dimension,):
         doubt = np.fmin(doubt, _doubt_by_secants(gradients, move, gaps <= 0, hidden))
-    stranded, healthy = low & (gaps > _NEGLIGIBLE + doubt), chains[~low]
+    stranded, healthy = low & (gaps > NEGLIGIBLE + doubt), chains[~low]
     count = stranded.sum()
     chains[stranded] = healthy[np.arange(count) * len(healthy) // max(count, 1)]
     return chains

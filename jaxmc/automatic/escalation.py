@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxmc.adaptation.rescue import NEGLIGIBLE
 from jaxmc.adaptation.tuner import Tuning
-from jaxmc.automatic.model import PARTLY, Model, floats_in, noncentred
-from jaxmc.automatic.modes import NEGLIGIBLE, Modes, weigh_modes
+from jaxmc.automatic.model import Centring, Model, floats_in, noncentred
+from jaxmc.automatic.modes import Modes, weigh_modes
 from jaxmc.automatic.probes import has_jumps, has_walls, is_nearly_normal
 from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice, Rescaling
 from jaxmc.backend.pytree import is_float
@@ -58,14 +59,13 @@ class Outcome(NamedTuple):
 
     choice: Choice
     words: str
-    chains: int
     reason: str
     faults: frozenset[str]
     needed_steps: float
     divergences: float
     leapfrogs: float
     reach: np.ndarray
-    coordinates: str
+    centring: Centring
     stretch: float | None
     funnel: bool | None
 
@@ -123,7 +123,7 @@ def has_stopped_improving(history: Sequence[Outcome]) -> bool:
 def _other_coordinates(model: Model, result: Result) -> Model | None:
     """A hierarchical model with the centring that its draws ask for, once."""
     is_short = result._chain_count * result._count < _DRAWS_FOR_CENTRING
-    if model.target is None or model.coordinates == PARTLY or is_short:
+    if model.target is None or model.centring == "learned" or is_short:
         return None
     return noncentred(model.target, jax.tree.map(np.asarray, result.draws))
 
@@ -163,7 +163,7 @@ def _for_slow_mixing(same: Choice, size: int, tuning: Tuning, history: Sequence[
     return longer._replace(metric="dense") if richer else longer
 
 
-def _for_curvature(same: Choice, size: int, last: Outcome) -> Choice:
+def _for_curvature(same: Choice, size: int, chains: int, last: Outcome) -> Choice:
     # The metric carries over, so the warmup can be short.
     careful = same._replace(target_acceptance=_HIGH_ACCEPTANCE, warmup=_LONG_WARMUP // 2)
     if same.method is multiscale_hmc:
@@ -177,7 +177,7 @@ def _for_curvature(same: Choice, size: int, last: Outcome) -> Choice:
         return same._replace(rescaling=Rescaling(_SHORTER, 1 / _SHORTER))
     if (diverged_on_a_long_way or last.funnel is False) and not same.target_acceptance:
         return careful
-    steps = np.clip(_MOVES_IN_A_FUNNEL // last.chains, _LONG_WARMUP // 2, _LONG_WARMUP)
+    steps = np.clip(_MOVES_IN_A_FUNNEL // chains, _LONG_WARMUP // 2, _LONG_WARMUP)
     return _warmed_for(same, int(steps))._replace(method=multiscale_hmc, target_acceptance=None)
 
 
@@ -226,7 +226,7 @@ def next_attempt(
         if last.is_costly:
             return model, same
     if curved:
-        return model, _for_curvature(same, size, last)
+        return model, _for_curvature(same, size, result._chain_count, last)
     return model, _for_slow_mixing(same, size, result.tuning, history)
 
 

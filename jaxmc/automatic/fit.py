@@ -1,6 +1,5 @@
 """`fit`: attempts of warmup and sampling, each chosen by how the last one went."""
 
-import contextlib
 import math
 import os
 import sys
@@ -12,27 +11,23 @@ import numpy as np
 
 from jaxmc import random
 from jaxmc.adaptation.optimizer import as_optimizer
+from jaxmc.automatic.attempt import first_attempt, following_attempt
 from jaxmc.automatic.escalation import Outcome, advice, next_attempt
-from jaxmc.automatic.model import Model, Target, as_model, noncentred, spread_out, summed_out
+from jaxmc.automatic.model import Model, Target, as_model, summed_out
 from jaxmc.automatic.monitor import Monitor
 from jaxmc.automatic.probes import unseen_peak
-from jaxmc.automatic.strategy import Choice, Rescaling, count_chains, first_choice
 from jaxmc.backend.compiling import called_once, one_call, under_trace
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.memory import memory_limit
 from jaxmc.backend.options import effort_for
 from jaxmc.backend.pytree import size_of
 from jaxmc.core.checks import check_count
-from jaxmc.core.kernel import Kernel, Tree
-from jaxmc.core.tunables import is_tunable
-from jaxmc.core.types import KernelState, Key, LogDensity, Position
+from jaxmc.core.types import Key, LogDensity, Position
 from jaxmc.kernels.space import Constraints
-from jaxmc.particles.population import rows
 from jaxmc.random.bits import check_key
 from jaxmc.results.result import Result
 from jaxmc.results.summary.table import listed
 from jaxmc.sampling.checkpoint import Checkpoint
-from jaxmc.sampling.initialise import PerChain, first_states
 from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.pacing import is_wanted
 from jaxmc.sampling.recording import as_recording
@@ -56,8 +51,11 @@ _MINOR_MODES = (
     "modes that no chain found: jaxmc.evidence searches more widely."
 )
 
-# The first attempt's model, number of chains, choice, kernel, that in words, and first states.
-Start = tuple[Model, int, Choice, Kernel, str, KernelState]
+_CENTRINGS = {
+    "given": "",
+    "none": ", non-centred",
+    "learned": ", non-centred as far as suits each site",
+}
 
 _REASONS = {
     "funnel": "its scale varied as in a funnel",
@@ -98,43 +96,13 @@ def _draws_and_thin(
     return math.ceil(min(longest / thin, max(room, 64))), thin
 
 
-@called_once
-def _tuned_values(kernel: Kernel, positions: Position) -> Tree:
-    tunables = kernel.tunables(jax.tree.map(lambda x: x[0], positions))
-    return jax.tree.map(lambda tunable: tunable.value, tunables, is_leaf=is_tunable)
-
-
-def _rescaled(values: Tree, rescaling: Rescaling) -> Tree:
-    """The tuned values, with those of each gradient kernel among them multiplied."""
-
-    def has_trajectories(node: object) -> bool:
-        return isinstance(node, dict) and "leapfrogs" in node
-
-    def of_node(node: Tree) -> Tree:
-        factors = rescaling._asdict() if has_trajectories(node) else {}
-        return node | {name: node[name] * x for name, x in factors.items()} if factors else node
-
-    return jax.tree.map(of_node, values, is_leaf=has_trajectories)
-
-
 def _key_of(key: Key, history: Sequence[Outcome]) -> Key:
     return called_once(random.fold_in)(key, np.uint32(len(history))) if history else key
 
 
-def _moved(starts: PerChain, minor: np.ndarray, fresh: Position) -> PerChain:
-    """With the chains in `minor` modes at `fresh` positions, or else at those of the others."""
-    donors = np.resize(np.flatnonzero(~minor), len(minor))
-    fresh = rows(starts.positions, donors) if fresh is None else fresh
-
-    def chosen(new: np.ndarray, old: np.ndarray) -> np.ndarray:
-        return np.where(np.expand_dims(minor, tuple(range(1, old.ndim))), new, old)
-
-    return PerChain(jax.tree.map(chosen, fresh, starts.positions), ())
-
-
 def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
     def attempt(outcome: Outcome) -> str:
-        coordinates, change = outcome.coordinates and f", {outcome.coordinates}", ""
+        coordinates, change = _CENTRINGS[outcome.centring], ""
         if (by := outcome.choice.rescaling) and by.scale < 1:
             change = ", then shorter steps"
         elif by:
@@ -145,25 +113,6 @@ def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
     tried = [f"{attempt(x)} ({_REASONS.get(x.reason, 'a check failed')})" for x in history[:-1]]
     notes = (chosen, f"Before that it tried: {'; '.join(tried)}.")[: 1 + bool(tried)]
     return notes + (_MINOR_MODES,) * any(outcome.choice.modes for outcome in history)
-
-
-def _start(key: Key, model: Model, chains: int | None) -> Start:
-    if isinstance(model.init, PerChain):
-        chains = model.init.count_with(chains)
-    chains = chains or count_chains(model)
-    choice = first_choice(model, chains)
-    kernel, words = choice.kernel(model)
-    states = first_states(key, kernel, spread_out(key, model, chains), chains)
-    return model, chains, choice, kernel, words, states
-
-
-def _best_start(key: Key, model: Model, chains: int | None, may_noncentre: bool) -> Start:
-    """A hierarchical model starts non-centred, from where any centring shares its programs."""
-    if may_noncentre and model.target:
-        with contextlib.suppress(ValueError):  # the model's own sites make the better message
-            if other := noncentred(model.target):
-                return _start(key, other, chains)
-    return _start(key, model, chains)
 
 
 @one_call()
@@ -227,19 +176,19 @@ def fit(
     remarks = getattr(summed, "remarks", ())
     try:
         as_given = as_model(summed, rest, constraints)  # the draws have its coordinates
-        start = _best_start(key, as_given, chains, init is None)
+        attempt = first_attempt(key, as_given, chains, init is None)
     except ValueError:
         if not (sites := list(getattr(summed, "summed_sites", ()))):
             raise
         as_given = as_model(logdensity, init, constraints)
-        start = _best_start(key, as_given, chains, init is None)
+        attempt = first_attempt(key, as_given, chains, init is None)
         remarks = (f"{listed(sites)} could not be summed out: the sum or its gradient was NaN.",)
-    model, chains, choice, kernel, words, states = start
-    layout = Layout.over_devices(chains, devices)
+    layout = Layout.over_devices(attempt.chains, devices)
 
     history: list[Outcome] = []
     result, warnings = None, []
     while True:
+        model, choice, chains, kernel, words, states = attempt
         monitor = Monitor(choice, chains, target, deadline, history, model, key)
         draws, thin = _draws_and_thin(model, monitor, chains, history)
         monitor.most_steps = min(monitor.most_steps, draws * thin)
@@ -276,25 +225,7 @@ def fit(
         if (following := next_attempt(model, as_given, result, history)) is None:
             result, warnings = result.replace(stopped_by="steps"), [advice(history, target)]
             break
-        same_model, before = following[0] is model, choice
-        model, choice = following
-        goes_on = same_model and not choice.from_start
-        tuned = goes_on and (choice.method, choice.metric) == (before.method, before.metric)
-        kernel, words = choice.kernel(model, tuned)
-        if tuned:
-            values = _tuned_values(result._kernel, result.state.position)
-            kernel = kernel.tuned(_rescaled(values, choice.rescaling or Rescaling(1.0, 1.0)))
-        if choice.rescaling:
-            states = result._chains.states
-            continue
-        starts = PerChain(result.state.position, ())
-        if not goes_on:
-            fresh = _key_of(key, history) if choice.modes else key
-            states = first_states(fresh, kernel, spread_out(fresh, model, chains), chains)
-        if choice.modes:
-            starts = _moved(starts, choice.modes.minor, None if goes_on else states.position)
-        if goes_on or choice.modes:
-            states = first_states(key, kernel, starts, chains)
+        attempt = following_attempt(key, _key_of(key, history), attempt, result, *following)
 
     if result.stopped_by in ("seconds", "interrupt"):
         cause = "Ctrl-C" if result.stopped_by == "interrupt" else "max_seconds"

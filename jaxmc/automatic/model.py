@@ -1,7 +1,7 @@
 """What `fit` needs to know of a model, whether it came as a log density or from `jaxmc.interop`."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol, cast
+from typing import Literal, NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
@@ -23,7 +23,8 @@ from jaxmc.results import model as results
 from jaxmc.sampling.devices import KEY_TYPE
 from jaxmc.sampling.initialise import PerChain, is_start_function, key_orders
 
-WHOLLY, PARTLY = "non-centred", "non-centred as far as suits each site"
+# How far a hierarchical model's sites are centred.
+Centring = Literal["given", "none", "learned"]
 
 
 class Target(results.Model, Protocol):
@@ -50,7 +51,7 @@ class Target(results.Model, Protocol):
 
 
 class Model(NamedTuple):
-    """`init` is as `sample` takes it. `coordinates` says how they differ from the user's."""
+    """`init` is as `sample` takes it."""
 
     logdensity: Function
     example: Position
@@ -58,7 +59,7 @@ class Model(NamedTuple):
     init: PyTree
     record: PyTree = None
     target: Target | None = None
-    coordinates: str = ""
+    centring: Centring = "given"
 
 
 def _drawn(init: Function, key: Key) -> Position:
@@ -105,7 +106,7 @@ def noncentred(target: Target, draws: PyTree = None) -> Model | None:
     """The model without its funnels: wholly non-centred, or as far as suits the `draws`."""
     if (other := target.noncentred(draws)) is None:
         return None
-    return as_model(other, None, None)._replace(coordinates=WHOLLY if draws is None else PARTLY)
+    return as_model(other, None, None)._replace(centring="none" if draws is None else "learned")
 
 
 def floats_in(model: Model) -> int:

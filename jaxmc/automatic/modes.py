@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxmc.adaptation.rescue import NEGLIGIBLE
 from jaxmc.automatic.model import Model, floats_in
 from jaxmc.automatic.probes import drawn_positions, space_of
 from jaxmc.backend.batching import map_chains
@@ -18,8 +19,6 @@ from jaxmc.results.result import Result
 
 _MOST_DIMENSIONS, _MOST_CHAINS = 100, 256
 _DRAWS, _PROPOSALS = 64, 512
-
-NEGLIGIBLE = 10.0  # in nats of mass
 
 # How much wider than it looks a coordinate may be: any, and one that its chain has not explored.
 _WIDER, _WIDER_IF_UNEXPLORED = 1.5, 10.0

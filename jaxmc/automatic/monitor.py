@@ -248,14 +248,13 @@ class Monitor(Stopping):
         return Outcome(
             choice=self.choice,
             words=words,
-            chains=result._chain_count,
             reason=reason,
             faults=frozenset(faults),
             needed_steps=self.needed_steps,
             divergences=counted(result, "diverged") / steps,
             leapfrogs=counted(result, "leapfrogs") / steps,
             reach=reach_of(result),
-            coordinates=self._model.coordinates,
+            centring=self._model.centring,
             stretch=self._stretch(result) if reason == "slow" else None,
             funnel=has_funnel(result) if reason in ("diverged", "faults") else None,
         )

@@ -120,7 +120,7 @@ class Choice(NamedTuple):
 
 
 def _traced(model: Model) -> Executable:
-    return program(evaluated, model.logdensity, model.example, effort="least").executable
+    return program(evaluated, model.logdensity, model.example).executable
 
 
 def _has_gradient(model: Model) -> bool:

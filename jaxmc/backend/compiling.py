@@ -215,10 +215,10 @@ class Compilation(NamedTuple):
     """
 
     donated: int
-    effort: Effort
-    one_core: bool
     on_cpu: bool
     is_nested: bool
+    effort: Effort = "light"
+    one_core: bool = False
 
 
 class Executable:
@@ -228,6 +228,13 @@ class Executable:
         self.name, self.jaxpr, self.embedded, self.how = name, jaxpr, embedded, how
         self.inputs = [*jaxpr.invars, *(var for var in jaxpr.constvars if var not in embedded)]
         self.compiling = cast(threading.Thread | None, None)
+        self._variants: dict[Compilation, Executable] = {}
+
+    def compiled_with(self, effort: Effort, one_core: bool) -> "Executable":
+        """The same trace, under other options."""
+        if (how := self.how._replace(effort=effort, one_core=one_core)) == self.how:
+            return self
+        return self._variants.setdefault(how, Executable(self.jaxpr, self.embedded, self.name, how))
 
     def _run(self, jaxpr: Any, donated: list[Any], others: list[Any]) -> list[Any]:
         values = {**self.embedded, **dict(zip(self.inputs, [*donated, *others], strict=True))}
@@ -239,8 +246,8 @@ class Executable:
     def jitted(self) -> Any:
         how, jaxpr, options = self.how, self.jaxpr, None
         if how.on_cpu and not how.is_nested:
-            options = cpu_options(jaxpr, how.effort, how.one_core)
             jaxpr = with_small_loops_marked(jaxpr)
+            options = cpu_options(self.jaxpr, how.effort, how.one_core, jaxpr is not self.jaxpr)
         run = functools.partial(self._run, jaxpr)
         run.__name__ = self.name  # type: ignore[attr-defined]
         if how.is_nested:
@@ -451,7 +458,7 @@ def program(
     nodes, structure = jax.tree.flatten(args, is_leaf=is_leaf)
     functions = [node for node in nodes if isinstance(node, Function)]
     donated, name = len(jax.tree.leaves(args[0])) if donates else 0, function.__name__.strip("_")
-    how = Compilation(donated, effort, one_core, on_cpu(), under_trace(args))
+    how = Compilation(donated, on_cpu(), under_trace(args))
     types = tuple(None if isinstance(x, Function) else _outline(x) for x in nodes)
     # The probe is traced anew under each of JAX's settings that could change a trace.
     key = Fingerprint(function, structure, types, how, _probe.trace().jaxpr)
@@ -462,7 +469,7 @@ def program(
             data = [jax.lax.stop_gradient(x) if is_traced(x) else x for x in made.data]
             is_input = [not is_foreign(x) for x in nodes for _ in jax.tree.leaves(x)]
             known[key] = made._replace(data=data, is_input=is_input)
-        return known[key]
+    return known[key]._replace(executable=known[key].executable.compiled_with(effort, one_core))
 
 
 def is_inlined() -> bool:
@@ -494,7 +501,7 @@ def shapes_from(function: Callable[..., Any], *args: Any) -> Any:
     """`jax.eval_shape`, but remembered: tracing takes longer than a short run does."""
     if is_inlined():
         return jax.eval_shape(lambda: function(*jax.tree.map(_zeros, args, is_leaf=is_foreign)))
-    return program(function, *args, effort="least").shapes
+    return program(function, *args).shapes
 
 
 def _zeros(leaf: Any) -> Any:

@@ -11,10 +11,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.backend.machine import on_cpu
+from jaxmc.backend.machine import NATIVE_TYPES, on_cpu
 from jaxmc.backend.pytree import PyTree, is_shared
-
-_TYPES = ("bool", "int32", "uint32", "int64", "uint64", "float32", "float64")
 
 
 def _combined(x: Array, y: Array) -> Array:
@@ -47,7 +45,7 @@ def together(tree: PyTree, before: PyTree = None, largest: int = 1) -> PyTree:
     groups: dict[Any, list[int]] = defaultdict(list)
     for index, leaf in enumerate(leaves):
         fresh = isinstance(leaf, jax.core.Tracer) and id(leaf) not in known
-        if fresh and leaf.dtype.name in _TYPES and 0 < leaf.size <= largest:
+        if fresh and leaf.dtype.name in NATIVE_TYPES and 0 < leaf.size <= largest:
             # XLA refuses a reduction over floats of two precisions.
             groups[leaf.shape, leaf.dtype.name == rarer_float].append(index)
     for group in (group for group in groups.values() if len(group) > 1):

@@ -17,9 +17,8 @@ from jax.extend.core import JaxprEqn, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxmc.backend import captured
-from jaxmc.backend.batching.analysis import opened
 from jaxmc.backend.derivatives import bind_for_gradients
-from jaxmc.backend.evaluation import evaluate, read
+from jaxmc.backend.evaluation import evaluate, read, with_inner
 from jaxmc.backend.fingerprint import (
     Fingerprint,
     cost_of,
@@ -157,16 +156,9 @@ def _pruned(jaxpr: Any) -> Any:
     """Without what no result needs, such as the key that NumPyro carries through every scan."""
     if not any(eqn.primitive.name == "scan" for eqn, _ in equations(jaxpr)):
         return jaxpr
-
-    def entered(eqn: JaxprEqn) -> JaxprEqn:  # JAX leaves a while loop as it is
-        if (body := eqn.params.get("body_jaxpr")) is None:
-            return eqn
-        body = (
-            body.replace(jaxpr=_pruned(body.jaxpr)) if opened(body) is not body else _pruned(body)
-        )
-        return eqn.replace(params=eqn.params | {"body_jaxpr": body})
-
-    jaxpr = jaxpr.replace(eqns=list(map(entered, jaxpr.eqns)))
+    # JAX leaves a while loop as it is.
+    eqns = [with_inner(x, _pruned) if x.primitive.name == "while" else x for x in jaxpr.eqns]
+    jaxpr = jaxpr.replace(eqns=eqns)
     return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 

@@ -6,6 +6,9 @@ import os
 import jax
 import numpy as np
 
+# What a CPU computes with directly. XLA rewrites operations on the other types.
+NATIVE_TYPES = ("bool", "int32", "uint32", "int64", "uint64", "float32", "float64")
+
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxmc.backend.fingerprint import equations, results_of
-from jaxmc.backend.small_loops import has_small_loops
 
 Effort = Literal["least", "light", "full"]
 Options = tuple[tuple[str, Any], ...]
@@ -56,8 +55,11 @@ def _sums_in_float64(jaxpr: Any) -> bool:
     return {x for x in types if jax.dtypes.issubdtype(x, np.floating)} == {np.dtype(np.float64)}
 
 
-def cpu_options(jaxpr: Any, effort: Effort, one_core: bool) -> dict[str, Any]:
-    """The `compiler_options` of a program, which keeps to `one_core` if the others are busy."""
+def cpu_options(jaxpr: Any, effort: Effort, one_core: bool, has_routines: bool) -> dict[str, Any]:
+    """The `compiler_options` of a program, which keeps to `one_core` if the others are busy.
+
+    It `has_routines` if some of its loops are marked to be compiled as one each.
+    """
     left_out = {
         # XLA adds up a long sum as a tree, over terms that it first has to store. Only single
         # precision needs that, and a plain loop takes up to a third off a gradient.
@@ -65,5 +67,5 @@ def cpu_options(jaxpr: Any, effort: Effort, one_core: bool) -> dict[str, Any]:
         "cpu-parallel-task-assigner": one_core,
     }
     passes = ",".join(name for name, is_left_out in left_out.items() if is_left_out)
-    options = _ALWAYS + _BY_EFFORT[effort] + _NO_LIBRARY * has_small_loops(jaxpr)
+    options = _ALWAYS + _BY_EFFORT[effort] + _NO_LIBRARY * has_routines
     return dict(_supported(options) + (("xla_disable_hlo_passes", passes),) * bool(passes))

@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxmc.backend.batching import analysis, rules
+from jaxmc.backend.evaluation import with_inner
 from jaxmc.backend.fingerprint import cost_of, equations, results_of
+from jaxmc.backend.machine import NATIVE_TYPES
 
 _IS_NEEDED = jax.__version_info__ < (0, 11)
 
@@ -35,7 +37,6 @@ _ALLOWED = {
     *("broadcast_in_dim", "dot_general", "dynamic_slice", "dynamic_update_slice", "gather", "iota"),
     *("cond", "pad", "reduce_sum", "reshape", "scan", "slice", "transpose", "while"),
 }
-_TYPES = ("bool", "int32", "int64", "uint32", "uint64", "float32", "float64")
 
 
 def _is_small_loop(eqn: JaxprEqn) -> bool:
@@ -46,7 +47,7 @@ def _is_small_loop(eqn: JaxprEqn) -> bool:
     arrays += [x for each, _ in inside for x in results_of(each)]
     return (
         all(rules.name_of(each) in _ALLOWED for each, _ in inside)
-        and all(x.dtype.name in _TYPES and x.size for x in arrays)
+        and all(x.dtype.name in NATIVE_TYPES and x.size for x in arrays)
         and cost_of(eqn.params["jaxpr"]) <= _LARGEST_OPERATION * sum(n for _, n in inside)
     )
 
@@ -73,22 +74,18 @@ def _as_one_routine(eqn: JaxprEqn, used: Sequence[bool]) -> JaxprEqn:
     return call.replace(invars=eqn.invars, outvars=list(compress(eqn.outvars, used)))
 
 
-def has_small_loops(program: analysis.Program) -> bool:
-    return _IS_NEEDED and any(_is_small_loop(eqn) for eqn, _ in equations(program))
+def _has_small_loops(jaxpr: Jaxpr) -> bool:
+    return _IS_NEEDED and any(_is_small_loop(eqn) for eqn, _ in equations(jaxpr))
 
 
-def with_small_loops_marked(value: Any) -> Any:
-    """A jaxpr, or any other parameter of an equation, that computes the same."""
-    if type(value) is tuple:
-        return tuple(map(with_small_loops_marked, value))
-    if not isinstance(value, Jaxpr | ClosedJaxpr) or not has_small_loops(value):
-        return value
-    if isinstance(value, ClosedJaxpr):
-        return value.replace(jaxpr=with_small_loops_marked(value.jaxpr))
+def with_small_loops_marked(jaxpr: Jaxpr) -> Jaxpr:
+    """A jaxpr that computes the same, which is `jaxpr` itself if it has no small loop."""
+    if not _has_small_loops(jaxpr):
+        return jaxpr
     eqns = [
         _as_one_routine(eqn, used)
         if _is_small_loop(eqn)
-        else eqn.replace(params={k: with_small_loops_marked(x) for k, x in eqn.params.items()})
-        for eqn, used in analysis.Analysis().live(value)
+        else with_inner(eqn, with_small_loops_marked)
+        for eqn, used in analysis.Analysis().live(jaxpr)
     ]
-    return value.replace(eqns=eqns)
+    return jaxpr.replace(eqns=eqns)

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.automatic import probes, strategy
+from jaxmc.automatic import attempt, probes, strategy
 from jaxmc.automatic.escalation import MOST_ATTEMPTS
 from jaxmc.automatic.model import as_model
 from jaxmc.automatic.modes import weigh_modes
@@ -332,7 +332,7 @@ def test_a_sharp_peak_that_the_chains_cover_is_no_fault():
 def test_trajectories_that_diffuse_are_stretched(monkeypatch):
     monkeypatch.setattr(length, "_CROSSING", 0.1)  # as if warmup had missed the widest axis
     choice = strategy.Choice(jaxmc.hmc, 300, "diagonal")
-    monkeypatch.setattr(sys.modules["jaxmc.automatic.fit"], "first_choice", lambda *_: choice)
+    monkeypatch.setattr(attempt, "first_choice", lambda *_: choice)
     result = jaxmc.fit(KEY, lambda x: -50 * jnp.sum(jnp.diff(x) ** 2) - x[0] ** 2 / 2, np.zeros(7))
     assert result.summary().trustworthy
     assert re.search(r"fit chose .* trajectories \d\.\d times as long\.", str(result.summary()))

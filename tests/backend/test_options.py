@@ -16,7 +16,7 @@ def test_a_long_sum_stays_accurate_and_only_double_precision_is_added_in_one_loo
     terms = np.full(2**22, 0.1, dtype)
     made = program(total, terms, effort="least", one_core=True)
     assert made(terms) == pytest.approx(0.3 * 2**22 + 3, rel=1e-6)  # in one loop, float32 is 4% off
-    options = cpu_options(made.executable.jaxpr, "least", True)
+    options = cpu_options(made.executable.jaxpr, "least", True, False)
     assert ("tree_reduction" in options["xla_disable_hlo_passes"]) == (dtype == np.float64)
     assert (
         dtype == np.float32 or "reduce-window" not in made.executable.lowered().compile().as_text()
