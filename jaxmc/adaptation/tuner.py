@@ -26,6 +26,7 @@ from jaxmc.core.tunables import (
     Tunable,
     check_signals,
     is_tunable,
+    values_of,
 )
 from jaxmc.core.types import KernelState
 
@@ -59,7 +60,7 @@ class Memory(NamedTuple):
 
     @property
     def values(self) -> Tree:
-        return jax.tree.map(lambda tunable: tunable.value, self.tunables, is_leaf=is_tunable)
+        return values_of(self.tunables)
 
     @property
     def frozen_values(self) -> Tree:

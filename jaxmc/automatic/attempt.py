@@ -1,20 +1,38 @@
 """The kernel and the first states of each attempt of `fit`."""
 
 import contextlib
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxmc import random
+from jaxmc.adaptation.optimizer import as_optimizer
 from jaxmc.automatic.model import Model, noncentred, spread_out
 from jaxmc.automatic.strategy import Choice, Rescaling, count_chains, first_choice
 from jaxmc.backend.compiling import called_once
+from jaxmc.backend.layout import Layout
+from jaxmc.backend.options import effort_for
 from jaxmc.core.kernel import Kernel, Tree
-from jaxmc.core.tunables import is_tunable
+from jaxmc.core.tunables import values_of
 from jaxmc.core.types import KernelState, Key, Position
 from jaxmc.particles.population import rows
 from jaxmc.results.result import Result
+from jaxmc.sampling.driver import compile_ahead
 from jaxmc.sampling.initialise import PerChain, first_states
+from jaxmc.sampling.loop import Settings
+from jaxmc.sampling.recording import as_recording
+
+_SHORT_WARMUP = 2000
+
+
+class Request(NamedTuple):
+    """What the user gave `fit` that all attempts share. `chains` is None if it is to choose."""
+
+    key: Key
+    chains: int | None
+    devices: Iterable[jax.Device] | None
 
 
 class Attempt(NamedTuple):
@@ -22,38 +40,55 @@ class Attempt(NamedTuple):
 
     model: Model
     choice: Choice
-    chains: int
-    kernel: Kernel
     words: str
+    settings: Settings
     states: KernelState
+
+
+def _settings(key: Key, model: Model, choice: Choice, kernel: Kernel, layout: Layout) -> Settings:
+    """XLA starts on their program at once, which is most of the wait on a small model."""
+    settings = Settings(
+        key=key,
+        kernel=kernel,
+        layout=layout,
+        recording=as_recording(model.record).replace(keeps_statistics=True),
+        optimizer=as_optimizer(None),
+        warmup=0 if choice.rescaling else choice.warmup,
+        short_warmup=_SHORT_WARMUP,
+        effort=effort_for(layout.chains),
+    )
+    if settings.warmup:
+        compile_ahead(settings, model.example)
+    return settings
 
 
 def _from_start(key: Key, model: Model, kernel: Kernel, chains: int) -> KernelState:
     return first_states(key, kernel, spread_out(key, model, chains), chains)
 
 
-def _first(key: Key, model: Model, chains: int | None) -> Attempt:
+def _first(request: Request, model: Model) -> Attempt:
+    key, chains, devices = request
     if isinstance(model.init, PerChain):
         chains = model.init.count_with(chains)
     chains = chains or count_chains(model)
     choice = first_choice(model, chains)
     kernel, words = choice.kernel(model)
-    return Attempt(model, choice, chains, kernel, words, _from_start(key, model, kernel, chains))
+    settings = _settings(key, model, choice, kernel, Layout.over_devices(chains, devices))
+    return Attempt(model, choice, words, settings, _from_start(key, model, kernel, chains))
 
 
-def first_attempt(key: Key, model: Model, chains: int | None, may_noncentre: bool) -> Attempt:
+def first_attempt(request: Request, model: Model, may_noncentre: bool) -> Attempt:
     """A hierarchical model starts non-centred, from where any centring shares its programs."""
     if may_noncentre and model.target:
         with contextlib.suppress(ValueError):  # the model's own sites make the better message
             if other := noncentred(model.target):
-                return _first(key, other, chains)
-    return _first(key, model, chains)
+                return _first(request, other)
+    return _first(request, model)
 
 
 @called_once
 def _tuned_values(kernel: Kernel, positions: Position) -> Tree:
-    tunables = kernel.tunables(jax.tree.map(lambda x: x[0], positions))
-    return jax.tree.map(lambda tunable: tunable.value, tunables, is_leaf=is_tunable)
+    return values_of(kernel.tunables(jax.tree.map(lambda x: x[0], positions)))
 
 
 def _rescaled(values: Tree, rescaling: Rescaling) -> Tree:
@@ -82,19 +117,21 @@ def _moved(positions: Position, minor: np.ndarray, fresh: Position) -> Position:
 
 
 def following_attempt(
-    key: Key, new_key: Key, last: Attempt, result: Result, model: Model, choice: Choice
+    key: Key, number: int, last: Attempt, result: Result, model: Model, choice: Choice
 ) -> Attempt:
     """It keeps what it can of the `last`: its chains' positions, and its tuned values.
 
-    `key` drew the first starts, and `new_key` draws others for the chains in minor modes.
+    `key` drew the first starts, and `number` attempts came before this one.
     """
-    chains, positions = last.chains, result.state.position
+    chains, positions = last.settings.layout.chains, result.state.position
+    new_key = called_once(random.fold_in)(key, np.uint32(number))
     goes_on = model is last.model and not choice.from_start
     tuned = goes_on and (choice.method, choice.metric) == (last.choice.method, last.choice.metric)
     kernel, words = choice.kernel(model, tuned)
     if tuned:
         values = _tuned_values(result._kernel, positions)
         kernel = kernel.tuned(_rescaled(values, choice.rescaling) if choice.rescaling else values)
+    settings = _settings(new_key, model, choice, kernel, last.settings.layout)
     if choice.modes:
         fresh = None if goes_on else _from_start(new_key, model, kernel, chains).position
         positions = _moved(positions, choice.modes.minor, fresh)
@@ -105,4 +142,4 @@ def following_attempt(
         states = first_states(key, kernel, PerChain(positions, ()), chains)
     else:
         states = _from_start(key, model, kernel, chains)
-    return Attempt(model, choice, chains, kernel, words, states)
+    return Attempt(model, choice, words, settings, states)

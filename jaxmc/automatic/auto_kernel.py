@@ -20,7 +20,7 @@ from jaxmc.kernels.combinators import cycle
 from jaxmc.kernels.constrained import constrained
 from jaxmc.kernels.coordinatewise import coordinatewise
 from jaxmc.kernels.differentiable import is_differentiable
-from jaxmc.kernels.entries import entries_of, get_entry, set_entry
+from jaxmc.kernels.entries import entries_of
 from jaxmc.kernels.gibbs import discrete_gibbs
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.restricted import restricted
@@ -81,8 +81,7 @@ def _continuous(
     gradient: Maker,
     otherwise: Maker,
 ) -> tuple[Maker, str]:
-    part = get_entry(position, on)
-    if is_differentiable(lambda x: logdensity(set_entry(position, on, x)), part):
+    if is_differentiable(logdensity, position):
         maker, words = gradient, _name_of(gradient)
     else:
         maker, words = (

@@ -9,17 +9,13 @@ from collections.abc import Iterable, Sequence
 import jax
 import numpy as np
 
-from jaxmc import random
-from jaxmc.adaptation.optimizer import as_optimizer
-from jaxmc.automatic.attempt import first_attempt, following_attempt
+from jaxmc.automatic.attempt import Request, first_attempt, following_attempt
 from jaxmc.automatic.escalation import Outcome, advice, next_attempt
 from jaxmc.automatic.model import Model, Target, as_model, summed_out
 from jaxmc.automatic.monitor import Monitor
 from jaxmc.automatic.probes import unseen_peak
-from jaxmc.backend.compiling import called_once, one_call, under_trace
-from jaxmc.backend.layout import Layout
+from jaxmc.backend.compiling import one_call, under_trace
 from jaxmc.backend.memory import memory_limit
-from jaxmc.backend.options import effort_for
 from jaxmc.backend.pytree import size_of
 from jaxmc.core.checks import check_count
 from jaxmc.core.types import Key, LogDensity, Position
@@ -28,9 +24,7 @@ from jaxmc.random.bits import check_key
 from jaxmc.results.result import Result
 from jaxmc.results.summary.table import listed
 from jaxmc.sampling.checkpoint import Checkpoint
-from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.pacing import is_wanted
-from jaxmc.sampling.recording import as_recording
 from jaxmc.sampling.sample import sample_from, warn
 from jaxmc.sampling.stopping import one_positive
 
@@ -38,7 +32,6 @@ from jaxmc.sampling.stopping import one_positive
 _DRAWS_FOR_CHECKS = 8
 _SHARE_OF_MEMORY, _MOST_BYTES = 0.2, 2**29
 _STATISTICS_BYTES = 40  # about what the sampler's statistics add to a draw
-_SHORT_WARMUP = 2000
 
 _HARMLESS_PEAK = 0.05
 _PEAK = (
@@ -94,10 +87,6 @@ def _draws_and_thin(
     room = max(memory / (size_of(model.example) + _STATISTICS_BYTES), 2 * monitor.target) / chains
     thin = math.ceil((longest if monitor.choice.patient else min(likely, longest)) / max(room, 64))
     return math.ceil(min(longest / thin, max(room, 64))), thin
-
-
-def _key_of(key: Key, history: Sequence[Outcome]) -> Key:
-    return called_once(random.fold_in)(key, np.uint32(len(history))) if history else key
 
 
 def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
@@ -171,43 +160,35 @@ def fit(
     deadline = time.monotonic() + allowed
     if under_trace(key, init):
         raise TypeError("fit cannot be traced. Inside jax.jit or jax.vmap, call warmup and run.")
-    chains = None if chains is None else check_count("chains", chains)
+    devices = list(devices) if isinstance(devices, Iterable) else devices
+    request = Request(key, None if chains is None else check_count("chains", chains), devices)
     summed, rest = summed_out(logdensity, init)
     remarks = getattr(summed, "remarks", ())
     try:
         as_given = as_model(summed, rest, constraints)  # the draws have its coordinates
-        attempt = first_attempt(key, as_given, chains, init is None)
+        attempt = first_attempt(request, as_given, init is None)
     except ValueError:
         if not (sites := list(getattr(summed, "summed_sites", ()))):
             raise
         as_given = as_model(logdensity, init, constraints)
-        attempt = first_attempt(key, as_given, chains, init is None)
+        attempt = first_attempt(request, as_given, init is None)
         remarks = (f"{listed(sites)} could not be summed out: the sum or its gradient was NaN.",)
-    layout = Layout.over_devices(attempt.chains, devices)
+    chains = attempt.settings.layout.chains
 
     history: list[Outcome] = []
     result, warnings = None, []
     while True:
-        model, choice, chains, kernel, words, states = attempt
+        model, choice, words, settings, states = attempt
         monitor = Monitor(choice, chains, target, deadline, history, model, key)
         draws, thin = _draws_and_thin(model, monitor, chains, history)
         monitor.most_steps = min(monitor.most_steps, draws * thin)
-        settings = Settings(
-            key=_key_of(key, history),
-            kernel=kernel,
-            layout=layout,
-            recording=as_recording(model.record).replace(keeps_statistics=True),
-            optimizer=as_optimizer(None),
-            warmup=0 if choice.rescaling else choice.warmup,
-            thin=thin,
-            short_warmup=_SHORT_WARMUP,
-            effort=effort_for(chains),
-        )
         if is_wanted(progress):
             print(f"fit: {chains:,} chains of {words}", file=sys.stderr)
         try:
             saved = _checkpoint(checkpoint, len(history))
-            latest = sample_from(settings, states, draws, monitor, saved, progress)
+            latest = sample_from(
+                settings.replace(thin=thin), states, draws, monitor, saved, progress
+            )
         except KeyboardInterrupt:
             if result is None or checkpoint is not None or jax.process_count() > 1:
                 raise
@@ -225,7 +206,7 @@ def fit(
         if (following := next_attempt(model, as_given, result, history)) is None:
             result, warnings = result.replace(stopped_by="steps"), [advice(history, target)]
             break
-        attempt = following_attempt(key, _key_of(key, history), attempt, result, *following)
+        attempt = following_attempt(key, len(history), attempt, result, *following)
 
     if result.stopped_by in ("seconds", "interrupt"):
         cause = "Ctrl-C" if result.stopped_by == "interrupt" else "max_seconds"

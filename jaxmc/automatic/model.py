@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxmc import random
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import shapes_from
 from jaxmc.backend.function import with_orders
 from jaxmc.backend.memory import once_in_batches
 from jaxmc.backend.pytree import PyTree, is_float
@@ -20,8 +19,7 @@ from jaxmc.core.types import Key, LogDensity, Position
 from jaxmc.kernels.dispersed import ALL_BUT_INFINITE, dispersed
 from jaxmc.kernels.space import Constraints
 from jaxmc.results import model as results
-from jaxmc.sampling.devices import KEY_TYPE
-from jaxmc.sampling.initialise import PerChain, is_start_function, key_orders
+from jaxmc.sampling.initialise import PerChain, is_start_function, key_orders, start_shapes
 
 # How far a hierarchical model's sites are centred.
 Centring = Literal["given", "none", "learned"]
@@ -62,10 +60,6 @@ class Model(NamedTuple):
     centring: Centring = "given"
 
 
-def _drawn(init: Function, key: Key) -> Position:
-    return as_position(init(key))
-
-
 def summed_out(model: LogDensity | Target, init: PyTree) -> tuple[LogDensity | Target, PyTree]:
     """The model with its discrete sites summed out, except those that `init` starts, and what is
     then left of `init`."""
@@ -95,8 +89,7 @@ def as_model(model: LogDensity | Target, init: PyTree, constraints: Constraints)
         example = jax.tree.map(lambda x: np.asarray(x)[0], init.positions)
     elif is_start_function(init):
         init = as_function("init", init)
-        shapes = shapes_from(_drawn, init, KEY_TYPE)
-        example = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
+        example = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), start_shapes(init))
     else:
         example = init = as_position(init)
     return Model(with_orders(logdensity, orders), example, constraints, init)
@@ -111,10 +104,6 @@ def noncentred(target: Target, draws: PyTree = None) -> Model | None:
 
 def floats_in(model: Model) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(model.example) if is_float(leaf))
-
-
-def evaluated(logdensity: Function, position: Position) -> Array:
-    return logdensity(position)
 
 
 def _densities(logdensity: Function, positions: Position) -> Array:

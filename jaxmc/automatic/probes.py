@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc.automatic.model import Model, evaluated, floats_in
+from jaxmc.automatic.model import Model, floats_in
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import called_once
 from jaxmc.backend.memory import once_in_batches
 from jaxmc.backend.pytree import PyTree, is_float, same_structure
-from jaxmc.core.function import Function
+from jaxmc.core.function import Function, evaluated
 from jaxmc.core.types import Position
 from jaxmc.kernels.entries import entries_of
 from jaxmc.kernels.space import Space, as_space, by_entry

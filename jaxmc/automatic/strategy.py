@@ -9,14 +9,12 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan
-from jaxmc.automatic.model import Model, evaluated, floats_in
+from jaxmc.automatic.model import Model, floats_in
 from jaxmc.automatic.modes import Modes
-from jaxmc.backend.compiling import Executable, foreign_cost, program
-from jaxmc.backend.fingerprint import equations
+from jaxmc.backend.compiling import foreign_cost, program
 from jaxmc.backend.machine import cores, on_cpu
-from jaxmc.backend.pytree import is_float
+from jaxmc.core.function import evaluated
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.types import Position
 from jaxmc.kernels.differentiable import is_differentiable
 from jaxmc.kernels.ensemble import differential_evolution
 from jaxmc.kernels.gradient.hmc import hmc
@@ -119,26 +117,9 @@ class Choice(NamedTuple):
         return kernel, "; ".join(dict.fromkeys(words for _, words in blocks))
 
 
-def _traced(model: Model) -> Executable:
-    return program(evaluated, model.logdensity, model.example).executable
-
-
-def _has_gradient(model: Model) -> bool:
-    """Tracing a gradient takes time, so it is tried only on what may have none."""
-
-    def of_floats(floats: Position) -> jax.Array:
-        pairs = floats, model.example
-        return model.logdensity(jax.tree.map(lambda x, old: x if is_float(old) else old, *pairs))
-
-    names = {eqn.primitive.name for eqn, _ in equations(_traced(model).jaxpr)}
-    if not any(name in ("while", "ffi_call") or name.endswith("callback") for name in names):
-        return True
-    return is_differentiable(of_floats, jax.tree.map(lambda x: 1.0 * x, model.example))
-
-
 def count_chains(model: Model) -> int:
     """As many as the device can evaluate for little more than the time of one."""
-    if on_host := _traced(model).host_functions:
+    if on_host := program(evaluated, model.logdensity, model.example).executable.host_functions:
         workers = max(function.workers for function in on_host)
         return workers * -(-_HOST_CHAINS // workers)
     cost = max(foreign_cost(model.logdensity), _COST_OF_A_COORDINATE * floats_in(model), 1)
@@ -153,7 +134,7 @@ def count_chains(model: Model) -> int:
 def first_choice(model: Model, chains: int) -> Choice:
     """A dense metric, until there are too many dimensions for a short warmup to teach it."""
     size, warmup = floats_in(model), max(_FEWEST_WARMUP, _MOVES // chains)
-    if not _has_gradient(model):
+    if not is_differentiable(model.logdensity, model.example):
         if size > _MOST_FOR_ARCHIVE:
             return Choice(slice_sampler, warmup)
         # A covariance needs some 10·size draws, each of which takes 3·size steps.

@@ -27,7 +27,7 @@ from jaxmc.backend.fingerprint import Fingerprint, digest, equations, fingerprin
 from jaxmc.backend.function import Function, dict_orders, hold, is_foreign, tracing_settings
 from jaxmc.backend.host import HostFunction, host_functions, watching
 from jaxmc.backend.lifting import KEPT_PROGRAMS, Lifted, lift, lift_builder
-from jaxmc.backend.machine import on_cpu
+from jaxmc.backend.machine import on_cpu, with_room_for_frames
 from jaxmc.backend.options import Effort, cpu_options
 from jaxmc.backend.pytree import Node, PyTree, is_traced, size_of, static
 from jaxmc.backend.small_loops import with_small_loops_marked
@@ -52,7 +52,7 @@ def _probe() -> int:
 
 def under_trace(*args: PyTree) -> bool:
     """Whether work on these arguments would be staged into a user's transformation."""
-    return is_traced(args) or is_traced(_probe())
+    return is_traced(args) or is_traced(jax.device_put(np.int32(0)))
 
 
 @contextlib.contextmanager
@@ -259,7 +259,8 @@ class Executable:
 
     @without_collections()
     def lowered(self) -> Any:
-        return self.jitted.lower(*self.parted([_type_of(var.aval) for var in self.inputs]))
+        types = self.parted([_type_of(var.aval) for var in self.inputs])
+        return with_room_for_frames(self.jitted.lower, *types)
 
     @functools.cached_property
     def host_functions(self) -> frozenset[HostFunction]:
@@ -395,7 +396,8 @@ def _traced(function: Callable[..., Any], nodes: list[Any], slots: list[_Slot]) 
         trace = jax.make_jaxpr(lambda *inputs: call(*inputs), return_shape=True)
         restart = contextlib.suppress(_NewCall)
         with restart, _setting(_building, True), tracing_settings(), without_collections():
-            return trace([x for x in nodes if not isinstance(x, Function)], data)
+            arrays = [x for x in nodes if not isinstance(x, Function)]
+            return with_room_for_frames(trace, arrays, data)
 
 
 def _made(
@@ -502,6 +504,13 @@ def shapes_from(function: Callable[..., Any], *args: Any) -> Any:
     if is_inlined():
         return jax.eval_shape(lambda: function(*jax.tree.map(_zeros, args, is_leaf=is_foreign)))
     return program(function, *args).shapes
+
+
+def jaxpr_of(function: Callable[..., Any], *args: Any) -> Any:
+    """What `function` traces to, remembered likewise."""
+    if is_inlined():
+        return jax.make_jaxpr(lambda: function(*args))()
+    return program(function, *args).executable.jaxpr
 
 
 def _zeros(leaf: Any) -> Any:

@@ -4,18 +4,26 @@ Inside a trajectory the value is not read, and it is often the dearer of the two
 logistic, Poisson or Student likelihood takes no logarithm.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxmc.backend.batching import analysis
+from jaxmc.backend.batching import analysis, rules
 from jaxmc.backend.batching.rules import Value, bind, name_of
 from jaxmc.backend.evaluation import evaluate, read
-from jaxmc.backend.fingerprint import equations, has_foreign_rule, results_of
+from jaxmc.backend.fingerprint import (
+    Fingerprint,
+    equations,
+    fingerprint,
+    has_foreign_rule,
+    results_of,
+)
+from jaxmc.backend.function import is_tracing_own_code
 from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import PyTree
 from jaxmc.random.varying import varies, vary_like
@@ -23,7 +31,16 @@ from jaxmc.random.varying import varies, vary_like
 # A branch around fewer numbers than this saves less time than it takes to compile.
 _WORTH_A_BRANCH = 512
 
-_SHORT_CALL = 32  # equations
+_KEPT_GRADIENTS = 16
+
+_DIFFERENTIABLE = {
+    *rules.ELEMENTWISE,
+    *rules.AXES_FROM_FRONT,
+    *analysis.CALLS,
+    *("broadcast_in_dim", "cholesky", "cond", "dot_general", "dynamic_slice", "gather", "iota"),
+    *("dynamic_update_slice", "pad", "reduce_sum", "reshape", "scan", "scatter", "scatter-add"),
+    *("slice", "transpose", "triangular_solve"),
+} - {"nextafter"}
 
 
 def _evaluated(
@@ -82,9 +99,37 @@ def bind_for_gradients(eqn: JaxprEqn, *operands: Value) -> list[Value]:
         return [_logaddexp(*operands)]
     if name_of(eqn) == "jit":
         inside = [each for each, _ in equations(analysis.called(eqn))]
-        if len(inside) <= _SHORT_CALL or any(map(_is_logaddexp, inside)):
+        if len(inside) <= analysis.SHORT_CALL or any(map(_is_logaddexp, inside)):
             return _evaluated(analysis.called(eqn), operands, bind_for_gradients)
     return bind(eqn, *operands)
+
+
+def has_known_derivatives(jaxpr: Any) -> bool:
+    """Whether it is made only of operations that JAX is sure to differentiate in reverse mode."""
+    return all(
+        name_of(eqn) in _DIFFERENTIABLE and not has_foreign_rule(eqn) for eqn, _ in equations(jaxpr)
+    )
+
+
+@functools.lru_cache(maxsize=_KEPT_GRADIENTS)
+def _gradients(identity: Fingerprint) -> list[ClosedJaxpr]:
+    return []
+
+
+def _with_gradient(traced: ClosedJaxpr, leaves: list[Array]) -> ClosedJaxpr:
+    """From the constants and arguments of `traced` to its value and gradient. A kernel asks for the
+    same one in several places, and JAX takes far longer to derive it than to copy it."""
+
+    def value(constants: list[Value], arguments: list[Array]) -> Array:
+        inputs = [*traced.jaxpr.constvars, *traced.jaxpr.invars]
+        values = dict(zip(inputs, [*constants, *arguments], strict=True))
+        return read(evaluate(traced.eqns, values), traced.jaxpr.outvars[0])
+
+    is_lasting = has_known_derivatives(traced) and is_tracing_own_code()
+    kept = _gradients(fingerprint(traced, rules=True)) if is_lasting else []
+    if not kept:
+        kept.append(jax.make_jaxpr(jax.value_and_grad(value, 1))(list(traced.consts), leaves))
+    return kept[0]
 
 
 class _Later:
@@ -122,11 +167,13 @@ def value_and_gradient(
 ) -> tuple[Array, PyTree]:
     """`jax.value_and_grad(function)(x)`, but the value may be 0 unless the caller `needs_value`."""
     both = jax.value_and_grad(function)
-    if needs_value is True or not on_cpu() or varies(needs_value):  # a GPU waits at each branch
+    at_once = needs_value is True or not on_cpu() or varies(needs_value)  # a GPU waits at a branch
+    if at_once and not is_tracing_own_code():  # it may be called on numbers, and branch on them
         return both(x)
-    program, (leaves, structure) = jax.make_jaxpr(both)(x), jax.tree.flatten(x)
-    if program.effects:
+    traced, (leaves, structure) = jax.make_jaxpr(lambda x: function(x))(x), jax.tree.flatten(x)
+    if traced.effects:
         return both(x)
+    program = _with_gradient(traced, leaves)
     steps: list[_Step] = []
     known: dict[_Later, Value] = {}
 
@@ -134,13 +181,13 @@ def value_and_gradient(
         steps.append(_Step(eqn, operands, [_Later() for _ in eqn.outvars]))
         return steps[-1].results
 
-    value, *gradient = _evaluated(program, leaves, put_off)
+    value, *gradient = _evaluated(program, [*traced.consts, *leaves], put_off)
     gradient = jax.tree.unflatten(structure, _computed(gradient, steps, known))
     rest = [x for step in _leading_to([value], steps, known) for x in results_of(step.eqn)]
-    if sum(each.size for each in rest) < _WORTH_A_BRANCH:
+    if at_once or sum(each.size for each in rest) < _WORTH_A_BRANCH:
         return _computed([value], steps, known)[0], gradient
     return lax.cond(
         needs_value,
-        lambda: vary_like(_computed([value], steps, dict(known))[0], x, program.consts),
-        lambda: vary_like(jnp.zeros((), program.out_avals[0].dtype), x, program.consts),
+        lambda: vary_like(_computed([value], steps, dict(known))[0], x, traced.consts),
+        lambda: vary_like(jnp.zeros((), program.out_avals[0].dtype), x, traced.consts),
     ), gradient

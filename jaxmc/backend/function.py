@@ -49,6 +49,10 @@ def tracing_settings(foreign: bool = False) -> Iterator[None]:
         _promotion.reset(token)
 
 
+def is_tracing_own_code() -> bool:
+    return _promotion.get() is not None
+
+
 def _map_dicts(function: Callable[[dict[Any, Any]], dict[Any, Any]], tree: PyTree) -> PyTree:
     """Apply `function` to each dict, in an order that does not depend on how they are ordered."""
 

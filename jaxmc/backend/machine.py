@@ -2,6 +2,8 @@
 
 import functools
 import os
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +18,16 @@ def on_cpu() -> bool:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def with_room_for_frames(work: Callable[..., Any], *args: Any) -> Any:
+    """`work(*args)`. CPython keeps its frames in blocks of 16 kB, and maps and unmaps one each time
+    that a call crosses the end of the last, which tracing does thousands of times. This frame asks
+    for so large a block that all deeper ones fit in the rest of it."""
+    return work(*args)
+
+
+with_room_for_frames.__code__ = with_room_for_frames.__code__.replace(co_stacksize=2**15)
 
 
 @functools.cache

@@ -29,7 +29,11 @@ _OLDER = (("xla_cpu_use_fusion_emitters", False),) * (jax.__version_info__ < (0,
 # XLA hands sums and products to a library, which a loop compiled as one routine cannot call.
 _NO_LIBRARY = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 
-_BY_EFFORT = {"least": _LIGHT + _OLDER, "light": _LIGHT, "full": ()}
+# XLA's runtime hands a round's independent operations to other threads, which takes longer than
+# small ones do. When they share their buffers, few are independent.
+_IN_TURN = (("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),)
+
+_BY_EFFORT = {"least": _LIGHT + _OLDER + _IN_TURN, "light": _LIGHT, "full": ()}
 
 _FEW_CHAINS = 64
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxmc.backend.function import Function, hold
 
-__all__ = ["Function", "as_function", "hold", "optional_function"]
+__all__ = ["Function", "as_function", "evaluated", "hold", "optional_function"]
 
 
 def as_function(name: str, function: Callable[..., Any]) -> Function:
@@ -19,3 +19,8 @@ def as_function(name: str, function: Callable[..., Any]) -> Function:
 
 def optional_function(name: str, function: Callable[..., Any] | None) -> Function | None:
     return None if function is None else as_function(name, function)
+
+
+def evaluated(function: Function, argument: Any) -> Any:
+    """A call, in the form that `backend.compiling` traces and remembers."""
+    return function(argument)

@@ -7,6 +7,7 @@ A value may have leading axes, such as one for the rungs of a ladder.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -155,6 +156,10 @@ class Normal(Tunable):
 
     def __post_init__(self) -> None:
         pass
+
+
+def values_of(tunables: PyTree) -> PyTree:
+    return jax.tree.map(lambda tunable: tunable.value, tunables, is_leaf=is_tunable)
 
 
 def check_signals(tunables: PyTree, signals: PyTree, path: str = "") -> None:

@@ -4,16 +4,29 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmc.backend.compiling import jaxpr_of
+from jaxmc.backend.derivatives import has_known_derivatives
+from jaxmc.backend.pytree import is_float
+from jaxmc.core.function import as_function, evaluated
 from jaxmc.core.position import Position
 
 
 def is_differentiable(logdensity: Callable[[Position], ArrayLike], position: Position) -> bool:
-    """Whether JAX can trace the reverse-mode gradient at a position of floats like this one."""
+    """Whether JAX can trace the reverse-mode gradient in the floats of a position like this one."""
+    # Tracing a gradient takes time, so it is tried only on what may have none.
+    if has_known_derivatives(jaxpr_of(evaluated, as_function("logdensity", logdensity), position)):
+        return True
+
+    def of_floats(floats: list[Array]) -> Array:
+        moving = iter(floats)
+        moved = jax.tree.map(lambda x: next(moving) if is_float(x) else x, position)
+        return jnp.sum(logdensity(moved)) * 1.0
+
     try:
-        jax.eval_shape(jax.grad(lambda x: jnp.sum(logdensity(x)) * 1.0), position)
+        jax.eval_shape(jax.grad(of_floats), list(filter(is_float, jax.tree.leaves(position))))
     except (NotImplementedError, ValueError):
-        jax.eval_shape(lambda x: logdensity(x), position)  # the density's own error is raised
         return False
     return True

@@ -12,14 +12,17 @@ import jax
 import numpy as np
 
 from jaxmc.adaptation import rescue, tuner
-from jaxmc.backend.compiling import Program, program, without_collections
+from jaxmc.backend.compiling import Program, program, shapes_from, without_collections
 from jaxmc.backend.layout import Layout, fetched, map_numbers
 from jaxmc.backend.machine import cores, keep_freed_memory
 from jaxmc.backend.options import Effort
 from jaxmc.backend.pytree import PyTree, one_chain, size_of
 from jaxmc.core import tally, traits
-from jaxmc.core.kernel import Events, Kernel
+from jaxmc.core.kernel import Events, Kernel, Tree
 from jaxmc.core.position import dimension
+from jaxmc.core.starts import unwatched
+from jaxmc.core.tunables import values_of
+from jaxmc.core.types import KernelState, Position
 from jaxmc.random.bits import Stream
 from jaxmc.results.result import Chains
 from jaxmc.sampling import devices, loop
@@ -136,28 +139,51 @@ def keep_draws(
         pending = started
 
 
-def _warmup_loop(settings: Settings, progress: Progress, chains: Chains) -> tuple[Layout, Any]:
-    """The layout of a warmup, and its `(memory, groups, step, stop) -> (memory, groups, trace)`."""
-    assert progress.tuner is not None
+def _sampler_for_warmup(settings: Settings, values: Tree, chains: Chains) -> tuple[Sampler, bool]:
+    """The sampler of the run that is likely to follow, since tuning changes no shape; and whether
+    the warmup is short. Its program starts to compile, if either will need it."""
     steps, layout, recording = settings.warmup, settings.layout, settings.recording
     short = devices.on_cpu() and steps <= settings.short_warmup
     short &= steps * size_of(chains.states) <= _SHORT_WARMUP_BYTES
-    layout = Layout(chains=layout.chains) if short else layout
-    # Tuning changes no shape, so this is the program of the run that is likely to follow.
     following = settings.replace(
-        kernel=settings.kernel.tuned(tuned_values(progress)),
-        layout=layout,
+        kernel=settings.kernel.tuned(values),
+        layout=Layout(chains=layout.chains) if short else layout,
         recording=as_recording(None) if recording is None or recording.recorders else recording,
     )
     with without_collections():  # one that falls due can run while XLA compiles
         sampler = Sampler(following, Stream.WARMUP, chains._replace(memories=()))
-        by_steps = short or sampler.is_grouped
-        is_needed = by_steps or following.recording is recording
-        if devices.on_cpu() and layout.mesh is None and is_needed:
+        is_needed = short or sampler.is_grouped or following.recording is recording
+        if devices.on_cpu() and sampler.layout.mesh is None and is_needed:
             sampler.program(sampler.layout, None).compile_ahead()
+    return sampler, short
+
+
+def _state_and_values(kernel: Kernel, position: Position) -> tuple[KernelState, Tree]:
+    state = kernel.init(position)
+    return state, values_of(kernel.tunables(state.position))
+
+
+@without_collections()
+def compile_ahead(settings: Settings, position: Position) -> None:
+    """Have XLA start on the program of a warmup from positions like this one, so that the starts
+    are drawn and checked while it works."""
+    if devices.on_cpu():
+        state, values = shapes_from(_state_and_values, settings.kernel, position)
+        count = settings.layout.chains
+        states = jax.tree.map(lambda x: x.update(shape=(count, *x.shape)), state)
+        chains = Chains(states, (), unwatched(settings.kernel, states))
+        _sampler_for_warmup(settings, zeros(values), chains)
+
+
+def _warmup_loop(settings: Settings, progress: Progress, chains: Chains) -> tuple[Layout, Any]:
+    """The layout of a warmup, and its `(memory, groups, step, stop) -> (memory, groups, trace)`."""
+    assert progress.tuner is not None
+    sampler, short = _sampler_for_warmup(settings, tuned_values(progress), chains)
+    steps = settings.warmup
+    layout = Layout(chains=settings.layout.chains) if short else settings.layout
     settings = settings.for_loop(Stream.WARMUP, layout=layout, recording=None)
 
-    if by_steps:
+    if short or sampler.is_grouped:
         last = jax.tree.map(lambda x: x.update(shape=(*x.shape, layout.chains)), one_chain(chains))
         alone = settings.replace(layout=Layout(chains=layout.chains))
         learn = program(loop.learn, alone, progress.tuner, last, np.int32(0))

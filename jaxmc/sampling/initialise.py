@@ -18,6 +18,7 @@ from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import as_position
 from jaxmc.core.starts import check_caches, check_positions
 from jaxmc.core.types import KernelState, Key, Position
+from jaxmc.kernels.dispersed import draw_start
 from jaxmc.random.bits import Stream, step_key
 from jaxmc.sampling.devices import KEY_TYPE
 
@@ -83,7 +84,23 @@ def key_orders(init: PyTree) -> tuple[Order, ...]:
 def _position(key: Key, init: PyTree, index: Array) -> Position:
     if not isinstance(init, Function):
         return init
-    return as_position(init(step_key(key, np.uint32(Stream.START), index, 0)))
+    return _drawn(init, step_key(key, np.uint32(Stream.START), index, 0))
+
+
+def _drawn(init: Function, key: Key) -> Position:
+    return as_position(init(key))
+
+
+def start_shapes(init: PyTree) -> Position:
+    """The shapes and types of one chain's start."""
+    if isinstance(init, PerChain):
+        return one_chain(init.positions)
+    if is_start_function(init):
+        given = _held(init).as_given()
+        if getattr(given, "func", None) is not draw_start:
+            return shapes_from(_drawn, _held(init), KEY_TYPE)
+        init = given.args[0]  # the centre of `dispersed`, whose search is slow to trace
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), as_position(init))
 
 
 def _initialise(shared: PyTree, rows: PyTree) -> tuple[Position, KernelState]:
@@ -109,12 +126,11 @@ def _may_be_rows(kernel: Kernel, init: PyTree) -> bool:
 
 def first_states(key: Key, kernel: Kernel, init: PyTree, chains: int) -> KernelState:
     """Every chain's state at its start, checked."""
-    own = None
+    own, position = None, start_shapes(init)
     if isinstance(init, PerChain):
         init, own = None, init.positions
     else:
         init = _held(init) if is_start_function(init) else as_position(init)
-    position = shapes_from(_position, key, init, np.uint32(0)) if own is None else one_chain(own)
     # A step holds a few arrays the size of the position, and some scalars.
     size = 4 * size_of(position) + 64
     check_room(size * chains, f"The states of {chains:,} chains", "Ask for fewer with chains=.")

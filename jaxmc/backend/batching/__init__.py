@@ -59,12 +59,12 @@ def map_chains(function: Callable[..., PyTree], *args: PyTree, axis: int = 0) ->
         if not program.effects:
             with contextlib.suppress(*_CANNOT_REPLAY):
                 moved = [
-                    jnp.moveaxis(x, axis, -1) if flag else x
+                    jnp.moveaxis(x, 0, -1) if flag and not axis else x
                     for x, flag in zip(leaves, batched, strict=True)
                 ]
                 wanted = [True] * len(program.out_avals)
                 outputs = Interpreter(chains).replay(program, moved, batched, wanted)
-                outputs = [jnp.moveaxis(x, -1, axis) for x in outputs]
+                outputs = [jnp.asarray(x) if axis else jnp.moveaxis(x, -1, 0) for x in outputs]
                 return jax.tree.unflatten(jax.tree.structure(results), outputs)
     in_axes = [axis if flag else None for flag in batched]
     return jax.vmap(flat, in_axes, axis, axis_size=chains)(*leaves)

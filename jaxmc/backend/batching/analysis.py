@@ -20,6 +20,10 @@ CALLS = {
 }
 
 
+# JAX transforms this many equations in about the time that it takes to set up a call around them.
+SHORT_CALL = 32
+
+
 def opened(program: Program) -> Program:
     return getattr(program, "jaxpr", program)
 

@@ -62,6 +62,8 @@ class Interpreter:
         if not any(inputs):
             return rules.bind(eqn, *operands)
         if (body := analysis.called(eqn)) is not None:
+            if len(analysis.opened(body).eqns) <= analysis.SHORT_CALL:
+                return self.replay(body, operands, inputs, outputs)
             # One traced copy serves every call of a jitted function, such as Threefry's rounds.
             if (body, inputs) not in self._calls:
                 replay = partial(self.replay, body, batched=inputs, wanted=outputs)

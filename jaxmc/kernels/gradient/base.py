@@ -94,12 +94,13 @@ class Draw(NamedTuple):
     shortened: Array
 
 
-def draw_momentum(key: Key, x: Array, step_size: ArrayLike) -> Draw:
+def draw_momentum(key: Key, x: Array, step_size: ArrayLike, spare: int = 0) -> Draw:
     """A standard normal momentum, and a step size that is now and then shortened.
 
-    The shortening does not depend on the position, so it leaves the target invariant.
+    The shortening does not depend on the position, so it leaves the target invariant. The momentum
+    may end in `spare` entries for other uses, since XLA is slow to compile a second generator.
     """
-    noise = random.normal(key, (len(x) + 1,), x.dtype)
+    noise = random.normal(key, (len(x) + spare + 1,), x.dtype)
     excess = jnp.maximum(noise[-1] - _SHORTENED_BEYOND, 0)
     step_size = jnp.asarray(step_size, x.dtype) * jnp.exp(-_SHORTENING_RATE * excess)
     return Draw(noise[:-1], step_size, excess > 0)

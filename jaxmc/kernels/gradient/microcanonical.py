@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc import random
 from jaxmc.backend.pytree import select, static
 from jaxmc.core.accept import accept
 from jaxmc.core.kernel import Kernel, Tree
@@ -65,8 +64,8 @@ class Microcanonical(Hamiltonian):
 
     def step(self, key: Key, state: MicrocanonicalState) -> MicrocanonicalState:  # type: ignore[override]
         dynamics, here = self.isokinetic(state.position), current_point(state, self.on)
-        noise, step_size, shortened = draw_momentum(key, here.x, self.scale)
-        spare = random.normal(random.fold_in(key, 0), (), noise.dtype)
+        noise, step_size, shortened = draw_momentum(key, here.x, self.scale, spare=1)
+        noise, spare = noise[:-1], noise[-1]
         unadjusted = jnp.asarray(self.unadjusted) > 0
 
         leapfrogs = jnp.where(unadjusted, self._unadjusted_length(state), self.leapfrogs)

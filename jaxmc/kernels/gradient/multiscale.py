@@ -18,7 +18,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc import random
 from jaxmc.backend.pytree import select
 from jaxmc.core.accept import Decision, accept
 from jaxmc.core.kernel import Kernel, Tree
@@ -124,11 +123,11 @@ class MultiscaleHamiltonian(Hamiltonian):
 
     def step(self, key: Key, state: MultiscaleState) -> MultiscaleState:  # type: ignore[override]
         dynamics, here = self.dynamics(state.position), current_point(state, self.on)
-        momentum, step_size, shortened = draw_momentum(key, here.x, self.scale)
+        noise, step_size, shortened = draw_momentum(key, here.x, self.scale, spare=2)
+        momentum, exponential = noise[:-2], (noise[-2] ** 2 + noise[-1] ** 2) / 2
         exponents = self.exponents(here.x)
 
         before = log_frequency(dynamics, here, exponents)
-        exponential = random.exponential(random.fold_in(key, 0), (), before.dtype)
         log_scale = jnp.log(exponential) / _SHAPE - before
         local = _rescaled(dynamics, jnp.exp(exponents * log_scale))
         start = local.at(here, momentum)
