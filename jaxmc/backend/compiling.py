@@ -90,13 +90,6 @@ def without_collections() -> Iterator[None]:
             gc.enable()
 
 
-@functools.cache
-def _collect_once() -> None:
-    """After the first tracing that walk is due, and it costs least while XLA keeps us waiting."""
-    if gc.isenabled():
-        gc.collect()
-
-
 def _type_of(leaf: Any) -> jax.ShapeDtypeStruct:
     if isinstance(leaf, jax.ShapeDtypeStruct):
         return leaf
@@ -279,6 +272,7 @@ class Executable:
         return 0 if needs is None else needs.temp_size_in_bytes + needs.output_size_in_bytes
 
     @functools.cached_property
+    @without_collections()
     def routine(self) -> Routine:
         if len(self.inputs) == len(self.jaxpr.invars):
             return translate(ClosedJaxpr(self.jaxpr, list(self.embedded.values())))
@@ -301,8 +295,7 @@ class Program(NamedTuple):
 
     def __call__(self, *args: Any) -> Any:
         executable, parts = self.executable, self.executable.parted(self._flat(args))
-        if executable.compiling is not None and executable.compiling.is_alive():
-            _collect_once()
+        if executable.compiling is not None:
             executable.compiling.join()
         with _unchecked():  # also in the threads that run groups of chains
             results = watching(executable.host_functions, lambda: executable.jitted(*parts))
@@ -395,11 +388,12 @@ def _traced(function: Callable[..., Any], nodes: list[Any], slots: list[_Slot]) 
         # A new function each time, since JAX remembers the traces of an old one.
         trace = jax.make_jaxpr(lambda *inputs: call(*inputs), return_shape=True)
         restart = contextlib.suppress(_NewCall)
-        with restart, _setting(_building, True), tracing_settings(), without_collections():
+        with restart, _setting(_building, True), tracing_settings():
             arrays = [x for x in nodes if not isinstance(x, Function)]
             return with_room_for_frames(trace, arrays, data)
 
 
+@without_collections()
 def _made(
     call: Callable[..., Any],
     nodes: list[Any],

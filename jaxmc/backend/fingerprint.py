@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxmc.random.bits import is_key
+from jaxmc.random.threefry import OPERATIONS, threefry_p
 
 # Their derivative rules are Python functions, which a jaxpr holds without having traced them.
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -105,6 +106,7 @@ def cost_of(jaxpr: Any) -> int:
             eqn.params["dimension_numbers"][0][0] if eqn.primitive.name == "dot_general" else ()
         )
         terms = math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)  # type: ignore[attr-defined]
+        terms *= OPERATIONS // 2 if eqn.primitive is threefry_p else 1
         total += repeats * terms * sum(result.size for result in results_of(eqn))
     return total
 

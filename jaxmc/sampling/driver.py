@@ -5,6 +5,7 @@ Progress bars, stopping rules and checkpoints look at that progress, and never r
 
 import functools
 import math
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -39,6 +40,9 @@ _LONGEST_WARMUP_CHUNK = 256
 # operations, which XLA takes seconds to compile. These limits keep what a repeated call loses by
 # it, having nothing to compile, under a second.
 _SHORT_WARMUP_BYTES, _SECONDS_A_SHORT_STEP = 2**27, 2e-3
+
+# Threads that take less than this for a group's step mostly wait for the interpreter's lock.
+_SECONDS_IN_TURN = 1e-3
 
 # Full optimisation pays for states of this size in all, or for this many of this size each.
 _HEAVY_BYTES, _MANY_CHAINS, _LARGE_STATE = 2**18, 256, 128
@@ -79,8 +83,13 @@ class Sampler:
             self._made[name] = _on_devices(layout, made)
         return self._made[name]
 
-    def chunk(self, groups: list[Chains], step: int, stop: int, **changes: Any) -> tuple[int, Any]:
-        """Start a chunk that ends by `stop`: its end, and each group's chains, events and block."""
+    def chunk(
+        self, groups: list[Chains], step: int, stop: int, in_turn: bool = False, **changes: Any
+    ) -> tuple[int, Any]:
+        """Start a chunk that ends by `stop`: its end, and each group's chains, events and block.
+
+        Groups that go `in_turn` use no threads, which changes no result.
+        """
         thin, rows, trips = self._thin, self.blocks.rows, None
         stop = min(stop, (step // thin + rows) * thin)
         if not devices.on_cpu():
@@ -93,7 +102,8 @@ class Sampler:
             chains, events, block = made(self.blocks.to_fill(), settings, *limits, chains)
             return chains, events, self.blocks.filled(block)
 
-        return stop, self.layout.each(of_group, groups)
+        layout = self.layout.replace(threads=1) if in_turn else self.layout
+        return stop, layout.each(of_group, groups)
 
 
 def keep_draws(
@@ -150,7 +160,7 @@ def _sampler_for_warmup(settings: Settings, values: Tree, chains: Chains) -> tup
         layout=Layout(chains=layout.chains) if short else layout,
         recording=as_recording(None) if recording is None or recording.recorders else recording,
     )
-    with without_collections():  # one that falls due can run while XLA compiles
+    with without_collections():
         sampler = Sampler(following, Stream.WARMUP, chains._replace(memories=()))
         is_needed = short or sampler.is_grouped or following.recording is recording
         if devices.on_cpu() and sampler.layout.mesh is None and is_needed:
@@ -225,13 +235,15 @@ def _by_steps(
     keep_freed_memory()
     own = layout.joined([chains.memories for chains in groups])
     groups = [chains._replace(memories=()) for chains in groups]
+    in_turn = False
     for number in range(step, stop):
-        kernel = settings.kernel.tuned(memory.values)
-        _, results = sampler.chunk(groups, number, number + 1, kernel=kernel)
+        kernel, began = settings.kernel.tuned(memory.values), time.perf_counter()
+        _, results = sampler.chunk(groups, number, number + 1, in_turn, kernel=kernel)
         groups = [chains for chains, _, _ in results]
         for _, _, block in results:
             sampler.blocks.give_back(block)
         chains = layout.joined(groups)._replace(memories=own)
+        in_turn = time.perf_counter() - began < _SECONDS_IN_TURN * layout.groups
         memory, own, row = learn(settings, memory, chains, np.int32(number))
         rows.append(row)
     own = layout.split(jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), own))

@@ -30,6 +30,7 @@ ELEMENTWISE = """
     integer_pow is_finite le lgamma log log1p logistic lt max min mul mulhi ne neg nextafter not or
     population_count pow rem round rsqrt select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor
+    jaxmc_threefry
 """.split()  # noqa: SIM905
 
 # These count their axes from the front, so a trailing axis changes none of their parameters.

@@ -26,6 +26,7 @@ from jaxmc.backend.uncompiled.routine import (
     is_key_type,
     refuse_subnormal,
 )
+from jaxmc.random import threefry
 
 Variable = Any  # of a jaxpr, or a literal
 Shape = tuple[int, ...]
@@ -196,6 +197,9 @@ class _Writer:
             body = translate(eqn.params["jaxpr"])
             cost = eqn.params["length"] * (body.seconds + SECONDS_A_CALL), body.left_to_jax
             return self.call_for(eqn, partial(_scan, eqn, body), inputs, *cost)
+        if eqn.primitive is threefry.threefry_p:
+            each = SECONDS_A_CALL + SECONDS_A_NUMBER * eqn.outvars[0].aval.size
+            return self.call_for(eqn, threefry.rounds, inputs, threefry.OPERATIONS * each)
         if name == "broadcast_in_dim":
             return [self.broadcast(eqn, inputs[0])]
         if operations.changes_nothing(eqn):
