@@ -30,6 +30,7 @@ _FEWEST_CHAINS, _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 4, 32, 4096
 # The metric needs about this many moves, from all chains together, and each chain a way in.
 _MOVES, _FEWEST_WARMUP = 800, 100
 _MOVES_A_DIMENSION = 32  # for a dense one
+_LOW_RANK_MOVES = 640
 
 # The microcanonical sampler takes fewer gradients in many dimensions, and many chains reach the
 # typical set sooner by its unadjusted start.
@@ -128,6 +129,10 @@ def count_chains(model: Model) -> int:
     else:
         lanes, batch, most = jax.device_count(), _ACCELERATOR_BATCH, _MOST_ON_ACCELERATOR
     each = 2 ** int(np.log2(np.clip(batch / cost, 1, most)))
+    # A dense metric's moves cost the same from more chains, whose warmup then has fewer steps.
+    if _SMALL < floats_in(model) <= _LARGE:
+        sharing = _MOVES_A_DIMENSION * floats_in(model) / _FEWEST_WARMUP / lanes
+        each = max(each, 2 ** int(np.log2(np.clip(sharing, 1, most))))
     return lanes * max(each, -(-_FEWEST_CHAINS // lanes))
 
 
@@ -141,7 +146,7 @@ def first_choice(model: Model, chains: int) -> Choice:
         evaluations = 1500 + 250 * size + 30 * size**2
         return Choice(differential_evolution, max(_FEWEST_ARCHIVE_WARMUP, evaluations // chains))
     if size > _LARGE:
-        return Choice(microcanonical, warmup * 5 // 4, "low_rank")
+        return Choice(microcanonical, max(_FEWEST_WARMUP * 5 // 4, _LOW_RANK_MOVES // chains))
     if size > _SMALL:
         warmup = max(warmup * 5 // 4, _MOVES_A_DIMENSION * size // chains)
         return Choice(microcanonical, warmup, "dense", on_trial=True)

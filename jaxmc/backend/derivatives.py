@@ -24,13 +24,15 @@ from jaxmc.backend.fingerprint import (
     results_of,
 )
 from jaxmc.backend.function import is_tracing_own_code
-from jaxmc.backend.machine import on_cpu
+from jaxmc.backend.machine import NATIVE_TYPES, on_cpu
 from jaxmc.backend.pytree import PyTree
+from jaxmc.random.series import digamma
 from jaxmc.random.varying import varies, vary_like
 
 # A branch around fewer numbers than this saves less time than it takes to compile.
 _WORTH_A_BRANCH = 512
 
+_LONG_ARRAY = 64
 _KEPT_GRADIENTS = 16
 
 _DIFFERENTIABLE = {
@@ -84,6 +86,21 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return _logaddexp(x, y), lax.logistic(x - y) * dx + lax.logistic(y - x) * dy
 
 
+@jax.custom_jvp
+def _lgamma(x: Array) -> Array:
+    return lax.lgamma(x)
+
+
+_lgamma.defjvps(lambda dx, _, x: digamma(x) * dx)
+
+
+def _is_long_lgamma(eqn: JaxprEqn) -> bool:
+    if name_of(eqn) != "lgamma" or not on_cpu():
+        return False
+    (result,) = results_of(eqn)
+    return result.size >= _LONG_ARRAY and result.dtype.name in NATIVE_TYPES
+
+
 def _is_logaddexp(eqn: JaxprEqn) -> bool:
     if name_of(eqn) != "custom_jvp_call" or has_foreign_rule(eqn):
         return False
@@ -93,10 +110,12 @@ def _is_logaddexp(eqn: JaxprEqn) -> bool:
 
 def bind_for_gradients(eqn: JaxprEqn, *operands: Value) -> list[Value]:
     """As `bind`. But JAX's derivative of `logaddexp`, and so of `softplus` and `log_sigmoid`, reads
-    the value; it gets one that does not. A short call is opened, since JAX takes far longer to
+    the value; it gets one that does not. That of `lgamma` gets a quicker formula. A short call is opened, since JAX takes far longer to
     differentiate a call than its equations."""
     if _is_logaddexp(eqn):
         return [_logaddexp(*operands)]
+    if _is_long_lgamma(eqn):
+        return [_lgamma(*operands)]
     if name_of(eqn) == "jit":
         inside = [each for each, _ in equations(analysis.called(eqn))]
         if len(inside) <= analysis.SHORT_CALL or any(map(_is_logaddexp, inside)):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+_DIGAMMA = (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12)
 
 # A minimax fit of log1p(t)/t on √½ ≤ 1 + t ≤ √2, with a relative error of 3e-8.
 _LOG1P_NEAR_ZERO = (
@@ -59,6 +60,17 @@ def log1p_remainder(t: Array, order: int) -> Array:
     if order:
         far -= t * polynomial(taylor[terms:], t) if order > 1 else t
     return jnp.where(abs(t) < 0.125, near, far)
+
+
+def digamma(x: Array) -> Array:
+    """ψ(x), from its asymptotic series at x + 6. XLA's own calls a sine and a cosine."""
+    z = jnp.where(x > 0, x, 1 - x)
+    u, inverse = z * (z + 5), 1 / (z + 6)  # the six terms 1/(z + k) pair up over u
+    below = (z + 2.5) * (2 / u + 2 / (u + 4) + 2 / (u + 6))
+    series = inverse * (0.5 + inverse * polynomial(_DIGAMMA, inverse * inverse))
+    cosine, sine = cosine_and_sine((x - jnp.round(x)) * math.pi)
+    reflection = jnp.where(x > 0, 0, math.pi * cosine) / jnp.where(x > 0, 1, sine)
+    return jnp.log(z + 6) - series - below - reflection
 
 
 def stirling_error(x: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from jaxmc.adaptation import rescue, tuner
 from jaxmc.backend.compiling import Program, program, shapes_from, without_collections
 from jaxmc.backend.layout import Layout, fetched, map_numbers
-from jaxmc.backend.machine import cores, keep_freed_memory
+from jaxmc.backend.machine import cores, keep_freed_memory, on_one_blas_thread
 from jaxmc.backend.options import Effort
 from jaxmc.backend.pytree import PyTree, one_chain, size_of
 from jaxmc.core import tally, traits
@@ -244,7 +244,8 @@ def _by_steps(
             sampler.blocks.give_back(block)
         chains = layout.joined(groups)._replace(memories=own)
         in_turn = time.perf_counter() - began < _SECONDS_IN_TURN * layout.groups
-        memory, own, row = learn(settings, memory, chains, np.int32(number))
+        with on_one_blas_thread():
+            memory, own, row = learn(settings, memory, chains, np.int32(number))
         rows.append(row)
     own = layout.split(jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), own))
     groups = [chains._replace(memories=x) for chains, x in zip(groups, own, strict=True)]
