@@ -11,7 +11,7 @@ from jaxmc.adaptation.tuner import Tuning
 from jaxmc.automatic.model import Centring, Model, floats_in, noncentred
 from jaxmc.automatic.modes import Modes, weigh_modes
 from jaxmc.automatic.probes import has_jumps, has_walls, is_nearly_normal
-from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice, Rescaling
+from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice, Rescaling, dense_warmup
 from jaxmc.backend.pytree import is_float
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
@@ -152,15 +152,16 @@ def _warmed_for(choice: Choice, steps: int) -> Choice:
     return choice._replace(warmup=max(choice.warmup, steps))
 
 
-def _for_slow_mixing(same: Choice, size: int, tuning: Tuning, history: Sequence[Outcome]) -> Choice:
+def _for_slow_mixing(same: Choice, size: int, result: Result, history: Sequence[Outcome]) -> Choice:
     last = history[-1]
     is_tuned = last.choice.rescaling or (len(history) > 1 and history[-2].stretch)
-    if last.stretch and (is_tuned or has_settled(tuning, "scale")):
+    if last.stretch and (is_tuned or has_settled(result.tuning, "scale")):
         return same._replace(rescaling=Rescaling(1.0, last.stretch))
     longer = _warmed_for(same, 2 * same.warmup)
     failed_trial = history[0].choice.on_trial and same.metric == "diagonal"
-    richer = size <= _MOST_FOR_DENSE and not failed_trial and (last.is_costly or len(history) > 1)
-    return longer._replace(metric="dense") if richer else longer
+    if size > _MOST_FOR_DENSE or failed_trial or len(history) == 1:
+        return longer
+    return _warmed_for(longer, dense_warmup(size, result._chain_count))._replace(metric="dense")
 
 
 def _for_curvature(same: Choice, size: int, chains: int, last: Outcome) -> Choice:
@@ -225,9 +226,10 @@ def next_attempt(
         same = same._replace(metric="diagonal")
         if last.is_costly:
             return model, same
-    if curved:
+    # A first warmup that ended unsettled had chains on their way, which show no funnel yet.
+    if curved and (len(history) > 1 or same.metric != "low_rank" or has_settled(result.tuning)):
         return model, _for_curvature(same, size, result._chain_count, last)
-    return model, _for_slow_mixing(same, size, result.tuning, history)
+    return model, _for_slow_mixing(same, size, result, history)
 
 
 def advice(history: Sequence[Outcome], target: float) -> str:

@@ -30,7 +30,6 @@ _FEWEST_CHAINS, _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 4, 32, 4096
 # The metric needs about this many moves, from all chains together, and each chain a way in.
 _MOVES, _FEWEST_WARMUP = 800, 100
 _MOVES_A_DIMENSION = 32  # for a dense one
-_LOW_RANK_MOVES = 640
 
 # The microcanonical sampler takes fewer gradients in many dimensions, and many chains reach the
 # typical set sooner by its unadjusted start.
@@ -118,6 +117,11 @@ class Choice(NamedTuple):
         return kernel, "; ".join(dict.fromkeys(words for _, words in blocks))
 
 
+def dense_warmup(size: int, chains: int) -> int:
+    """The steps that teach a dense metric."""
+    return _MOVES_A_DIMENSION * size // chains
+
+
 def count_chains(model: Model) -> int:
     """As many as the device can evaluate for little more than the time of one."""
     if on_host := program(evaluated, model.logdensity, model.example).executable.host_functions:
@@ -131,7 +135,7 @@ def count_chains(model: Model) -> int:
     each = 2 ** int(np.log2(np.clip(batch / cost, 1, most)))
     # A dense metric's moves cost the same from more chains, whose warmup then has fewer steps.
     if _SMALL < floats_in(model) <= _LARGE:
-        sharing = _MOVES_A_DIMENSION * floats_in(model) / _FEWEST_WARMUP / lanes
+        sharing = dense_warmup(floats_in(model), lanes) / _FEWEST_WARMUP
         each = max(each, 2 ** int(np.log2(np.clip(sharing, 1, most))))
     return lanes * max(each, -(-_FEWEST_CHAINS // lanes))
 
@@ -146,8 +150,8 @@ def first_choice(model: Model, chains: int) -> Choice:
         evaluations = 1500 + 250 * size + 30 * size**2
         return Choice(differential_evolution, max(_FEWEST_ARCHIVE_WARMUP, evaluations // chains))
     if size > _LARGE:
-        return Choice(microcanonical, max(_FEWEST_WARMUP * 5 // 4, _LOW_RANK_MOVES // chains))
+        return Choice(microcanonical, max(warmup, _FEWEST_WARMUP * 5 // 4), "low_rank")
     if size > _SMALL:
-        warmup = max(warmup * 5 // 4, _MOVES_A_DIMENSION * size // chains)
+        warmup = max(warmup * 5 // 4, dense_warmup(size, chains))
         return Choice(microcanonical, warmup, "dense", on_trial=True)
     return Choice(microcanonical if chains >= _MANY_CHAINS else hmc, warmup, "dense")
