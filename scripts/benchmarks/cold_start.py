@@ -3,7 +3,8 @@
     python -m scripts.benchmarks.cold_start [--chains 4096] [--limit 400] [targets]
 
 On an accelerator chains are nearly free, so this count stands for the run time; nothing is timed.
-Chains start uniformly on (−2, 2) in free coordinates. After each step of the warmup, a parameter's
+Chains start uniformly on (−2, 2) in free coordinates, except that `banana_as_published` has the starts of
+the authors of LAPS, which are normal and twice as wide as the target. After each step of the warmup, a parameter's
 squared bias is (the mean of x² over chains − E[x²])² / Var[x²]. A count is that of the first step
 from which the largest of these, or their average, is under 0.01 for three steps. No stranded chain
 is restarted. BlackJAX's LAPS runs from the same starts, in its unadjusted phase. `item_response`
@@ -40,6 +41,12 @@ class Target(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     report: Callable = lambda x: x
+    deviations: tuple[float, ...] | None = None  # of normal starts, in place of uniform ones
+
+    def start(self, key):
+        if self.deviations:
+            return jax.random.normal(key, self.mean.shape) * np.array(self.deviations)
+        return jax.random.uniform(key, self.mean.shape, minval=-2, maxval=2)
 
 
 def from_draws(logdensity, draws, **rest):
@@ -107,6 +114,7 @@ def item_response():
 # Each with the count that Robnik and Seljak report for LAPS, from their own starts.
 TARGETS = {
     "banana": (banana, 17),
+    "banana_as_published": (lambda: banana()._replace(deviations=(20, 10)), 17),
     "gaussian": (gaussian, 308),
     "brownian": (brownian, 206),
     "item_response": (item_response, 185),
@@ -146,7 +154,7 @@ def by_laps(key, target, starts, limit) -> Iterator[tuple[int, np.ndarray]]:
 
     info, *_ = laps(
         target.logdensity,
-        partial(start, size=starts.shape[1]),
+        target.start,
         starts.shape[1],
         num_steps1=limit - 1,
         num_steps2=60,  # the fewest that make a step of its second phase
@@ -160,13 +168,9 @@ def by_laps(key, target, starts, limit) -> Iterator[tuple[int, np.ndarray]]:
     return enumerate(np.asarray(info["phase_1"]["bias"]), 2)
 
 
-def start(key, size):
-    return jax.random.uniform(key, (size,), minval=-2, maxval=2)
-
-
 def counts(name, key, target, chains, limit) -> list[str]:
     """The gradients until the average squared bias is small, and until the largest is."""
-    starts = jax.vmap(partial(start, size=len(target.mean)))(jax.random.split(key, chains))
+    starts = jax.vmap(target.start)(jax.random.split(key, chains))
     sampler = by_laps if name == "laps" else partial(by_jaxmc, name)
     found, recent = {}, deque(maxlen=HELD)
     for gradients, squares in sampler(key, target, starts, limit):
@@ -181,7 +185,7 @@ def counts(name, key, target, chains, limit) -> list[str]:
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("targets", nargs="*", default=list(TARGETS)[:3], help=", ".join(TARGETS))
+    parser.add_argument("targets", nargs="*", default=list(TARGETS)[:-1], help=", ".join(TARGETS))
     parser.add_argument("--chains", type=int, default=4096)
     parser.add_argument("--limit", type=int, default=400, help="the most gradients a chain")
     parser.add_argument("--keys", type=int, default=3, help="runs of each sampler on each target")
