@@ -41,7 +41,7 @@ _DIFFERENTIABLE = {
     *analysis.CALLS,
     *("broadcast_in_dim", "cholesky", "cond", "dot_general", "dynamic_slice", "gather", "iota"),
     *("dynamic_update_slice", "pad", "reduce_sum", "reshape", "scan", "scatter", "scatter-add"),
-    *("slice", "transpose", "triangular_solve"),
+    *("platform_index", "random_seed", "random_split", "slice", "transpose", "triangular_solve"),
 } - {"nextafter"}
 
 
@@ -110,8 +110,8 @@ def _is_logaddexp(eqn: JaxprEqn) -> bool:
 
 def bind_for_gradients(eqn: JaxprEqn, *operands: Value) -> list[Value]:
     """As `bind`. But JAX's derivative of `logaddexp`, and so of `softplus` and `log_sigmoid`, reads
-    the value; it gets one that does not. That of `lgamma` gets a quicker formula. A short call is opened, since JAX takes far longer to
-    differentiate a call than its equations."""
+    the value; it gets one that does not. That of `lgamma` gets a quicker formula. A short call is
+    opened, since JAX takes far longer to differentiate a call than its equations."""
     if _is_logaddexp(eqn):
         return [_logaddexp(*operands)]
     if _is_long_lgamma(eqn):
@@ -125,9 +125,13 @@ def bind_for_gradients(eqn: JaxprEqn, *operands: Value) -> list[Value]:
 
 def has_known_derivatives(jaxpr: Any) -> bool:
     """Whether it is made only of operations that JAX is sure to differentiate in reverse mode."""
-    return all(
-        name_of(eqn) in _DIFFERENTIABLE and not has_foreign_rule(eqn) for eqn, _ in equations(jaxpr)
-    )
+
+    def is_known(eqn: JaxprEqn) -> bool:
+        if name_of(eqn) == "scatter-mul":
+            return eqn.params["unique_indices"]
+        return name_of(eqn) in _DIFFERENTIABLE and not has_foreign_rule(eqn)
+
+    return all(is_known(eqn) for eqn, _ in equations(jaxpr))
 
 
 @functools.lru_cache(maxsize=_KEPT_GRADIENTS)

@@ -3,12 +3,12 @@
     python -m scripts.benchmarks.cold_start [--chains 4096] [--limit 400] [targets]
 
 On an accelerator chains are nearly free, so this count stands for the run time; nothing is timed.
-Chains start uniformly on (−2, 2) in free coordinates, except that `banana_as_published` has the starts of
-the authors of LAPS, which are normal and twice as wide as the target. After each step of the warmup, a parameter's
-squared bias is (the mean of x² over chains − E[x²])² / Var[x²]. A count is that of the first step
-from which the largest of these, or their average, is under 0.01 for three steps. No stranded chain
-is restarted. BlackJAX's LAPS runs from the same starts, in its unadjusted phase. `item_response`
-runs only if it is named: on a CPU, 2,048 chains take two seconds a gradient.
+Chains start uniformly on (−2, 2) in free coordinates. `banana_as_published` has instead the starts
+of the authors of LAPS, which are normal and twice as wide as the target. After each step of the
+warmup, a parameter's squared bias is (the mean of x² over chains − E[x²])² / Var[x²]. A count is
+that of the first step from which the largest of these, or their average, is under 0.01 for three
+steps. No stranded chain is restarted. BlackJAX's LAPS runs from the same starts, in its unadjusted
+phase. `item_response` runs only if it is named: on a CPU, 2,048 chains take two seconds a gradient.
 """
 
 import argparse

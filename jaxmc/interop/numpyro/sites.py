@@ -156,13 +156,13 @@ def _process(visit: Visitor, place: Place, site: Site) -> None:
         site["value"] = value
 
 
-def run(model: Model, visit: Visitor, key: Key | None = None, validate: bool = False) -> Sites:
+def run(model: Model, visit: Visitor, key: Key | None = None) -> Sites:
     """The model's sites in order. `visit` sees a scanned site for one step, with that step's
     distribution; the result has all steps stacked. `key` draws whatever `visit` leaves."""
     handlers = numpyro().handlers
     visited = handled(partial(_process, visit, Place()), model)
     seeded = handlers.seed(visited, jax.random.key(0) if key is None else key)
-    with numpyro().validation_enabled(validate):
+    with numpyro().validation_enabled(False):
         return handlers.trace(seeded).get_trace()
 
 

@@ -11,12 +11,13 @@ from jax import Array
 from jax.extend.core import Literal
 from jax.tree_util import Partial
 
-from jaxmc.backend.pytree import PyTree, is_traced
+from jaxmc.backend.pytree import PyTree, instance_of, is_traced
 from jaxmc.constraints import Interval
 from jaxmc.core.function import hold
 from jaxmc.core.types import Numbers, Position
 from jaxmc.interop.numpyro.density import Notes, latent_values, total, with_notes
 from jaxmc.interop.numpyro.sites import (
+    Distribution,
     Model,
     NumPyroSupport,
     Place,
@@ -31,6 +32,8 @@ from jaxmc.interop.numpyro.sites import (
 from jaxmc.interop.numpyro.supports import bijection, elementary, overstates_support, same_support
 
 Ends = tuple[Numbers | None, Numbers | None]
+
+_MATRICES = ("lower_cholesky", "positive_definite", "corr_cholesky", "corr_matrix")
 
 
 def _ends(support: NumPyroSupport) -> Ends:
@@ -56,6 +59,20 @@ def _refuse_immovable(site: Site) -> None:
             f"The latent site {name!r} is a vector of counts with a fixed total, which no "
             "automatic kernel moves. Observe it, or sum it out."
         )
+
+
+def _check_arguments(fn: Distribution) -> None:
+    """NumPyro's own check of what is constant, in a distribution and its parts. It would learn
+    nothing of a traced matrix, and compile each step of that test by itself."""
+    kinds = numpyro().distributions
+    if not isinstance(fn, kinds.Distribution):
+        return
+    for part in jax.tree.leaves(vars(fn), is_leaf=instance_of(kinds.Distribution)):
+        _check_arguments(part)
+    for_matrices = [getattr(kinds.constraints, name) for name in _MATRICES]
+    matrices = [name for name, each in fn.arg_constraints.items() if each in for_matrices]
+    if not is_traced([vars(fn).get(name) for name in matrices]):
+        fn.validate_args(strict=False)
 
 
 def central_value(site: Site, free: Array) -> Array:
@@ -142,6 +159,7 @@ def survey(model: Model) -> Survey:
 
     def trace(model: Model, free: Array) -> dict[str, Ends]:
         def visit(site: Site, _: Place) -> tuple[Array | None, None]:
+            _check_arguments(site["fn"])
             if not is_latent(site):
                 return None, None
             _refuse_immovable(site)
@@ -151,7 +169,7 @@ def survey(model: Model) -> Survey:
             return central_value(site, free), None
 
         seen.clear()
-        sites = run(model, visit, validate=True)
+        sites = run(model, visit)
         names[:] = [name for name, site in sites.items() if is_latent(site)]
         return _discrete_ends(sites)
 
