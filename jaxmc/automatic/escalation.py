@@ -11,7 +11,14 @@ from jaxmc.adaptation.tuner import Tuning
 from jaxmc.automatic.model import Centring, Model, floats_in, noncentred
 from jaxmc.automatic.modes import Modes, weigh_modes
 from jaxmc.automatic.probes import has_jumps, has_walls, is_nearly_normal
-from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice, Rescaling, dense_warmup
+from jaxmc.automatic.strategy import (
+    LONG_TRAJECTORY,
+    LONG_WARMUP,
+    Choice,
+    Rescaling,
+    dense_warmup,
+    funnel_warmup,
+)
 from jaxmc.backend.pytree import is_float
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
@@ -23,7 +30,6 @@ MOST_ATTEMPTS = 7
 # A slice sampler visits every coordinate in turn, which is too slow beyond this many.
 _MOST_FOR_SLICES, _FEW_DIMENSIONS = 100, 3
 _MOST_FOR_DENSE = 256
-_LONG_WARMUP, _MOVES_IN_A_FUNNEL = 400, 6400
 _HIGH_ACCEPTANCE = 0.93
 
 # If under this share of the steps diverge, the tuning is sound, and its steps need only be shorter.
@@ -166,7 +172,7 @@ def _for_slow_mixing(same: Choice, size: int, result: Result, history: Sequence[
 
 def _for_curvature(same: Choice, size: int, chains: int, last: Outcome) -> Choice:
     # The metric carries over, so the warmup can be short.
-    careful = same._replace(target_acceptance=_HIGH_ACCEPTANCE, warmup=_LONG_WARMUP // 2)
+    careful = same._replace(target_acceptance=_HIGH_ACCEPTANCE, warmup=LONG_WARMUP // 2)
     if same.method is multiscale_hmc:
         if last.is_costly and size <= _FEW_DIMENSIONS:  # a sweep costs less than a trajectory
             return same._replace(method=slice_sampler)
@@ -178,8 +184,8 @@ def _for_curvature(same: Choice, size: int, chains: int, last: Outcome) -> Choic
         return same._replace(rescaling=Rescaling(_SHORTER, 1 / _SHORTER))
     if (diverged_on_a_long_way or last.funnel is False) and not same.target_acceptance:
         return careful
-    steps = np.clip(_MOVES_IN_A_FUNNEL // chains, _LONG_WARMUP // 2, _LONG_WARMUP)
-    return _warmed_for(same, int(steps))._replace(method=multiscale_hmc, target_acceptance=None)
+    longer = _warmed_for(same, funnel_warmup(chains))
+    return longer._replace(method=multiscale_hmc, target_acceptance=None)
 
 
 def next_attempt(
@@ -215,13 +221,13 @@ def next_attempt(
     if last.divergences > _LOST and same.metric != "diagonal" and size <= _MOST_FOR_DENSE:
         # Correlations learned far from the typical set can trap the chains there.
         anew = same._replace(metric="diagonal", from_start=True, on_trial=False)
-        return model, _warmed_for(anew, _LONG_WARMUP)
+        return model, _warmed_for(anew, LONG_WARMUP)
     if other := _other_coordinates(model, result):
-        return other, _warmed_for(same, _LONG_WARMUP // 2)
+        return other, _warmed_for(same, LONG_WARMUP // 2)
     if same.on_trial and (curved or last.is_costly):
         same = same._replace(method=hmc, on_trial=False)
         if last.is_costly and is_nearly_normal(model, positions):  # the metric needs more moves
-            return model, _warmed_for(same, _LONG_WARMUP)
+            return model, _warmed_for(same, LONG_WARMUP)
         # The target is far from normal, and then a dense metric's noise does more harm than good.
         same = same._replace(metric="diagonal")
         if last.is_costly:

@@ -193,8 +193,11 @@ class Monitor(Stopping):
         return self._smallest_ess(result, result._count, _has_many_scalars(result))
 
     def _needs_more_gradients(self, result: Result) -> bool:
-        in_funnel = self.choice.method is multiscale_hmc
-        return in_funnel and counted(result, "leapfrogs") < _GRADIENTS_IN_A_FUNNEL * self.target
+        is_short = counted(result, "leapfrogs") < _GRADIENTS_IN_A_FUNNEL * self.target
+        if self.choice.method is not multiscale_hmc or not is_short:
+            return False
+        # A first attempt has this kernel on suspicion, which its draws may not bear out.
+        return not self._is_first or has_funnel(result) is not False
 
     def _is_far_from_done(self, result: Result) -> bool:
         """By the draws up to the last power of two, so that most looks cost nothing."""

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan
 from jaxmc.automatic.model import Model, floats_in
 from jaxmc.automatic.modes import Modes
+from jaxmc.automatic.structure import is_centred
 from jaxmc.backend.compiling import foreign_cost, program
 from jaxmc.backend.machine import cores, on_cpu
 from jaxmc.core.function import evaluated
@@ -19,6 +20,7 @@ from jaxmc.kernels.differentiable import is_differentiable
 from jaxmc.kernels.ensemble import differential_evolution
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.microcanonical import MANY_DIMENSIONS, microcanonical
+from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.kernels.slice.sampler import slice_sampler
 
 # The numbers that a batch of chains should compute in one evaluation of the density. A smaller
@@ -30,6 +32,7 @@ _FEWEST_CHAINS, _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 4, 32, 4096
 # The metric needs about this many moves, from all chains together, and each chain a way in.
 _MOVES, _FEWEST_WARMUP = 800, 100
 _MOVES_A_DIMENSION = 32  # for a dense one
+LONG_WARMUP, _MOVES_IN_A_FUNNEL = 400, 6400
 
 # The microcanonical sampler takes fewer gradients in many dimensions, and many chains reach the
 # typical set sooner by its unadjusted start.
@@ -122,17 +125,25 @@ def dense_warmup(size: int, chains: int) -> int:
     return _MOVES_A_DIMENSION * size // chains
 
 
+def funnel_warmup(chains: int) -> int:
+    return int(np.clip(_MOVES_IN_A_FUNNEL // chains, LONG_WARMUP // 2, LONG_WARMUP))
+
+
+def _cost(model: Model) -> int:
+    """About how many numbers a leapfrog step computes, once the density has been traced."""
+    return max(foreign_cost(model.logdensity), _COST_OF_A_COORDINATE * floats_in(model), 1)
+
+
 def count_chains(model: Model) -> int:
     """As many as the device can evaluate for little more than the time of one."""
     if on_host := program(evaluated, model.logdensity, model.example).executable.host_functions:
         workers = max(function.workers for function in on_host)
         return workers * -(-_HOST_CHAINS // workers)
-    cost = max(foreign_cost(model.logdensity), _COST_OF_A_COORDINATE * floats_in(model), 1)
     if on_cpu():
         lanes, batch, most = cores(), _CPU_BATCH, max(1, _MOST_ON_CPU // cores())
     else:
         lanes, batch, most = jax.device_count(), _ACCELERATOR_BATCH, _MOST_ON_ACCELERATOR
-    each = 2 ** int(np.log2(np.clip(batch / cost, 1, most)))
+    each = 2 ** int(np.log2(np.clip(batch / _cost(model), 1, most)))
     # A dense metric's moves cost the same from more chains, whose warmup then has fewer steps.
     if _SMALL < floats_in(model) <= _LARGE:
         sharing = dense_warmup(floats_in(model), lanes) / _FEWEST_WARMUP
@@ -154,4 +165,8 @@ def first_choice(model: Model, chains: int) -> Choice:
     if size > _SMALL:
         warmup = max(warmup * 5 // 4, dense_warmup(size, chains))
         return Choice(microcanonical, warmup, "dense", on_trial=True)
+    # Compiling a second kernel would take a cheap model longer than this one's extra gradients do.
+    is_cheap = on_cpu() and _cost(model) * max(chains, _MOST_ON_CPU) <= _CPU_BATCH
+    if is_cheap and model.centring == "given" and is_centred(model):
+        return Choice(multiscale_hmc, funnel_warmup(chains), "dense")
     return Choice(microcanonical if chains >= _MANY_CHAINS else hmc, warmup, "dense")
