@@ -186,9 +186,8 @@ def fit(
             print(f"fit: {chains:,} chains of {words}", file=sys.stderr)
         try:
             saved = _checkpoint(checkpoint, len(history))
-            latest = sample_from(
-                settings.replace(thin=thin), states, draws, monitor, saved, progress
-            )
+            thinned = settings.replace(thin=thin)
+            latest = sample_from(thinned, states, draws, monitor, saved, progress)
         except KeyboardInterrupt:
             if result is None or checkpoint is not None or jax.process_count() > 1:
                 raise

@@ -42,7 +42,8 @@ _USUAL_FUNNEL = 32  # dimensions
 _DRAWS_A_LOOK = 10
 _MANY_SCALARS = 200
 
-# Draws that alternate about the mean have a large bulk ESS and still a poor spread.
+# Draws that alternate about the mean have a large bulk ESS and still a poor spread. Its ESS must
+# reach this share of the target; or all of it among many scalars, since the worst then errs more.
 _SHARE_FOR_SPREAD = 0.8
 
 # The summary accepts a few divergences. But they are the one sign of a funnel whose neck is being
@@ -64,11 +65,6 @@ _STEPS_IF_STRETCHED, _LEAST_STRETCH, _MOST_STRETCH = 4, 1.5, 3
 
 # The steps, over all chains, that the last attempt may take for each effective draw.
 _MOST_STEPS_A_DRAW = 400
-
-
-def _binding(bulk: float, spread: float) -> float:
-    """The ESS that is further from its target, on the scale of the bulk's."""
-    return min(bulk, spread / _SHARE_FOR_SPREAD)
 
 
 def _has_many_scalars(result: Result) -> bool:
@@ -158,7 +154,7 @@ class Monitor(Stopping):
             return True
         if result.steps < self.choice.warmup:
             return False
-        needed = result.steps * self.target / _binding(*self._fair_ess(result))
+        needed = result.steps * self.target / min(self._fair_ess(result))
         may_noncentre = self._is_first and self._model.target is not None
         if self.choice.patient or (has_settled(result.tuning) and not may_noncentre):
             return needed > self.most_steps
@@ -180,12 +176,13 @@ class Monitor(Stopping):
     def _smallest_ess(
         self, result: Result, count: int, held_out: bool = False
     ) -> tuple[float, float]:
+        """That of the bulk, and that of the spread on the scale of the same target."""
         if (count, held_out) not in self._sizes:
             first = jax.tree.map(lambda x: x[:, :count], result.draws)
             enough = max(_DRAWS_A_LOOK * self.target / result._chain_count, _FEWEST_STEPS)
-            self._sizes[count, held_out] = smallest_ess(
-                first, max(1, int(count / enough)), held_out
-            )
+            bulk, spread = smallest_ess(first, max(1, int(count / enough)), held_out)
+            share = 1 if _has_many_scalars(result) else _SHARE_FOR_SPREAD
+            self._sizes[count, held_out] = bulk, spread / share
         return self._sizes[count, held_out]
 
     def _fair_ess(self, result: Result) -> tuple[float, float]:
@@ -206,7 +203,7 @@ class Monitor(Stopping):
             return False
         if self._needs_more_gradients(result):
             return True
-        so_far = _binding(*self._smallest_ess(result, count))
+        so_far = min(self._smallest_ess(result, count))
         return so_far * result._count / count < _NEARLY * self.target
 
     def reason(self, result: Result) -> str | None:
@@ -221,7 +218,7 @@ class Monitor(Stopping):
         if self._is_cheap_to_go_on(result) or self._is_far_from_done(result):
             return None
         bulk, spread = self._smallest_ess(result, result._count)
-        self.needed_steps = result.steps * self.target / _binding(bulk, spread)
+        self.needed_steps = result.steps * self.target / min(bulk, spread)
         if max(self.needed_steps, _FEWEST_STEPS) > result.steps:
             return "slow" if self._is_slow(result) else None
         if self._needs_more_gradients(result):

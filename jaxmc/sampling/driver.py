@@ -160,11 +160,10 @@ def _sampler_for_warmup(settings: Settings, values: Tree, chains: Chains) -> tup
         layout=Layout(chains=layout.chains) if short else layout,
         recording=as_recording(None) if recording is None or recording.recorders else recording,
     )
-    with without_collections():
-        sampler = Sampler(following, Stream.WARMUP, chains._replace(memories=()))
-        is_needed = short or sampler.is_grouped or following.recording is recording
-        if devices.on_cpu() and sampler.layout.mesh is None and is_needed:
-            sampler.program(sampler.layout, None).compile_ahead()
+    sampler = Sampler(following, Stream.WARMUP, chains._replace(memories=()))
+    is_needed = short or sampler.is_grouped or following.recording is recording
+    if devices.on_cpu() and sampler.layout.mesh is None and is_needed:
+        sampler.program(sampler.layout, None).compile_ahead()
     return sampler, short
 
 
