@@ -187,6 +187,7 @@ def with_nutpie(
             )
         draws = trace.posterior["x"].to_numpy()
         if (factor := shortfall(draws)) <= 1:
+            clock.progress["note"] += f", {compiling:.2f} s of compilation"
             return draws
         count = math.ceil(1.1 * np.fmin(factor, 10) * count)
 

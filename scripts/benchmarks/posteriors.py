@@ -14,8 +14,10 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from statistics import geometric_mean
 from typing import NamedTuple
@@ -93,15 +95,22 @@ def trial(library: str, name: str, key: int, limit: float, dense: bool, float32:
     return Trial(seconds, ess > 0.98 * TARGET_ESS, ess, errors, found["megabytes"], found["note"])
 
 
+def _median(trials: list[Trial]) -> Trial:
+    """The middle one by its time, with the largest memory of any."""
+    peak = np.fmax.reduce([each.megabytes for each in trials])
+    return sorted(trials, key=lambda each: each.seconds)[len(trials) // 2]._replace(megabytes=peak)
+
+
 def compared(
     names: Sequence[str] = posteriors.REAL,
     libraries: Sequence[str] = ("jaxmc", *PEERS),
     keys: int = 1,
+    peer_keys: int = 1,
     limit: float = LIMIT_SECONDS,
     metric: str | None = None,
     float32: bool = False,
 ) -> Iterator[Row]:
-    """Print each trial as it ends, then give the rows of the first key."""
+    """Print each trial as it ends, then give the rows of each library's median trial."""
     print(
         "\n| posterior | library | key | s | ESS | worst mean, in errors | worst sd, % | MB | |\n"
         "|---|---|--:|--:|--:|--:|--:|--:|---|",
@@ -113,13 +122,14 @@ def compared(
             print(f"| {name} | skipped: {reason} |", file=sys.stderr)
             continue
         dense = name in DENSE if metric is None else metric == "dense"
-        for library in filter(find_spec, libraries):
-            ours = library == "jaxmc"
-            for key in range(keys if ours else 1):
-                allowed = max(limit, OUR_LIMIT_SECONDS) if ours else limit
-                result = trial(library, name, key, allowed, dense, float32)
-                found.setdefault(name, {}).setdefault(library, result)
+        trials = defaultdict(list)
+        # The libraries take turns, so that a slow minute of the machine is slow for all.
+        for key, library in product(range(max(keys, peer_keys)), filter(find_spec, libraries)):
+            if key < (keys if library == "jaxmc" else peer_keys):
+                allowed = max(limit, OUR_LIMIT_SECONDS) if library == "jaxmc" else limit
+                trials[library].append(result := trial(library, name, key, allowed, dense, float32))
                 print(f"| {name} | {library} | {key} | {result} |", file=sys.stderr, flush=True)
+        found[name] = {library: _median(each) for library, each in trials.items()}
     yield from _rows({name: trials for name, trials in found.items() if "jaxmc" in trials})
 
 
@@ -156,6 +166,7 @@ def main() -> None:
     libraries = ("jaxmc", *PEERS, "nutpie")
     parser.add_argument("--libraries", nargs="+", choices=libraries, default=libraries[:3])
     parser.add_argument("--keys", type=int, default=1, help="how many keys jaxmc is tried with")
+    parser.add_argument("--peer-keys", type=int, default=1, help="and how many each peer is")
     parser.add_argument("--limit", type=float, default=LIMIT_SECONDS, help="a peer's seconds")
     parser.add_argument("--metric", choices=("diagonal", "dense"), help="of the peers")
     parser.add_argument("--float32", action="store_true")

@@ -4,11 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 import jaxmc
 from jaxmc.backend.derivatives import bind_for_gradients, value_and_gradient
 from jaxmc.backend.fingerprint import equations
+from jaxmc.backend.function import tracing_settings
 from jaxmc.backend.lifting import evaluate
+from jaxmc.kernels.differentiable import is_differentiable
 
 DATA = np.linspace(-3, 3, 600, dtype=np.float32)
 
@@ -71,3 +74,55 @@ def test_a_trajectory_ends_with_the_true_log_density(make):
     state = jaxmc.sample(jax.random.key(0), kernel, jnp.zeros(2), 8, 0, 10).state
     assert np.all(state.position != 0)
     assert np.allclose(state.logdensity, jax.vmap(density)(state.position), rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_lgamma_of_a_long_array_keeps_its_first_two_derivatives(dtype, float64):
+    x = np.concatenate([np.logspace(-8, 12, 100), 0.3 - np.arange(20)]).astype(dtype)
+    slope = jax.grad(with_quick_derivatives(lambda x: jnp.sum(jax.lax.lgamma(x))))
+    assert "digamma" not in {eqn.primitive.name for eqn, _ in equations(jax.make_jaxpr(slope)(x))}
+    # The series is cut off at 2e-13, and a dozen terms are rounded.
+    error = 2e-12 + 16 * np.finfo(dtype).eps
+    assert np.allclose(slope(x), special.digamma(x.astype(float)), rtol=error, atol=error)
+    curvature = jax.jvp(slope, (x,), (np.ones_like(x),))[1]
+    assert np.allclose(
+        curvature[:100], special.polygamma(1, x[:100].astype(float)), 10 * error, error
+    )
+
+
+def test_a_gradient_is_shared_between_densities_only_if_they_compute_the_same():
+    def gradient(scale, data):
+        with tracing_settings():
+            return value_and_gradient(lambda x: scale * jnp.sum(x * data), jnp.ones(2))[1].tolist()
+
+    assert gradient(2.0, np.float32([1, 3])) == [2, 6]
+    assert gradient(2.0, np.float32([5, 7])) == [10, 14]
+    assert gradient(3.0, np.float32([5, 7])) == [15, 21]
+
+
+def with_no_rule(x):
+    @jax.custom_jvp
+    def square(x):
+        return x**2
+
+    @square.defjvp
+    def _(primals, tangents):
+        raise NotImplementedError
+
+    return square(x)
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda x: jax.lax.scan(lambda c, y: (c * y, y), x, DATA)[0], True),
+        (lambda x: jnp.linalg.eigvalsh(x * jnp.eye(2))[0], True),
+        (lambda x: jax.lax.while_loop(lambda y: y < 9, lambda y: 2 * y, x), False),
+        (lambda x: jax.scipy.special.betainc(x, 1.0, 0.5), False),
+        (lambda x: jnp.ones(2).at[np.array([0, 0])].multiply(x)[0], False),
+        (with_no_rule, False),
+    ],
+)
+def test_a_density_with_no_gradient_is_told_from_one_that_has_it(function, expected):
+    position = {"x": jnp.float32(1), "count": jnp.int32(2)}
+    assert is_differentiable(lambda p: p["count"] * function(p["x"]), position) == expected

@@ -10,6 +10,7 @@ from scipy import stats
 import jaxmc
 from experiments import change_point
 from jaxmc.interop import from_numpyro
+from tests.sampling.chains import compilations
 from tests.statistics import assert_close, assert_mean
 
 KEY = jax.random.key(0)
@@ -182,3 +183,26 @@ def test_matrices_simplexes_transformed_sites_and_missing_data():
     assert_mean(draws["late"], 12)
     assert_mean(draws["y"][..., 1], 2)
     assert_mean((draws["mean"] - 2) ** 2, 1 / 3)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda mean: dist.Normal(mean, -1.0).expand([3]).to_event(1),
+        lambda mean: dist.LogNormal(mean, np.array([1, -1.0])),
+        lambda mean: dist.MultivariateNormal(mean, scale_tril=np.ones((2, 2))),
+    ],
+)
+def test_a_constant_argument_that_is_invalid_is_named(make):
+    with pytest.raises(ValueError, match="invalid scale"):
+        from_numpyro(lambda: numpyro.sample("x", make(numpyro.sample("mean", dist.Normal()))))
+
+
+def test_reading_a_model_with_a_latent_covariance_compiles_nothing():
+    def model():
+        root = numpyro.sample("root", dist.LKJCholesky(7))
+        numpyro.sample("y", dist.MultivariateNormal(scale_tril=root), obs=np.ones(7))
+
+    with compilations() as compiled:
+        from_numpyro(model)
+    assert not compiled
