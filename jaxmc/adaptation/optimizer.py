@@ -14,6 +14,8 @@ from jaxmc.core.function import Function, hold
 
 Named = dict[str, Array]
 
+_LEAST_PROGRESS = 0.999
+
 
 @functools.cache
 def _default() -> optax.GradientTransformation:
@@ -27,15 +29,25 @@ def _default() -> optax.GradientTransformation:
 
 def _update(optimizer: optax.GradientTransformation, logs: Named, *step: PyTree) -> PyTree:
     gradients, state = step
+    searches = False
 
     def loss(moved: Named) -> Array:
         # Optimizers that search along a line get the quadratic with this gradient.
         residuals = [moved[name] - logs[name] + gradients[name] for name in logs]
         return 0.5 * jnp.sum(jnp.array([jnp.sum(residual**2) for residual in residuals]))
 
+    def searched(moved: Named) -> Array:
+        nonlocal searches
+        searches = True
+        return loss(moved)
+
     updates, new = optax.with_extra_args_support(optimizer).update(
-        gradients, state, logs, value=loss(logs), grad=gradients, value_fn=loss
+        gradients, state, logs, value=loss(logs), grad=gradients, value_fn=searched
     )
+    if searches:
+        # Noise can pass for a curvature that stops L-BFGS for good, so it then starts afresh.
+        moves = loss(optax.apply_updates(logs, updates)) < _LEAST_PROGRESS * loss(logs)
+        new = jax.tree.map(functools.partial(jnp.where, moves), new, optimizer.init(logs))
     return updates, jax.tree.map(lambda x, old: jnp.asarray(x, jnp.result_type(old)), new, state)
 
 

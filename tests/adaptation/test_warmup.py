@@ -81,9 +81,9 @@ def test_learns_the_metric_asked_for_and_meets_the_falling_target(metric, shape)
     "optimizer", [optax.adam(0.05), optax.sgd(0.5), optax.lbfgs()], ids=["adam", "sgd", "lbfgs"]
 )
 def test_any_optimizer_reaches_a_settable_target(optimizer):
-    kernel, _ = tuned(
-        jaxmc.random_walk(standard, 1e-4, target_acceptance=0.7), np.zeros(256), 1000, optimizer
-    )
+    kernel = jaxmc.random_walk(standard, 1e-4, target_acceptance=0.7)
+    kernel, _, trace = tuned(kernel, np.zeros(256), 1000, optimizer, trace=True)
+    assert np.ptp(trace.values["scale"][-100:-1]) > 0  # it did not stop near the target by luck
     # On a standard normal the acceptance rate is (2/π)·arctan(2/scale).
     assert 2 / np.pi * np.arctan(2 / kernel.scale) == pytest.approx(0.7, abs=0.02)
 
