@@ -31,6 +31,7 @@ SLICE = [
     "tests/diagnostics/test_table.py",
     "tests/plot",
     "tests/random/test_interface.py::test_types_inside_shard_map_and_vmap",
+    "tests/random/test_threefry.py",
     "tests/results/test_arviz.py",
     "tests/sampling/test_checkpoint.py::test_any_names_and_types_come_back_and_xarray_opens_them",
     "tests/sampling/test_checkpoint.py::test_ctrl_c_saves_and_the_same_call_resumes",
