@@ -198,6 +198,7 @@ def test_a_constant_argument_that_is_invalid_is_named(make):
         from_numpyro(lambda: numpyro.sample("x", make(numpyro.sample("mean", dist.Normal()))))
 
 
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="JAX compiles tril_indices by itself")
 def test_reading_a_model_with_a_latent_covariance_compiles_nothing():
     def model():
         root = numpyro.sample("root", dist.LKJCholesky(7))

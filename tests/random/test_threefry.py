@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from jax import export
 from jax.extend.random import threefry_2x32
 
 from jaxmc.random.threefry import computed_once, rounds, threefry
@@ -56,6 +57,6 @@ def test_it_runs_without_jit_and_is_exported_for_any_length():
     with jax.disable_jit():
         assert tuple(map(int, threefry(*np.array(key + counter, np.uint32)))) == result
     function = jax.jit(jax.vmap(lambda x: threefry(*np.uint32(key), x, np.uint32(counter[1]))))
-    any_length = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), np.uint32)
-    found = jax.export.export(function)(any_length).call(np.full(3, counter[0], np.uint32))
+    any_length = jax.ShapeDtypeStruct(export.symbolic_shape("n"), np.uint32)
+    found = export.export(function)(any_length).call(np.full(3, counter[0], np.uint32))
     np.testing.assert_array_equal(np.transpose(found), [result] * 3)
