@@ -176,18 +176,19 @@ def fit(
     chains = attempt.settings.layout.chains
 
     history: list[Outcome] = []
-    result, warnings = None, []
+    result, following, warnings = None, None, []
     while True:
-        model, choice, words, settings, states = attempt
-        monitor = Monitor(choice, chains, target, deadline, history, model, key)
-        draws, thin = _draws_and_thin(model, monitor, chains, history)
-        monitor.most_steps = min(monitor.most_steps, draws * thin)
-        if is_wanted(progress):
-            print(f"fit: {chains:,} chains of {words}", file=sys.stderr)
         try:
-            saved = _checkpoint(checkpoint, len(history))
-            thinned = settings.replace(thin=thin)
-            latest = sample_from(thinned, states, draws, monitor, saved, progress)
+            if result is not None and following is not None:
+                attempt = following_attempt(key, len(history), attempt, result, *following)
+            model, choice, words, settings, states = attempt
+            monitor = Monitor(choice, chains, target, deadline, history, model, key)
+            draws, thin = _draws_and_thin(model, monitor, chains, history)
+            monitor.most_steps = min(monitor.most_steps, draws * thin)
+            if is_wanted(progress):
+                print(f"fit: {chains:,} chains of {words}", file=sys.stderr)
+            saved, settings = _checkpoint(checkpoint, len(history)), settings.replace(thin=thin)
+            latest = sample_from(settings, states, draws, monitor, saved, progress)
         except KeyboardInterrupt:
             if result is None or checkpoint is not None or jax.process_count() > 1:
                 raise
@@ -205,7 +206,6 @@ def fit(
         if (following := next_attempt(model, as_given, result, history)) is None:
             result, warnings = result.replace(stopped_by="steps"), [advice(history, target)]
             break
-        attempt = following_attempt(key, len(history), attempt, result, *following)
 
     if result.stopped_by in ("seconds", "interrupt"):
         cause = "Ctrl-C" if result.stopped_by == "interrupt" else "max_seconds"

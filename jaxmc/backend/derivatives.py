@@ -40,7 +40,7 @@ _DIFFERENTIABLE = {
     *rules.AXES_FROM_FRONT,
     *analysis.CALLS,
     *("broadcast_in_dim", "cholesky", "cond", "dot_general", "dynamic_slice", "gather", "iota"),
-    *("dynamic_update_slice", "pad", "reduce_sum", "reshape", "scan", "scatter", "scatter-add"),
+    *("dynamic_update_slice", "pad", "reduce_sum", "reshape", "scan", "scatter-add"),
     *("platform_index", "random_seed", "random_split", "slice", "transpose", "triangular_solve"),
 } - {"nextafter"}
 
@@ -129,6 +129,8 @@ def has_known_derivatives(jaxpr: Any) -> bool:
     def is_known(eqn: JaxprEqn) -> bool:
         if name_of(eqn) == "scatter-mul":
             return eqn.params["unique_indices"]
+        if name_of(eqn) == "scatter":  # `x.at[i].apply(f)` is one too
+            return eqn.params["update_jaxpr"] is None
         return name_of(eqn) in _DIFFERENTIABLE and not has_foreign_rule(eqn)
 
     return all(is_known(eqn) for eqn, _ in equations(jaxpr))

@@ -92,6 +92,16 @@ def test_ctrl_c_and_a_time_limit_hand_back_an_untrusted_result(monkeypatch, caps
     assert "Ctrl-C stopped fit" in " ".join(stopped.summary().warnings)
 
 
+def test_ctrl_c_between_attempts_hands_back_the_last(monkeypatch):
+    def interrupt(*args):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Monitor, "reason", lambda *args: "diverged")
+    monkeypatch.setattr(sys.modules["jaxmc.automatic.fit"], "following_attempt", interrupt)
+    stopped = fit()
+    assert (stopped.stopped_by, stopped.draws["x"].shape[1]) == ("interrupt", 8)
+
+
 def test_a_costly_model_gets_few_chains_and_an_accelerator_many(monkeypatch):
     rows = np.ones(10**6, np.float32)
     monkeypatch.setattr(strategy, "cores", lambda: 2)

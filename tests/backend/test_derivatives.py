@@ -120,6 +120,7 @@ def with_no_rule(x):
         (lambda x: jax.lax.while_loop(lambda y: y < 9, lambda y: 2 * y, x), False),
         (lambda x: jax.scipy.special.betainc(x, 1.0, 0.5), False),
         (lambda x: jnp.ones(2).at[np.array([0, 0])].multiply(x)[0], False),
+        (lambda x: jnp.full(2, x).at[0].apply(jnp.sin)[0], False),
         (with_no_rule, False),
     ],
 )

@@ -64,7 +64,7 @@ class Interpreter:
         if (body := analysis.called(eqn)) is not None:
             if len(analysis.opened(body).eqns) <= analysis.SHORT_CALL:
                 return self.replay(body, operands, inputs, outputs)
-            # One traced copy serves every call of a jitted function, such as Threefry's rounds.
+            # One traced copy serves every call of a jitted function.
             if (body, inputs) not in self._calls:
                 replay = partial(self.replay, body, batched=inputs, wanted=outputs)
                 self._calls[body, inputs] = jax.jit(replay)
