@@ -20,7 +20,7 @@ from jaxmc.core.types import KernelState, Key, Position
 from jaxmc.particles.population import rows
 from jaxmc.results.result import Result
 from jaxmc.sampling.driver import compile_ahead
-from jaxmc.sampling.initialise import PerChain, first_states
+from jaxmc.sampling.initialise import PerChain, check_room_for_states, first_states
 from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.recording import as_recording
 
@@ -71,6 +71,7 @@ def _first(request: Request, model: Model) -> Attempt:
     if isinstance(model.init, PerChain):
         chains = model.init.count_with(chains)
     chains = chains or count_chains(model)
+    check_room_for_states(model.example, chains)
     choice = first_choice(model, chains)
     kernel, words = choice.kernel(model)
     settings = _settings(key, model, choice, kernel, Layout.over_devices(chains, devices))

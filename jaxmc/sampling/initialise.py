@@ -124,16 +124,20 @@ def _may_be_rows(kernel: Kernel, init: PyTree) -> bool:
     return True
 
 
+def check_room_for_states(position: Position, chains: int) -> None:
+    # A step holds a few arrays the size of the position, and some scalars.
+    size = 4 * size_of(position) + 64
+    check_room(size * chains, f"The states of {chains:,} chains", "Ask for fewer with chains=.")
+
+
 def first_states(key: Key, kernel: Kernel, init: PyTree, chains: int) -> KernelState:
     """Every chain's state at its start, checked."""
-    own, position = None, start_shapes(init)
+    check_room_for_states(start_shapes(init), chains)
+    own = None
     if isinstance(init, PerChain):
         init, own = None, init.positions
     else:
         init = _held(init) if is_start_function(init) else as_position(init)
-    # A step holds a few arrays the size of the position, and some scalars.
-    size = 4 * size_of(position) + 64
-    check_room(size * chains, f"The states of {chains:,} chains", "Ask for fewer with chains=.")
     try:
         rows = np.arange(chains, dtype=np.uint32), own
         positions, states = once_in_batches(_initialise, (key, kernel, init), rows)

@@ -254,6 +254,7 @@ def test_real_posteriors_are_right_and_trusted(name, float64):
         ({"target_ess": 0}, "target_ess must be positive"),
         ({"max_seconds": -1}, "max_seconds must be positive"),
         ({"chains": 0}, "chains must be"),
+        ({"chains": 2**31 - 1, "init": {**START, "spare": np.zeros(1000)}}, "Ask for fewer"),
         ({"constraints": {"scale": positive}}, "names among"),
         ({"init": {**START, "shape": -1.0}}, "shape must be positive"),
     ],
