@@ -30,6 +30,7 @@ from jaxmc.backend.lifting import KEPT_PROGRAMS, Lifted, lift, lift_builder
 from jaxmc.backend.machine import on_cpu, with_room_for_frames
 from jaxmc.backend.options import Effort, cpu_options
 from jaxmc.backend.pytree import Node, PyTree, is_traced, size_of, static
+from jaxmc.backend.quicker_forms import with_quicker_forms
 from jaxmc.backend.small_loops import with_small_loops_marked
 from jaxmc.backend.uncompiled import ONE_CALL_SECONDS, Routine, is_quick, translate
 from jaxmc.backend.versions import enable_x64
@@ -239,8 +240,9 @@ class Executable:
     def jitted(self) -> Any:
         how, jaxpr, options = self.how, self.jaxpr, None
         if how.on_cpu and not how.is_nested:
-            jaxpr = with_small_loops_marked(jaxpr)
-            options = cpu_options(self.jaxpr, how.effort, how.one_core, jaxpr is not self.jaxpr)
+            plain = with_quicker_forms(jaxpr) if how.effort == "least" else jaxpr
+            jaxpr = with_small_loops_marked(plain)
+            options = cpu_options(plain, how.effort, how.one_core, jaxpr is not plain)
         run = functools.partial(self._run, jaxpr)
         run.__name__ = self.name  # type: ignore[attr-defined]
         if how.is_nested:

@@ -32,7 +32,7 @@ from jaxmc.random.varying import varies, vary_like
 # A branch around fewer numbers than this saves less time than it takes to compile.
 _WORTH_A_BRANCH = 512
 
-_LONG_ARRAY = 64
+_LONG_ARRAY, _MANY_TIMES = 64, 16
 _KEPT_GRADIENTS = 16
 
 _DIFFERENTIABLE = {
@@ -83,7 +83,9 @@ def _logaddexp(x: Array, y: Array) -> Array:
 @_logaddexp.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
-    return _logaddexp(x, y), lax.logistic(x - y) * dx + lax.logistic(y - x) * dy
+    ratio = lax.exp(-lax.abs(x - y))  # of the smaller term to the larger, which serves both
+    of_x, of_y = (jnp.where(x > y, *pair) / (1 + ratio) for pair in ((1, ratio), (ratio, 1)))
+    return _logaddexp(x, y), of_x * dx + of_y * dy
 
 
 @jax.custom_jvp
@@ -106,6 +108,13 @@ def _is_logaddexp(eqn: JaxprEqn) -> bool:
         return False
     name = analysis.opened(analysis.called(eqn)).debug_info.func_name
     return name == "logaddexp" and results_of(eqn)[0].dtype.kind == "f"
+
+
+def _divides_many_by_few(eqn: JaxprEqn) -> bool:
+    if name_of(eqn) != "div" or not on_cpu():
+        return False
+    divisor: Any = eqn.invars[1].aval
+    return divisor.dtype.kind == "f" and results_of(eqn)[0].size >= _MANY_TIMES * divisor.size
 
 
 def bind_for_gradients(eqn: JaxprEqn, *operands: Value) -> list[Value]:
@@ -146,9 +155,21 @@ def _with_gradient(traced: ClosedJaxpr, leaves: list[Array]) -> ClosedJaxpr:
     same one in several places, and JAX takes far longer to derive it than to copy it."""
 
     def value(constants: list[Value], arguments: list[Array]) -> Array:
+        moving = {id(x): x for x in arguments}
+
+        def apply(eqn: JaxprEqn, *operands: Value) -> list[Value]:
+            # A residual over a scale is divided three times in its gradient, each a slow pass.
+            if _divides_many_by_few(eqn) and id(operands[1]) in moving:
+                results = [lax.mul(operands[0], lax.integer_pow(operands[1], -1))]
+            else:
+                results = bind(eqn, *operands)
+            if any(id(x) in moving for x in operands):
+                moving.update((id(x), x) for x in results)
+            return results
+
         inputs = [*traced.jaxpr.constvars, *traced.jaxpr.invars]
         values = dict(zip(inputs, [*constants, *arguments], strict=True))
-        return read(evaluate(traced.eqns, values), traced.jaxpr.outvars[0])
+        return read(evaluate(traced.eqns, values, apply), traced.jaxpr.outvars[0])
 
     is_lasting = has_known_derivatives(traced) and is_tracing_own_code()
     kept = _gradients(fingerprint(traced, rules=True)) if is_lasting else []

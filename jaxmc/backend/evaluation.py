@@ -1,8 +1,10 @@
 """Go through a jaxpr's equations, with any function in place of each one's primitive."""
 
+import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxmc.backend.batching.rules import bind
@@ -22,15 +24,23 @@ def evaluate(eqns: Iterable[JaxprEqn], values: Values, apply: Any = bind) -> Val
 
 
 def with_inner(eqn: JaxprEqn, rewrite: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
-    """The equation with each jaxpr among its parameters rewritten."""
+    """The equation with each jaxpr among its parameters rewritten; itself, if none changed."""
 
     def rewritten(value: Any) -> Any:
         if type(value) is tuple:
-            return tuple(map(rewritten, value))
+            items = tuple(map(rewritten, value))
+            return value if all(map(operator.is_, items, value)) else items
         if isinstance(value, Jaxpr):
             return rewrite(value)
         if isinstance(value, ClosedJaxpr) and (inner := rewrite(value.jaxpr)) is not value.jaxpr:
             return value.replace(jaxpr=inner)
         return value
 
-    return eqn.replace(params={name: rewritten(x) for name, x in eqn.params.items()})
+    changes = {name: y for name, x in eqn.params.items() if (y := rewritten(x)) is not x}
+    return eqn.replace(params=eqn.params | changes) if changes else eqn
+
+
+def as_call(eqn: JaxprEqn, jitted: Callable[..., Any]) -> JaxprEqn:
+    """An equation that gives the same variables their values by calling a `jitted` function."""
+    (call,) = jax.make_jaxpr(jitted)(*(atom.aval for atom in eqn.invars)).eqns
+    return call.replace(invars=eqn.invars, outvars=eqn.outvars)

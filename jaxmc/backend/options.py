@@ -1,6 +1,7 @@
 """What XLA is asked to do, and to leave undone, when it compiles for a CPU."""
 
 import functools
+import math
 import os
 from typing import Any, Literal
 
@@ -28,6 +29,10 @@ _OLDER = (("xla_cpu_use_fusion_emitters", False),) * (jax.__version_info__ < (0,
 
 # XLA hands sums and products to a library, which a loop compiled as one routine cannot call.
 _NO_LIBRARY = (("xla_cpu_experimental_ynn_fusion_type", ""),)
+
+# For a sum that library wakes other threads, which takes longer than a vectorised loop does.
+_ONLY_PRODUCTS = (("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),)
+_SUMMED_BY_LIBRARY = 4096
 
 # XLA's runtime hands a round's independent operations to other threads, which takes longer than
 # small ones do. When they share their buffers, few are independent.
@@ -59,6 +64,17 @@ def _sums_in_float64(jaxpr: Any) -> bool:
     return {x for x in types if jax.dtypes.issubdtype(x, np.floating)} == {np.dtype(np.float64)}
 
 
+def _sums_vectorise(jaxpr: Any) -> bool:
+    """Whether each large sum runs along memory, so that XLA's own loop for it is quick."""
+    sums: list[Any] = [eqn for eqn, _ in equations(jaxpr) if eqn.primitive.name == "reduce_sum"]
+    large = [(eqn.invars[0].aval, eqn.params["axes"]) for eqn in sums]
+    return all(
+        math.prod(x.shape[max(axes, default=0) + 1 :]) == 1
+        for x, axes in large
+        if x.size >= _SUMMED_BY_LIBRARY
+    )
+
+
 def cpu_options(jaxpr: Any, effort: Effort, one_core: bool, has_routines: bool) -> dict[str, Any]:
     """The `compiler_options` of a program, which keeps to `one_core` if the others are busy.
 
@@ -71,5 +87,9 @@ def cpu_options(jaxpr: Any, effort: Effort, one_core: bool, has_routines: bool) 
         "cpu-parallel-task-assigner": one_core,
     }
     passes = ",".join(name for name, is_left_out in left_out.items() if is_left_out)
-    options = _ALWAYS + _BY_EFFORT[effort] + _NO_LIBRARY * has_routines
+    options = _ALWAYS + _BY_EFFORT[effort]
+    if has_routines:
+        options += _NO_LIBRARY
+    elif effort == "least" and left_out["tree_reduction_rewriter"] and _sums_vectorise(jaxpr):
+        options += _ONLY_PRODUCTS
     return dict(_supported(options) + (("xla_disable_hlo_passes", passes),) * bool(passes))

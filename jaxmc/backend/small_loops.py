@@ -16,7 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxmc.backend.batching import analysis, rules
-from jaxmc.backend.evaluation import with_inner
+from jaxmc.backend.evaluation import as_call, with_inner
 from jaxmc.backend.fingerprint import cost_of, equations, results_of
 from jaxmc.backend.machine import NATIVE_TYPES
 
@@ -70,8 +70,7 @@ def _as_one_routine(eqn: JaxprEqn, used: Sequence[bool]) -> JaxprEqn:
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(results)[0]
 
-    (call,) = jax.make_jaxpr(marked)(*(x.aval for x in eqn.invars)).eqns
-    return call.replace(invars=eqn.invars, outvars=list(compress(eqn.outvars, used)))
+    return as_call(eqn.replace(outvars=list(compress(eqn.outvars, used))), marked)
 
 
 def _has_small_loops(jaxpr: Jaxpr) -> bool:

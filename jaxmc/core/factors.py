@@ -57,7 +57,9 @@ class Dense(NamedTuple):
         return times(solve_triangular(self.lower, identity, lower=True), x)
 
     def whiten_gradient(self, gradient: Array) -> Array:
-        return times(self.lower.T, gradient)
+        if len(gradient) <= _WRITTEN_OUT:
+            return times(self.lower.T, gradient)
+        return jnp.matmul(gradient, self.lower, precision="highest")
 
     def rescaled(self, multipliers: Array) -> "Rescaled":
         return Rescaled(multipliers, self)

@@ -26,21 +26,44 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
+def _near_one(u: Array) -> tuple[Array, Array]:
+    """A positive normal float, doubled or halved to between √½ and √2, and how often doubled."""
+    info, word = np.finfo(u.dtype), np.dtype(f"int{8 * u.dtype.itemsize}")
+    fraction_bits, root = word.type(info.nmant), info.dtype.type(0.5**0.5).view(word)
+    bits = lax.bitcast_convert_type(u, word)
+    shortfall = root + word.type(2**info.nmant - 1) - bits
+    doublings = lax.shift_right_arithmetic(shortfall, fraction_bits)
+    near_one = lax.bitcast_convert_type(bits + lax.shift_left(doublings, fraction_bits), u.dtype)
+    return near_one, doublings.astype(np.int32).astype(u.dtype)
+
+
+def _log1p_near_zero(t: Array) -> Array:
+    if t.dtype == np.float32:  # XLA would give a division a loop of its own
+        return t * polynomial(_LOG1P_NEAR_ZERO, t)
+    s = t / (t + 2)
+    return s * polynomial([2 / power for power in range(19, 0, -2)], s * s)
+
+
 def log_of_fraction(u: Array) -> Array:
     """log u for a normal float in (0, 1]. XLA on CPU spends more on the cases outside that."""
     if jax.default_backend() != "cpu":
         return jnp.log(u)
-    info, word = np.finfo(u.dtype), np.dtype(f"uint{8 * u.dtype.itemsize}")
-    fraction_bits, root = word.type(info.nmant), info.dtype.type(0.5**0.5).view(word)
-    bits = lax.bitcast_convert_type(u, word)
-    # Doubling u this often brings it between √½ and √2.
-    doublings = lax.shift_right_logical(root + word.type(2**info.nmant - 1) - bits, fraction_bits)
-    near_one = lax.bitcast_convert_type(bits + lax.shift_left(doublings, fraction_bits), u.dtype)
-    t, shift = near_one - 1, doublings.astype(np.int32).astype(u.dtype) * math.log(2)
-    if info.bits == 32:  # XLA would give a division a loop of its own
-        return t * polynomial(_LOG1P_NEAR_ZERO, t) - shift
-    s = t / (t + 2)
-    return s * polynomial([2 / power for power in range(19, 0, -2)], s * s) - shift
+    near_one, doublings = _near_one(u)
+    return _log1p_near_zero(near_one - 1) - doublings * math.log(2)
+
+
+def log(u: Array, less_one: Array | None = None) -> Array:
+    """As `jnp.log`, whose float64 form takes one number at a time. `less_one` may be u − 1 before
+    it was rounded."""
+    near_one, doublings = _near_one(u)
+    t = near_one - 1 if less_one is None else jnp.where(doublings == 0, less_one, near_one - 1)
+    at_the_ends = jnp.where(u == 0, -np.inf, jnp.where(u > 0, u, np.nan))
+    finite = _log1p_near_zero(t) - doublings * math.log(2)
+    return jnp.where((u > 0) & (u < np.inf), finite, at_the_ends)
+
+
+def log1p(t: Array) -> Array:
+    return log(1 + t, t)
 
 
 def cosine_and_sine(angle: Array) -> tuple[Array, Array]:
