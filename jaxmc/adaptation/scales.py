@@ -26,7 +26,7 @@ class ScaleMemory(NamedTuple):
     optimizer_state: PyTree
 
 
-def _spread(setting: ArrayLike, scale: Scale) -> Array:
+def spread(setting: ArrayLike, scale: Scale) -> Array:
     """A scale's target or limit may have its value's leading axes alone."""
     setting = jnp.asarray(setting, scale.value.dtype)
     return jnp.expand_dims(setting, range(setting.ndim, scale.value.ndim))
@@ -49,17 +49,17 @@ def update(
     seen = {name: pooled[name].count > 0 for name in scales}
     gradients = {}
     for name, scale in scales.items():
-        error = _spread(scale.target, scale) - pooled[name].total / pooled[name].count
+        error = spread(scale.target, scale) - pooled[name].total / pooled[name].count
         gradients[name] = jnp.where(seen[name], jnp.clip(error, -1, 1), 0)
     updates, optimizer_state = optimizer(memory.logs, gradients, memory.optimizer_state)
     logs, averages, values = {}, {}, {}
     for name, scale in scales.items():
         old = memory.logs[name]
         change = jnp.where(seen[name] & jnp.isfinite(updates[name]), updates[name], 0)
-        lowest = jnp.maximum(jnp.log(_spread(scale.floor, scale)), -_LOG_LIMIT)
-        highest = jnp.minimum(jnp.log(_spread(scale.ceiling, scale)), _LOG_LIMIT)
+        lowest = jnp.maximum(jnp.log(spread(scale.floor, scale)), -_LOG_LIMIT)
+        highest = jnp.minimum(jnp.log(spread(scale.ceiling, scale)), _LOG_LIMIT)
         if scale.early_ceiling is not None:
-            early = jnp.minimum(highest, jnp.log(_spread(scale.early_ceiling, scale)))
+            early = jnp.minimum(highest, jnp.log(spread(scale.early_ceiling, scale)))
             highest = jnp.where(schedule.is_early(), early, highest)
         logs[name] = jnp.clip(old + change + shifts.get(name, 0), lowest, highest).astype(old.dtype)
         weight = schedule.averaging_weight().astype(old.dtype)

@@ -122,6 +122,17 @@ def _averaged(tunable: Average, pooled: Mean, schedule: Schedule) -> Array:
     return jnp.where(jnp.isfinite(value), value, tunable.value)
 
 
+def _earned(shift: Array, scale: Any, signal: Mean) -> Array:
+    """How much of the longer step that a new metric offers is taken.
+
+    A metric always looks better on the moves that it was fitted to. With a window after every
+    step, those offers would outrun the optimizer, so steps that are failing get none.
+    """
+    share = signal.total / signal.count / scales.spread(scale.target, scale)
+    room = jnp.maximum(jnp.log(_STABLE_STEP / scale.value), 0)
+    return jnp.minimum(shift, room) * jnp.where(share > 0, jnp.minimum(share, 1), 0)
+
+
 def update(
     memory: Memory, own: Named, signals: Tree, optimizer: Function, pool: Pool, schedule: Schedule
 ) -> tuple[Memory, Named, Tuning]:
@@ -135,23 +146,24 @@ def update(
     )
     windows, own, shifts = dict(memory.windows), dict(own), {}
     values: Named = {}
+    pooled = {
+        name: _pooled(signals[name], pool, tunable.value)
+        for name, tunable in tunables.items()
+        if isinstance(signals[name], Mean)
+    }
     for name, tunable in _of_kind(tunables, Metric).items():
         scale_name = name[: name.rfind("/") + 1] + "scale"
         values[name], shifts[scale_name], windows[name], own[name] = metric.update(
             tunable, windows[name], own[name], signals[name], pool, schedule
         )
         if signals[name].gradient_change is not None and scale_name in tunables:
-            room = jnp.maximum(jnp.log(_STABLE_STEP / tunables[scale_name].value), 0)
-            shifts[scale_name] = jnp.minimum(shifts[scale_name], room)
+            shifts[scale_name] = _earned(
+                shifts[scale_name], tunables[scale_name], pooled[scale_name]
+            )
     for name, tunable in _of_kind(tunables, Archive | Normal).items():
         values[name], windows[name], own[name] = archive.update(
             tunable, windows[name], own[name], signals[name], pool, schedule
         )
-    pooled = {
-        name: _pooled(signals[name], pool, tunable.value)
-        for name, tunable in tunables.items()
-        if isinstance(signals[name], Mean)
-    }
     for name, tunable in _of_kind(tunables, Ladder).items():
         values[name], windows[name] = ladder.update(
             tunable.value, windows[name], pooled[name], pool.chains, schedule

@@ -161,7 +161,7 @@ def first_choice(model: Model, chains: int) -> Choice:
         evaluations = 1500 + 250 * size + 30 * size**2
         return Choice(differential_evolution, max(_FEWEST_ARCHIVE_WARMUP, evaluations // chains))
     if size > _LARGE:
-        return Choice(microcanonical, max(warmup, _FEWEST_WARMUP * 5 // 4), "low_rank")
+        return Choice(microcanonical, max(warmup, 2 * _FEWEST_WARMUP), "low_rank")
     if size > _SMALL:
         warmup = max(warmup * 5 // 4, dense_warmup(size, chains))
         return Choice(microcanonical, warmup, "dense", on_trial=True)
