@@ -10,6 +10,7 @@ from jaxmc.automatic.model import Model
 from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice
 from jaxmc.backend.pytree import one_chain
 from jaxmc.core import traits
+from jaxmc.core.kernel import Events
 from jaxmc.core.position import dimension
 from jaxmc.core.types import Key
 from jaxmc.diagnostics.screening import smallest_ess
@@ -67,21 +68,31 @@ _STEPS_IF_STRETCHED, _LEAST_STRETCH, _MOST_STRETCH = 4, 1.5, 3
 _MOST_STEPS_A_DRAW = 400
 
 
+def _power_of_two(count: int) -> int:
+    """The largest that is at most `count`."""
+    return 1 << (count.bit_length() - 1)
+
+
 def _has_many_scalars(result: Result) -> bool:
     return sum(np.prod(x.shape[2:]) for x in jax.tree.leaves(result.draws)) > _MANY_SCALARS
 
 
 def counted(result: Result, name: str) -> float:
     """The total of one kind of event over the chains and over the kernel's parts."""
-    parts = traits.walk(result._kernel, result.events)
-    return float(sum(np.sum(events.get(name, 0)) for _, _, events in parts))
+
+    def total(events: Events) -> float:
+        return float(np.sum(events.get(name, 0))) + sum(
+            map(total, events.get("parts", {}).values())
+        )
+
+    return total(result.events)
 
 
-def has_funnel(result: Result) -> bool | None:
+def has_funnel(result: Result, count: int | None = None) -> bool | None:
     """Whether the target's scale varies so much that one step size may miss a part of it.
 
     Chains that cannot enter a neck need not diverge or stall at its edge, and then they agree.
-    It is None where the log density cannot tell.
+    It is None where the log density cannot tell. Only the first `count` draws are read.
     """
     found = traits.for_restarts(result._kernel, result._chains.states)
     if found is None or (size := dimension(one_chain(found[1]))) < _FEWEST_IN_A_FUNNEL:
@@ -89,7 +100,8 @@ def has_funnel(result: Result) -> bool | None:
     # The gradient kernel's own log densities, which are in free coordinates.
     statistics = result.sample_stats
     own = max((name for name in statistics if name.endswith("energy")), key=len)
-    excess = np.var(statistics[own.removesuffix("energy") + "lp"], dtype=float) - size / 2
+    logdensities = np.asarray(statistics[own.removesuffix("energy") + "lp"])[:, :count]
+    excess = np.var(logdensities, dtype=float) - size / 2
     # Steps shorten as size^−¼, so in many dimensions the scale can fall further before they fail.
     scale = _FUNNEL_SCALE * max(1, 1 + np.log(size / _USUAL_FUNNEL) / 2)
     return bool(excess > max((_FUNNEL_VARIANCE - 1) * size / 2, (scale * size) ** 2))
@@ -124,6 +136,7 @@ class Monitor(Stopping):
             self.most_steps = max(self.most_steps, _MOST_STEPS_A_DRAW * target / chains)
         self.needed_steps = np.inf
         self._sizes: dict[tuple[int, bool], tuple[float, float]] = {}
+        self._funnels: dict[int, bool | None] = {}
         self.summary: Summary | None = None
 
     def next_look(self, draws: int) -> float:
@@ -194,11 +207,13 @@ class Monitor(Stopping):
         if self.choice.method is not multiscale_hmc or not is_short:
             return False
         # A first attempt has this kernel on suspicion, which its draws may not bear out.
-        return not self._is_first or has_funnel(result) is not False
+        if self._is_first and (count := _power_of_two(result._count)) not in self._funnels:
+            self._funnels[count] = has_funnel(result, count)
+        return not self._is_first or self._funnels[count] is not False
 
     def _is_far_from_done(self, result: Result) -> bool:
         """By the draws up to the last power of two, so that most looks cost nothing."""
-        count = 1 << (result._count.bit_length() - 1)
+        count = _power_of_two(result._count)
         if count == result._count or count < _FEWEST_STEPS:
             return False
         if self._needs_more_gradients(result):

@@ -11,7 +11,8 @@ from jax.tree_util import Partial
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan
 from jaxmc.automatic.model import Model, floats_in
 from jaxmc.automatic.modes import Modes
-from jaxmc.automatic.structure import is_centred
+from jaxmc.automatic.structure import is_centred, matrix_vector_terms
+from jaxmc.backend.batching import FEWEST_CHAINS_LAST
 from jaxmc.backend.compiling import foreign_cost, program
 from jaxmc.backend.machine import cores, on_cpu
 from jaxmc.core.function import evaluated
@@ -144,6 +145,9 @@ def count_chains(model: Model) -> int:
     else:
         lanes, batch, most = jax.device_count(), _ACCELERATOR_BATCH, _MOST_ON_ACCELERATOR
     each = 2 ** int(np.log2(np.clip(batch / _cost(model), 1, most)))
+    # A product with a few vectors takes little longer than reading the matrix does for one.
+    if 2 * matrix_vector_terms(model) > _cost(model):
+        each = max(each, min(FEWEST_CHAINS_LAST, most))
     # A dense metric's moves cost the same from more chains, whose warmup then has fewer steps.
     if _SMALL < floats_in(model) <= _LARGE:
         sharing = dense_warmup(floats_in(model), lanes) / _FEWEST_WARMUP

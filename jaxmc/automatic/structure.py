@@ -9,6 +9,7 @@ from jax.extend.core import Literal
 from jaxmc.automatic.model import Model
 from jaxmc.backend.batching import analysis
 from jaxmc.backend.compiling import jaxpr_of
+from jaxmc.backend.fingerprint import equations
 from jaxmc.core.function import evaluated
 
 Sources = frozenset[int]  # the arrays of the position that a value is computed from
@@ -50,3 +51,14 @@ def is_centred(model: Model) -> bool:
         below and _FEWEST_SCALED <= size <= sum(sizes[i] for i in above - below)
         for size, above, below in _quotients(jaxpr, sources)
     )
+
+
+def matrix_vector_terms(model: Model) -> int:
+    """How many terms its products of a matrix and a vector have, as in a regression."""
+    jaxpr, total = jaxpr_of(evaluated, model.logdensity, model.example), 0
+    for eqn, repeats in equations(jaxpr):
+        if eqn.primitive.name == "dot_general":
+            operands: list[Any] = [atom.aval for atom in eqn.invars]
+            vector, matrix = sorted(operands, key=lambda operand: operand.ndim)
+            total += repeats * matrix.size * ((vector.ndim, matrix.ndim) == (1, 2))
+    return total

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.diagnostics.layout import each_block, map_scalars
+from jaxmc.diagnostics.layout import THREADED_DRAWS, each_block, map_scalars
 from jaxmc.diagnostics.ranks import scores_of_rows
 from jaxmc.diagnostics.scalar import MIN_DRAWS, Scalar
 from jaxmc.diagnostics.spectrum import Chains
@@ -22,7 +22,7 @@ def describe(x: Any) -> dict[str, np.ndarray]:
     sizes and R-hat if no chain moved or there are under four draws; R-hat of a single chain.
     """
     x = np.asarray(x)
-    if x.shape[0] * x.shape[1] < SINGLE_PRECISION_DRAWS and x.size and x.shape[1] >= MIN_DRAWS:
+    if x.shape[0] * x.shape[1] < THREADED_DRAWS and x.size and x.shape[1] >= MIN_DRAWS:
         rows = np.concatenate(list(each_block(lambda _, draws: _describe_together(draws), x)))
         table = rows.T.reshape(len(COLUMNS), *x.shape[2:])
     else:

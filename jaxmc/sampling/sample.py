@@ -176,7 +176,8 @@ def sample_from(
 
     with checkpoint or contextlib.nullcontext():
         if checkpoint is None:
-            store = DrawsInMemory(draw_shapes(settings, states), settings.layout.chains, draws)
+            shapes = draw_shapes(settings, states)
+            store = DrawsInMemory(shapes, settings.layout.chains, draws, stopping.may_stop_early)
         else:
             now, store = checkpoint.resume(settings, now, draws, not stopping.may_stop_early)
         try:

@@ -1,6 +1,7 @@
 """Room for kept draws in the host's memory."""
 
 import math
+import mmap
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -12,6 +13,10 @@ from jaxmc.backend.memory import check_room
 from jaxmc.backend.pytree import PyTree, size_of
 
 _ALIGNMENT = 64  # JAX adopts an aligned NumPy array without copying it
+
+# NumPy asks for huge pages, and each chain's first draw makes the system clear a whole one. That
+# is a waste unless a chain has room for this many bytes, or is sure to fill what it has.
+_MANY_HUGE_PAGES = 2**24
 
 
 class Store(Protocol):
@@ -27,9 +32,12 @@ class Store(Protocol):
         """The same for a look at them, with no copy if they are in memory."""
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def _aligned(shape: tuple[int, ...], dtype: np.dtype, may_stop_early: bool) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    if may_stop_early and size < shape[0] * _MANY_HUGE_PAGES:
+        raw = np.frombuffer(mmap.mmap(-1, size + _ALIGNMENT, access=mmap.ACCESS_COPY), np.uint8)
+    else:
+        raw = np.empty(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
 
@@ -37,14 +45,16 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 class DrawsInMemory:
     """Arrays `(chains, draws, ...)`, filled block by block."""
 
-    def __init__(self, draw: PyTree, chains: int, draws: int) -> None:
+    def __init__(self, draw: PyTree, chains: int, draws: int, may_stop_early: bool = False) -> None:
         check_room(
             size_of(draw) * chains * draws,
             f"{draws:,} draws of {chains:,} chains",
             "Keep fewer with thin=, keep less with record=, use a streaming recorder such as "
             "record=jaxmc.Moments(), or stream them to disk with checkpoint=.",
         )
-        self.arrays = jax.tree.map(lambda x: _aligned((chains, draws, *x.shape), x.dtype), draw)
+        self.arrays = jax.tree.map(
+            lambda x: _aligned((chains, draws, *x.shape), x.dtype, may_stop_early), draw
+        )
 
     def write(self, start: int, stop: int, layout: Layout, blocks: Sequence[PyTree]) -> None:
         def copy(first: int, block: PyTree) -> None:

@@ -9,7 +9,7 @@ from jaxmc.core.clock import Clock
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.loops import loop_for
 from jaxmc.core.position import On, Position, take, to_vector
-from jaxmc.core.types import Key, LogDensity, StateT
+from jaxmc.core.types import KernelState, Key, LogDensity, StateT
 from jaxmc.kernels.gradient.base import (
     GradientKernel,
     GradientState,
@@ -34,6 +34,12 @@ class HamiltonianState(GradientState):
     origin: Array
     excursion: Excursion
     clock: Clock
+
+
+def recorded(state: StateT, origin: Array, excursion: Excursion, count: Array) -> StateT:
+    """The state with the record of a trajectory of `count` steps."""
+    clock = state.clock.tick()
+    return state.replace(leapfrogs=count, origin=origin, excursion=excursion, clock=clock)
 
 
 class Hamiltonian(GradientKernel[HamiltonianState]):
@@ -66,8 +72,24 @@ class Hamiltonian(GradientKernel[HamiltonianState]):
         multiple: Array | int = 1,
     ) -> tuple[PhaseT, StateT]:
         """The end of a trajectory of some `multiple` of steps, and the state with its record."""
+        count, at_rest = self.length(state, multiple), Excursion.none(start.point.x.dtype)
+        end, excursion = self.followed(key, dynamics, (start, at_rest), step_size, count)
+        return end, recorded(state, start.point.x, excursion, count)
+
+    def length(self, state: KernelState, multiple: Array | int = 1) -> Array:
+        """The leapfrog steps of the next trajectory."""
         mean, most = self.leapfrogs / multiple, self.max_leapfrogs // multiple
-        count, origin = multiple * jittered(mean, most, state.clock), start.point.x
+        return multiple * jittered(mean, most, state.clock)
+
+    def followed(
+        self,
+        key: Key,
+        dynamics: Integrator[PhaseT],
+        start: tuple[PhaseT, Excursion],
+        step_size: Array,
+        count: Array,
+    ) -> tuple[PhaseT, Excursion]:
+        """A trajectory `count` steps further on."""
 
         def advance(index: Array, carry: tuple[PhaseT, Excursion]) -> tuple[PhaseT, Excursion]:
             before, excursion = carry
@@ -77,10 +99,7 @@ class Hamiltonian(GradientKernel[HamiltonianState]):
                 excursion = together(excursion.after(self.axis, momenta, step_size))
             return after, excursion
 
-        end, excursion = loop_for(count, advance, (start, Excursion.none(origin.dtype)), key)
-        return end, state.replace(
-            leapfrogs=count, origin=origin, excursion=excursion, clock=state.clock.tick()
-        )
+        return loop_for(count, advance, start, key)
 
     def start(self, position: Position) -> HamiltonianState:
         state = super().start(position)

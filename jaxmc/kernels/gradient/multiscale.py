@@ -21,19 +21,21 @@ from jax.typing import ArrayLike
 from jaxmc.backend.pytree import select
 from jaxmc.core.accept import Decision, accept
 from jaxmc.core.kernel import Kernel, Tree
+from jaxmc.core.loops import loop_for
 from jaxmc.core.position import On, take, to_vector
 from jaxmc.core.tunables import Average, Mean, Move
 from jaxmc.core.types import Key, LogDensity, PerCoordinate, Position
 from jaxmc.kernels.gradient.base import current_point, draw_momentum, gradient_settings, moved_to
 from jaxmc.kernels.gradient.dynamics import (
     Dynamics,
+    PhasePoint,
     Point,
     kinetic_after,
     kinetic_energy,
     log_weight,
 )
-from jaxmc.kernels.gradient.hmc import Hamiltonian, HamiltonianState
-from jaxmc.kernels.gradient.length import length_settings
+from jaxmc.kernels.gradient.hmc import Hamiltonian, HamiltonianState, recorded
+from jaxmc.kernels.gradient.length import Excursion, length_settings
 
 # exp(u) has a Weibull law of this shape. A narrower law rejects moves to another depth.
 _SHAPE = 1.5
@@ -85,9 +87,10 @@ def log_frequency(dynamics: Dynamics, point: Point, exponents: Array) -> Array:
     # At a mode the gradient misses the stiff directions, and a chain could never leave it.
     signs = np.sign(np.cos(np.arange(len(force)) ** 2)).astype(force.dtype)
     direction = jnp.where(strength > 0, force / strength, 0) + _OFF_GRADIENT * signs
-    step = direction * (_PROBE / (jnp.linalg.norm(direction) * jnp.maximum(strength, 1)))
+    distance = _PROBE / jnp.maximum(strength, 1)
+    step = direction * (distance / jnp.linalg.norm(direction))
     change = dynamics.evaluate(point.x + factor.apply(step)).gradient - point.gradient
-    frequency = jnp.sqrt(_length(factor.whiten_gradient(change)) / _length(step))
+    frequency = jnp.sqrt(_length(factor.whiten_gradient(change)) / distance)
     # A steep slope with no curvature is no reason for long steps.
     least = jnp.clip(jnp.nan_to_num(strength) / 2, 1, _WIDEST)
     frequency = jnp.where(jnp.isfinite(frequency), jnp.maximum(frequency, least), _WIDEST)
@@ -108,6 +111,15 @@ class LocalScale(NamedTuple):
     log_weight: Array
 
 
+class _Trajectory(NamedTuple):
+    """As far as it has gone, with the log frequency at its start and where it was last probed."""
+
+    end: PhasePoint
+    excursion: Excursion
+    before: Array
+    latest: Array
+
+
 class MultiscaleState(HamiltonianState):
     local: LocalScale
 
@@ -125,14 +137,22 @@ class MultiscaleHamiltonian(Hamiltonian):
         dynamics, here = self.dynamics(state.position), current_point(state, self.on)
         noise, step_size, shortened = draw_momentum(key, here.x, self.scale, spare=2)
         momentum, exponential = noise[:-2], (noise[-2] ** 2 + noise[-1] ** 2) / 2
-        exponents = self.exponents(here.x)
+        exponents, count = self.exponents(here.x), self.length(state)
+        drawn, zero = jnp.log(exponential) / _SHAPE, jnp.zeros_like(exponential)
 
-        before = log_frequency(dynamics, here, exponents)
-        log_scale = jnp.log(exponential) / _SHAPE - before
-        local = _rescaled(dynamics, jnp.exp(exponents * log_scale))
-        start = local.at(here, momentum)
-        end, state = self.integrate(key, state, local, start, step_size)
-        after = log_frequency(dynamics, end.point, exponents)
+        def probe_and_follow(index: Array, carry: _Trajectory) -> _Trajectory:
+            latest = log_frequency(dynamics, carry.end.point, exponents)
+            before = jnp.where(index == 0, latest, carry.before)
+            local = _rescaled(dynamics, jnp.exp(exponents * (drawn - before)))
+            z, steps = local.at(carry.end.point, carry.end.momentum), count * (index == 0)
+            z, excursion = self.followed(key, local, (z, carry.excursion), step_size, steps)
+            return _Trajectory(z._replace(force=None), excursion, before, latest)
+
+        # The second round only probes the end. As a loop, the two share their compiled code.
+        start = PhasePoint(here, momentum, None)
+        at_start = _Trajectory(start, Excursion.none(zero.dtype), zero, zero)
+        end, excursion, before, after = loop_for(_TWO_PROBES, probe_and_follow, at_start, key)
+        state, log_scale = recorded(state, here.x, excursion, count), drawn - before
 
         correction = kinetic_energy(momentum) - kinetic_energy(end.momentum)
         correction += self.scale_correction(log_scale, before, after)
