@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -59,6 +60,13 @@ def float64():
     with and without this fixture: make shared constants float32, or copy them."""
     with enable_x64(True):
         yield
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    """Each float width in turn, as JAX's default."""
+    with enable_x64(request.param == np.float64):
+        yield request.param
 
 
 @pytest.fixture

@@ -83,9 +83,9 @@ def _logaddexp(x: Array, y: Array) -> Array:
 @_logaddexp.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
-    ratio = lax.exp(-lax.abs(x - y))  # of the smaller term to the larger, which serves both
-    of_x, of_y = (jnp.where(x > y, *pair) / (1 + ratio) for pair in ((1, ratio), (ratio, 1)))
-    return _logaddexp(x, y), of_x * dx + of_y * dy
+    ratio = lax.exp(jnp.where(x > y, y - x, x - y))  # of the smaller term to the larger
+    of_x, of_y = jnp.where(x > y, 1, ratio), jnp.where(x > y, ratio, 1)
+    return _logaddexp(x, y), of_x / (1 + ratio) * dx + of_y / (1 + ratio) * dy
 
 
 @jax.custom_jvp

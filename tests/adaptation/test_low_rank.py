@@ -7,12 +7,13 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxmc
-from jaxmc.adaptation import low_rank
+from jaxmc.adaptation import low_rank, tuner
+from jaxmc.adaptation.optimizer import as_optimizer
 from jaxmc.adaptation.pool import PlainPool
 from jaxmc.adaptation.schedule import Schedule
 from jaxmc.constraints import positive
 from jaxmc.core.factors import LowRank
-from jaxmc.core.tunables import Move
+from jaxmc.core.tunables import Mean, Move
 from tests.statistics import assert_mean
 
 KEY = jax.random.key(0)
@@ -79,6 +80,25 @@ def test_many_chains_that_drift_together_teach_what_their_own_moves_show():
 
 
 @pytest.mark.slow
+def test_a_narrower_metric_lengthens_only_steps_that_are_accepted():
+    """With 16 chains every step refits the metric, whose promises would outrun the optimizer."""
+    kernel, optimizer = low_rank_hmc(lambda x: -50 * x @ x, 0.1, leapfrogs=1), as_optimizer(None)
+    moves = np.float32(np.random.default_rng(0).normal(size=(40, 16)))
+    memory, own = tuner.start(kernel, kernel.init(moves[:, 0]), optimizer)
+    own = jax.tree.map(lambda x: np.zeros((*x.shape, 16), x.dtype), own)
+
+    @jax.jit
+    def step_size(acceptance):
+        accepted = Mean(jnp.full(16, acceptance), jnp.ones(16))
+        signals = {"scale": accepted, "factor": Move(moves, -100 * moves)}
+        schedule = Schedule(*np.int32([0, 99]))
+        learned = tuner.update(memory, own, signals, optimizer, PlainPool(16), schedule)[0]
+        return learned.values["scale"]
+
+    assert step_size(0.0) < 0.1
+    assert step_size(0.8) > 0.3
+
+
 def test_time_and_memory_are_linear_in_the_dimension():
     size = 100_000
     kernel = low_rank_hmc(Partial(_normal, spiked(size)), max_leapfrogs=4)

@@ -466,3 +466,12 @@ def test_a_costly_model_gets_the_chains_that_teach_its_dense_metric(monkeypatch)
             for n in (30, 90, 300)
         ]
         assert list(map(strategy.count_chains, models)) == [4, 16, 4]
+
+
+def test_a_regression_gets_enough_chains_to_share_each_pass_over_its_matrix(monkeypatch):
+    rows = np.ones((10**4, 20), np.float32)
+    monkeypatch.setattr(strategy, "cores", lambda: 2)
+    densities = (lambda x: -jnp.sum((rows @ x) ** 2), lambda x: -jnp.sum((rows - x) ** 2))
+    with one_call():
+        counts = [strategy.count_chains(as_model(each, np.zeros(20), None)) for each in densities]
+    assert counts == [16, 4]

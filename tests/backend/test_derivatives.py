@@ -127,3 +127,19 @@ def with_no_rule(x):
 def test_a_density_with_no_gradient_is_told_from_one_that_has_it(function, expected):
     position = {"x": jnp.float32(1), "count": jnp.int32(2)}
     assert is_differentiable(lambda p: p["count"] * function(p["x"]), position) == expected
+
+
+@pytest.mark.parametrize("scale", [0.7, 1e-120, 1e120])
+def test_residuals_over_a_scale_are_multiplied_by_its_reciprocal(scale, float64):
+    def logdensity(x):
+        return -jnp.sum(((scale * DATA.astype(float) - x[0]) / x[1]) ** 2)
+
+    def both(x, is_end):
+        return value_and_gradient(logdensity, x, is_end)
+
+    x = scale * jnp.array([0.3, 2.0])
+    for found, exact in zip(jax.jit(both)(x, True), jax.value_and_grad(logdensity)(x), strict=True):
+        np.testing.assert_allclose(found, exact, rtol=1e-12)
+    program = jax.make_jaxpr(both)(x, jnp.asarray(True))
+    divisions = [eqn for eqn, _ in equations(program) if eqn.primitive.name == "div"]
+    assert all(eqn.outvars[0].aval.size < DATA.size for eqn in divisions)
