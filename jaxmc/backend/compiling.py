@@ -26,6 +26,7 @@ from jaxmc.backend.evaluation import evaluate, read
 from jaxmc.backend.fingerprint import Fingerprint, digest, equations, fingerprint, results_of
 from jaxmc.backend.function import Function, dict_orders, hold, is_foreign, tracing_settings
 from jaxmc.backend.host import HostFunction, host_functions, watching
+from jaxmc.backend.lapack import with_batches_in_pieces
 from jaxmc.backend.lifting import KEPT_PROGRAMS, Lifted, lift, lift_builder
 from jaxmc.backend.machine import on_cpu, with_room_for_frames
 from jaxmc.backend.options import Effort, cpu_options
@@ -238,7 +239,8 @@ class Executable:
 
     @functools.cached_property
     def jitted(self) -> Any:
-        how, jaxpr, options = self.how, self.jaxpr, None
+        how, options = self.how, None
+        jaxpr = with_batches_in_pieces(self.jaxpr) if how.on_cpu else self.jaxpr
         if how.on_cpu and not how.is_nested:
             plain = with_quicker_forms(jaxpr) if how.effort == "least" else jaxpr
             jaxpr = with_small_loops_marked(plain)

@@ -27,9 +27,10 @@ def with_inner(eqn: JaxprEqn, rewrite: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
     """The equation with each jaxpr among its parameters rewritten; itself, if none changed."""
 
     def rewritten(value: Any) -> Any:
-        if type(value) is tuple:
+        if isinstance(value, tuple):
             items = tuple(map(rewritten, value))
-            return value if all(map(operator.is_, items, value)) else items
+            make = getattr(value, "_make", tuple)  # a linear solve has a named tuple of them
+            return value if all(map(operator.is_, items, value)) else make(items)
         if isinstance(value, Jaxpr):
             return rewrite(value)
         if isinstance(value, ClosedJaxpr) and (inner := rewrite(value.jaxpr)) is not value.jaxpr:
@@ -44,3 +45,15 @@ def as_call(eqn: JaxprEqn, jitted: Callable[..., Any]) -> JaxprEqn:
     """An equation that gives the same variables their values by calling a `jitted` function."""
     (call,) = jax.make_jaxpr(jitted)(*(atom.aval for atom in eqn.invars)).eqns
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+
+def with_replacements(jaxpr: Jaxpr, replacement: Callable[[JaxprEqn], Any]) -> Jaxpr:
+    """With a call in place of each equation, at any depth, that has a jitted `replacement`."""
+
+    def replaced(eqn: JaxprEqn) -> JaxprEqn:
+        if function := replacement(eqn):
+            return as_call(eqn, function)
+        return with_inner(eqn, lambda inner: with_replacements(inner, replacement))
+
+    eqns = list(map(replaced, jaxpr.eqns))
+    return jaxpr if all(map(operator.is_, eqns, jaxpr.eqns)) else jaxpr.replace(eqns=eqns)

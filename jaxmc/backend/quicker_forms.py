@@ -1,7 +1,6 @@
 """Replace operations by equal ones that XLA's light code generator for a CPU runs faster."""
 
 import math
-import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,7 +13,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxmc.backend.batching import FEWEST_CHAINS_LAST
 from jaxmc.backend.batching.rules import name_of
-from jaxmc.backend.evaluation import as_call, with_inner
+from jaxmc.backend.evaluation import with_replacements
 from jaxmc.random import series
 
 # An operation on fewer numbers does not repay the longer compilation of its replacement.
@@ -83,10 +82,4 @@ def _quicker(eqn: JaxprEqn) -> Callable[..., Array] | None:
 
 def with_quicker_forms(jaxpr: Jaxpr) -> Jaxpr:
     """A jaxpr that computes the same up to rounding."""
-
-    def replaced(eqn: JaxprEqn) -> JaxprEqn:
-        function = _quicker(eqn)
-        return as_call(eqn, function) if function else with_inner(eqn, with_quicker_forms)
-
-    eqns = list(map(replaced, jaxpr.eqns))
-    return jaxpr if all(map(operator.is_, eqns, jaxpr.eqns)) else jaxpr.replace(eqns=eqns)
+    return with_replacements(jaxpr, _quicker)
