@@ -146,7 +146,8 @@ def count_chains(model: Model) -> int:
         lanes, batch, most = jax.device_count(), _ACCELERATOR_BATCH, _MOST_ON_ACCELERATOR
     each = 2 ** int(np.log2(np.clip(batch / _cost(model), 1, most)))
     # A product with a few vectors takes little longer than reading the matrix does for one.
-    if 2 * matrix_vector_terms(model) > _cost(model):
+    # With a low-rank metric, though, more chains do not shorten the warmup.
+    if floats_in(model) <= _LARGE and 2 * matrix_vector_terms(model) > _cost(model):
         each = max(each, min(FEWEST_CHAINS_LAST, most))
     # A dense metric's moves cost the same from more chains, whose warmup then has fewer steps.
     if _SMALL < floats_in(model) <= _LARGE:
