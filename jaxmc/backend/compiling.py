@@ -39,6 +39,9 @@ from jaxmc.backend.versions import enable_x64
 # What NumPy may take in place of compiling an equation: about a fifth of what XLA would.
 _SECONDS_AN_EQUATION = 2e-4
 
+# A thread that compiles needs the interpreter's lock for this long, or waits ten times as long.
+_SECONDS_TO_REACH_XLA = 3e-3
+
 # XLA gains by seeing the values of small constants, such as masks and counters.
 _LARGEST_EMBEDDED = 16
 
@@ -333,6 +336,7 @@ class Program(NamedTuple):
             compiling = threading.Thread(target=in_this_context(work), name="jaxmc-compile")
             compiling.start()
             self.executable.compiling = compiling
+            compiling.join(_SECONDS_TO_REACH_XLA)
 
 
 def in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
