@@ -12,6 +12,7 @@ from jaxmc.adaptation import archive, ladder, metric, scales
 from jaxmc.adaptation.pool import Pool
 from jaxmc.adaptation.schedule import Schedule
 from jaxmc.backend.pytree import PyTree
+from jaxmc.core.factors import LowRank
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.tunables import (
@@ -122,15 +123,14 @@ def _averaged(tunable: Average, pooled: Mean, schedule: Schedule) -> Array:
     return jnp.where(jnp.isfinite(value), value, tunable.value)
 
 
-def _earned(shift: Array, scale: Any, signal: Mean) -> Array:
-    """How much of the longer step that a new metric offers is taken.
+def _earned(scale: Any, signal: Mean) -> Array:
+    """The share that is taken of the longer step which a new low-rank metric offers.
 
-    A metric always looks better on the moves that it was fitted to. With a window after every
-    step, those offers would outrun the optimizer, so steps that are failing get none.
+    It always looks better on the few moves that it was fitted to. With a window after every step,
+    those offers would outrun the optimizer, so steps that are failing get none.
     """
     share = signal.total / signal.count / scales.spread(scale.target, scale)
-    room = jnp.maximum(jnp.log(_STABLE_STEP / scale.value), 0)
-    return jnp.minimum(shift, room) * jnp.where(share > 0, jnp.minimum(share, 1), 0)
+    return jnp.where(share > 0, jnp.minimum(share, 1), 0)
 
 
 def update(
@@ -157,9 +157,10 @@ def update(
             tunable, windows[name], own[name], signals[name], pool, schedule
         )
         if signals[name].gradient_change is not None and scale_name in tunables:
-            shifts[scale_name] = _earned(
-                shifts[scale_name], tunables[scale_name], pooled[scale_name]
-            )
+            room = jnp.maximum(jnp.log(_STABLE_STEP / tunables[scale_name].value), 0)
+            shifts[scale_name] = jnp.minimum(shifts[scale_name], room)
+            if isinstance(tunable.value, LowRank):
+                shifts[scale_name] *= _earned(tunables[scale_name], pooled[scale_name])
     for name, tunable in _of_kind(tunables, Archive | Normal).items():
         values[name], windows[name], own[name] = archive.update(
             tunable, windows[name], own[name], signals[name], pool, schedule

@@ -81,9 +81,8 @@ def counted(result: Result, name: str) -> float:
     """The total of one kind of event over the chains and over the kernel's parts."""
 
     def total(events: Events) -> float:
-        return float(np.sum(events.get(name, 0))) + sum(
-            map(total, events.get("parts", {}).values())
-        )
+        parts = events.get("parts", {}).values()
+        return float(np.sum(events.get(name, 0))) + sum(map(total, parts))
 
     return total(result.events)
 
