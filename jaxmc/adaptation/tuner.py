@@ -159,6 +159,7 @@ def update(
         if signals[name].gradient_change is not None and scale_name in tunables:
             room = jnp.maximum(jnp.log(_STABLE_STEP / tunables[scale_name].value), 0)
             shifts[scale_name] = jnp.minimum(shifts[scale_name], room)
+            # Other metrics take it all, so that their saved warmups resume with the same draws.
             if isinstance(tunable.value, LowRank):
                 shifts[scale_name] *= _earned(tunables[scale_name], pooled[scale_name])
     for name, tunable in _of_kind(tunables, Archive | Normal).items():

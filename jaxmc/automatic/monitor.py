@@ -80,6 +80,7 @@ def _has_many_scalars(result: Result) -> bool:
 def counted(result: Result, name: str) -> float:
     """The total of one kind of event over the chains and over the kernel's parts."""
 
+    # Not by `traits.walk`, which would rebuild the kernel's inner parts at every look.
     def total(events: Events) -> float:
         parts = events.get("parts", {}).values()
         return float(np.sum(events.get(name, 0))) + sum(map(total, parts))
@@ -205,10 +206,12 @@ class Monitor(Stopping):
         is_short = counted(result, "leapfrogs") < _GRADIENTS_IN_A_FUNNEL * self.target
         if self.choice.method is not multiscale_hmc or not is_short:
             return False
+        if not self._is_first:
+            return True
         # A first attempt has this kernel on suspicion, which its draws may not bear out.
-        if self._is_first and (count := _power_of_two(result._count)) not in self._funnels:
+        if (count := _power_of_two(result._count)) not in self._funnels:
             self._funnels[count] = has_funnel(result, count)
-        return not self._is_first or self._funnels[count] is not False
+        return self._funnels[count] is not False
 
     def _is_far_from_done(self, result: Result) -> bool:
         """By the draws up to the last power of two, so that most looks cost nothing."""
