@@ -1,5 +1,8 @@
 """Sets that an entry is confined to, for `jaxmc.constrained` and `jaxmc.auto_kernel`.
 
+`circular` is for angles in radians, from −π to π, whose two ends are one point. `integer` says that
+an entry which starts at integers is meant to stay on them.
+
 `ordered` and `simplex` apply to the last axis, and the matrices to the last two. A density on a
 simplex is over its first n − 1 elements, and one on a matrix over its lower triangle, without the
 diagonal if that is fixed, as in the Dirichlet, Wishart and LKJ formulas.
@@ -10,11 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.pytree import Node, is_traced
+from jaxmc.backend.pytree import Node, is_traced, static
 from jaxmc.core.checks import check_values
 from jaxmc.core.types import Numbers
 
-__all__ = ["correlation", "covariance", "interval", "ordered", "positive", "simplex"]
+__all__ = [
+    "circular",
+    "correlation",
+    "covariance",
+    "integer",
+    "interval",
+    "ordered",
+    "positive",
+    "simplex",
+]
 
 _ROUNDING = 1e-4  # how far a user's sum may be from 1, or a matrix from symmetric
 
@@ -94,6 +106,41 @@ class Positive(Interval):
     @property
     def description(self) -> str:
         return "positive"
+
+
+class Integer(Interval):
+    @property
+    def description(self) -> str:
+        return "an integer"
+
+    def unconstrain(self, value: Array) -> Array:
+        raise ValueError("it is declared an integer, so start it at one, such as 1 for 1.0")
+
+
+class Circular(Constraint):
+    """Angles from `low` to `high`, which is one turn further. A free number is the angle itself.
+
+    If it `is_unrolled`, any real number stands for its angle, so that a chain can go round. The
+    free density then repeats for ever, which only a shift-invariant kernel can sample.
+    """
+
+    low: float = static(default=-np.pi)
+    high: float = static(default=np.pi)
+    is_unrolled: bool = static(default=False)
+
+    description = "an angle"  # type: ignore[assignment]
+
+    def constrain(self, free: Array) -> tuple[Array, Array]:
+        value = self.unconstrain(free)
+        return value, jnp.where(self.is_unrolled | jnp.all(value == free), 0, -jnp.inf).astype(
+            free.dtype
+        )
+
+    def unconstrain(self, value: Array) -> Array:
+        turned = self.low + jnp.remainder(value - self.low, self.high - self.low)
+        return jnp.where(
+            (value >= self.low) & (value <= self.high), value, jnp.minimum(turned, self.high)
+        )
 
 
 class Ordered(Constraint):
@@ -202,6 +249,14 @@ class Correlation(Covariance):
         return super().contains(value) & unit.all()
 
 
+def full_turn(low: Numbers, high: Numbers) -> Circular | None:
+    """The circle, if an interval with these ends is one turn long."""
+    if low is None or high is None or np.size(np.unique(low)) != 1:
+        return None
+    is_turn = np.allclose(np.subtract(high, low), 2 * np.pi, rtol=1e-6, atol=0)
+    return Circular(low=float(np.ravel(low)[0]), high=float(np.max(high))) if is_turn else None
+
+
 def interval(low: Numbers = None, high: Numbers = None) -> Constraint:
     """The open interval from `low` to `high`, for each number of an entry.
 
@@ -236,6 +291,8 @@ def interval(low: Numbers = None, high: Numbers = None) -> Constraint:
 
 
 positive = Positive(low=0.0, high=None)
+integer = Integer(low=None, high=None)
+circular = Circular()
 ordered = Ordered()
 simplex = Simplex()
 covariance = Covariance()

@@ -26,7 +26,6 @@ SLICE = [
     "jaxmc/sampling",
     "tests/adaptation/test_warmup.py::test_any_optimizer_reaches_a_settable_target",
     "tests/backend/test_batching.py::test_random_programs",
-    "tests/backend/test_quicker_forms.py",
     "tests/backend/test_reuse.py::test_every_other_route_follows_the_data",
     "tests/core/test_protocol.py",
     "tests/diagnostics/test_table.py",

@@ -42,3 +42,22 @@ def assert_counts(draws, probabilities):
     possible = probabilities > 0
     p_value = stats.chisquare(counts[possible], counts.sum() * probabilities[possible]).pvalue
     assert p_value > 2 * stats.norm.sf(LIMIT)
+
+
+def said(result):
+    """A result's summary as one line."""
+    return " ".join(str(result.summary()).split())
+
+
+def assert_estimates(result, **exact):
+    """The run is trusted, and these means are right."""
+    assert result.summary().trustworthy, said(result)
+    for name, mean in exact.items():
+        row = result.summary()[name]
+        assert np.all(np.abs(row.mean - np.asarray(mean, float)) < LIMIT * row.mcse), said(result)
+
+
+def assert_evidence(result, exact):
+    value, error = result.log_evidence()
+    assert result.summary().trustworthy, said(result)
+    assert abs(value - exact) < LIMIT * error, f"{result.log_evidence()} against {exact}"

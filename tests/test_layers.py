@@ -14,6 +14,7 @@ LAYERS = [
     {"diagnostics", "finite", "montecarlo", "constraints", "groups"},
     {"kernels", "loops", "tunables"},
     {"adaptation"},
+    {"probes"},
     {"results"},
     {"sampling"},
     {"bounds", "perfect", "lattice", "jumps", "particles"},

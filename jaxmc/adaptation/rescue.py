@@ -1,8 +1,9 @@
-"""Restart chains that warmup finds stranded far below the rest, and count them.
+"""Pick out the chains that seem stranded far below the rest, from what a step has cached.
 
 All chains share one step size and one metric. A chain that fell into a poor local mode, or far into
 a tail, may never leave it, and among thousands of dispersed starts some always do. A chain
 that may be in a mode with real mass is left where it is, so that the summary reports it.
+A gradient gives no sure bound on that mass, so `probes.basins` must confirm each choice made here.
 """
 
 import jax

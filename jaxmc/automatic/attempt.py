@@ -13,11 +13,10 @@ from jaxmc.automatic.model import Model, noncentred, spread_out
 from jaxmc.automatic.strategy import Choice, Rescaling, count_chains, first_choice
 from jaxmc.backend.compiling import called_once
 from jaxmc.backend.layout import Layout
-from jaxmc.backend.options import effort_for
+from jaxmc.backend.pytree import rows
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.tunables import values_of
 from jaxmc.core.types import KernelState, Key, Position
-from jaxmc.particles.population import rows
 from jaxmc.results.result import Result
 from jaxmc.sampling.driver import compile_ahead
 from jaxmc.sampling.initialise import PerChain, check_room_for_states, first_states
@@ -55,7 +54,6 @@ def _settings(key: Key, model: Model, choice: Choice, kernel: Kernel, layout: La
         optimizer=as_optimizer(None),
         warmup=0 if choice.rescaling else choice.warmup,
         short_warmup=_SHORT_WARMUP,
-        effort=effort_for(layout.chains),
     )
     if settings.warmup:
         compile_ahead(settings, model.example)
@@ -63,7 +61,7 @@ def _settings(key: Key, model: Model, choice: Choice, kernel: Kernel, layout: La
 
 
 def _from_start(key: Key, model: Model, kernel: Kernel, chains: int) -> KernelState:
-    return first_states(key, kernel, spread_out(key, model, chains), chains)
+    return first_states(key, kernel, spread_out(model, chains), chains, redraws=True)
 
 
 def _first(request: Request, model: Model) -> Attempt:
@@ -81,7 +79,7 @@ def _first(request: Request, model: Model) -> Attempt:
 def first_attempt(request: Request, model: Model, may_noncentre: bool) -> Attempt:
     """A hierarchical model starts non-centred, from where any centring shares its programs."""
     if may_noncentre and model.target:
-        with contextlib.suppress(ValueError):  # the model's own sites make the better message
+        with contextlib.suppress(ValueError):  # it recurs below, about the model's own sites
             if other := noncentred(model.target):
                 return _first(request, other)
     return _first(request, model)
@@ -133,13 +131,18 @@ def following_attempt(
         values = _tuned_values(result._kernel, positions)
         kernel = kernel.tuned(_rescaled(values, choice.rescaling) if choice.rescaling else values)
     settings = _settings(new_key, model, choice, kernel, last.settings.layout)
+    if choice.starts is not None:
+        fresh = rows(
+            choice.starts, np.resize(np.arange(len(jax.tree.leaves(choice.starts)[0])), chains)
+        )
+        positions = _moved(positions, np.arange(chains) % 4 == 0, fresh)
     if choice.modes:
         fresh = None if goes_on else _from_start(new_key, model, kernel, chains).position
         positions = _moved(positions, choice.modes.minor, fresh)
 
     if choice.rescaling:
         states = result._chains.states
-    elif goes_on or choice.modes:
+    elif goes_on or choice.modes or choice.starts is not None:
         states = first_states(key, kernel, PerChain(positions, ()), chains)
     else:
         states = _from_start(key, model, kernel, chains)

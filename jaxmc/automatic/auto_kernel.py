@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxmc.automatic.integers import check_integers
 from jaxmc.backend.pytree import is_float
 from jaxmc.constraints import Constraint
 from jaxmc.core.checks import describe
@@ -177,7 +178,8 @@ def auto_kernel(
         position: an example, for its shapes and types. With integers among several arrays, it
             must be a dict, a NamedTuple or a dataclass.
         constraints: as for `jaxmc.constrained`. An integer entry may have an `interval`, which
-            includes both ends.
+            includes both ends, or be declared `integer`. It needs one of them if the density is
+            defined between integers, since `0` may have been written for `0.0`.
         gradient: `jaxmc.hmc` for many chains, `jaxmc.nuts` for a few, or any other function that
             makes a kernel from a log density.
         quiet: print nothing.
@@ -193,6 +195,7 @@ def auto_kernel(
     m: discrete_gibbs over 9 values
     """
     logdensity = as_function("logdensity", logdensity)
+    check_integers(logdensity, position, constraints)
     blocks = plan(logdensity, position, constraints, gradient)
     if not quiet:
         show(blocks)

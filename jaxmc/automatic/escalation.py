@@ -137,7 +137,8 @@ def _other_coordinates(model: Model, result: Result) -> Model | None:
 def _is_hopeless(history: Sequence[Outcome]) -> bool:
     waited = history[-1].choice.patient and history[-1].reason == "slow"
     unchanged = len(history) > 1 and all(outcome.has_only_concerns for outcome in history[-2:])
-    return len(history) == MOST_ATTEMPTS or explodes(history) or waited or unchanged
+    is_frozen = "untried" in history[-1].faults  # no warmup gives an integer a move that it lacks
+    return is_frozen or len(history) >= MOST_ATTEMPTS or explodes(history) or waited or unchanged
 
 
 def _for_groups(same: Choice, modes: Modes | None, history: Sequence[Outcome]) -> Choice | None:
@@ -201,6 +202,7 @@ def next_attempt(
         from_start=False,
         rescaling=None,
         modes=None,
+        starts=None,
         strict=last.choice.strict and not is_last,
         patient=is_last or has_stopped_improving(history),
     )

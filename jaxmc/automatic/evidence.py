@@ -9,17 +9,19 @@ import jax
 import numpy as np
 
 from jaxmc.automatic.model import Target
-from jaxmc.backend.compiling import one_call, under_trace
-from jaxmc.backend.pytree import PyTree
+from jaxmc.backend import precision
+from jaxmc.backend.calls import one_call
+from jaxmc.backend.pytree import PyTree, rows, under_trace
+from jaxmc.core.checks import one_positive
 from jaxmc.core.estimate import Estimate
-from jaxmc.core.function import as_function, optional_function
+from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.types import Key, LogDensity, Position
-from jaxmc.kernels.space import Constraints
+from jaxmc.kernels.space import Constraints, FreeDensity
 from jaxmc.particles import bridge, nested, search, tempered
 from jaxmc.particles import mixture as mixtures
 from jaxmc.particles.mixture import Mixture
 from jaxmc.particles.model import FlatModel
-from jaxmc.particles.population import effective_size, joined, resample, rows
+from jaxmc.particles.population import effective_size, joined, resample
 from jaxmc.particles.reference import check_reference
 from jaxmc.particles.result import faults_of, recorded, result_of, sizes_between_runs
 from jaxmc.particles.search import Search
@@ -28,7 +30,6 @@ from jaxmc.particles.tempered import Tempered
 from jaxmc.random.bits import check_key
 from jaxmc.results.result import Result
 from jaxmc.sampling.sample import warn
-from jaxmc.sampling.stopping import one_positive
 
 _RUNS = 16
 _LEAST_ESS = 1000
@@ -47,10 +48,14 @@ _ADVICE = (
 class _Exploration(NamedTuple):
     """`draws` of the prior were screened for the `search`."""
 
-    estimate: Estimate
+    run: nested.Nested
     live: int
     draws: int
     search: Search
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.run.log_evidence()
 
 
 def _explore(stages: Stages, model: FlatModel, guesses: np.ndarray, attempt: int) -> _Exploration:
@@ -76,7 +81,7 @@ def _explore(stages: Stages, model: FlatModel, guesses: np.ndarray, attempt: int
     advance_search = partial(search.advance, model, rows(run.dead, picked), given, draws)
     start = Search(mixture=mixture)
     end = stages.run(f"search for modes{again}", advance_search, start, least=0)
-    return _Exploration(estimate, live, draws, end)
+    return _Exploration(run, live, draws, end)
 
 
 def _shortfall(runs: Tempered, target_error: float) -> float:
@@ -88,8 +93,9 @@ def _shortfall(runs: Tempered, target_error: float) -> float:
 
 def _weigh(
     stages: Stages, model: FlatModel, mixture: Mixture, target_error: float, attempt: int
-) -> Tempered:
-    """Rounds of independent runs, each round with more particles and a better mixture."""
+) -> Tempered | None:
+    """Rounds of independent runs, each round with more particles and a better mixture. It is None
+    if the time ran out before the first stage did."""
     count, width = 256 if model.on_host else 512, 1.0
     runs: Tempered | None = None
     for number in range(_ROUNDS):
@@ -97,6 +103,8 @@ def _weigh(
         name += f", round {number + 1}" * bool(number)
         advance = partial(bridge.advance, model, mixture, width, _RUNS, count)
         latest = stages.run(name, advance, Tempered(), least=runs is None)
+        if not latest.stage:
+            return runs
         if not latest.done:
             return runs or tempered.reweighted(stages.generator("cut"), latest, 1.0)
         if runs is not None:  # these began elsewhere, so a gap beyond chance is a bias
@@ -121,7 +129,6 @@ def _weigh(
             mixture, width = mixtures.fit(points), min(2, 1 + 6 / model.size)
             shortfall = min(shortfall, 2**number)
         count = max(count, min(int(count * min(1.5 * shortfall, 64)), most))
-    assert runs is not None
     return runs
 
 
@@ -165,6 +172,102 @@ def _verdict(
     return notes, warnings
 
 
+class _Problem(NamedTuple):
+    """`target` is the model from another library, if there is one, and `guesses` are points."""
+
+    model: FlatModel
+    target: Target | None
+    record: Function | None
+    guesses: np.ndarray
+
+
+def _problem(
+    key: Key,
+    stages: Stages,
+    devices: Iterable[jax.Device] | None,
+    logdensity: LogDensity | Target,
+    reference: LogDensity | None,
+    draw_reference: Callable[[Key], Position] | None,
+    constraints: Constraints,
+    guesses: Sequence[Position],
+    record: Callable[..., PyTree] | None,
+) -> _Problem:
+    target = None
+    if not callable(logdensity) and hasattr(logdensity, "logdensity"):
+        if any(x is not None for x in (reference, draw_reference, constraints, record)):
+            raise ValueError(
+                "A model has its own prior, supports and names, so drop reference=, "
+                "draw_reference=, constraints= and record=."
+            )
+        target = logdensity.widened().normalised()
+        logdensity, summed = target.logdensity, target.summed_sites
+        guesses = [{k: x for k, x in guess.items() if k not in summed} for guess in guesses]
+        reference, draw_reference = target.prior, target.draw_prior
+        constraints, record = target.constraints, target.record
+    if reference is None or draw_reference is None:
+        raise TypeError(
+            "evidence needs reference=, the normalised log prior, and draw_reference=, a function "
+            "key -> position that draws from it. For a NumPyro model, pass "
+            "jaxmc.interop.from_numpyro(model, data) in place of the log density."
+        )
+    keep = optional_function("record", record)
+    model = FlatModel(
+        key,
+        as_function("logdensity", cast(LogDensity, logdensity)),
+        as_function("reference", reference),
+        as_function("draw_reference", draw_reference),
+        precision.widened(constraints),
+        devices,
+        stages.counts,
+        stages.deadline,
+    )
+
+    return _Problem(model, target, keep, model.points(precision.widened(list(guesses))))
+
+
+def _solved(
+    key: Key, stages: Stages, problem: _Problem, target_error: float, remarks: list[str]
+) -> Result:
+    model, target, keep, given = problem
+
+    def probe() -> np.ndarray:
+        points = np.vstack([given, model.draw(stages.generator("probe"), 32)])
+        return np.column_stack(model.evaluate(points))
+
+    with stages.resumed({"the function": "evidence", "target_error": target_error}, probe):
+        check_reference(stages.generator("reference"), model)
+        if target is None and keep is not None:  # so that a faulty one fails now
+            recorded(keep, model.positions(model.draw(stages.generator("record"), 1)))
+        exploration = _explore(stages, model, given, 0)
+        mixture = exploration.search.mixture
+        runs = _weigh(stages, model, mixture, target_error, 0)
+        runs = runs or exploration.run.as_runs(stages.generator("cut"), _RUNS, 64)
+        for attempt in range(1, _EXPLORATIONS):
+            if not _disagree(exploration, runs) or stages.out_of_time or stages.deadline.is_past():
+                break
+            latest = _explore(stages, model, given, attempt)
+            if stages.out_of_time:
+                break
+            exploration, known = latest, (mixture, latest.search.mixture)
+            mixture = joined(*(each.reweighted(each.log_weights) for each in known))
+            if _disagree(exploration, runs):
+                runs = _weigh(stages, model, mixture, target_error, attempt) or runs
+
+        notes, warnings = _verdict(exploration, runs, target_error)
+        notes += remarks
+        if stages.out_of_time:
+            warnings = ["max_seconds stopped evidence early, so modes and mass may be missing."]
+        evaluations, invalid = map(int, stages.counts)
+        notes.append(f"The log density was evaluated {evaluations:,} times.")
+        stopped_by = "seconds" if stages.out_of_time else "steps" if warnings else "mcse"
+        density = FreeDensity(logdensity=model.logdensity, space=model.coordinates.space)
+        positions = model.positions(runs.particles.points)
+        result = result_of(
+            runs, density, positions, keep, stopped_by, notes, warnings, _ADVICE, invalid
+        )
+    return result.replace(evaluations=evaluations)._with_model(target, key)
+
+
 @one_call()
 def evidence(
     key: Key,
@@ -187,6 +290,8 @@ def evidence(
     modes that were lost on the way. A mixture is fitted to all that was found. Then 16 independent
     runs of tempered SMC go from the mixture to the posterior, and give the draws, the evidence and
     its error. If the two methods disagree it tries harder, twice, and then the summary says so.
+    On a CPU it works in float64, whatever JAX is set to.
+
     A mode is missed if its basin of attraction holds too little of the reference to be hit.
 
     Args:
@@ -225,67 +330,13 @@ def evidence(
     target_error = one_positive("target_error", target_error)
     if under_trace(key):
         raise TypeError("evidence chooses its stages as it goes, so it cannot be traced.")
-    stages, target = Stages(key, max_seconds, checkpoint, progress), None
-    if not callable(logdensity) and hasattr(logdensity, "logdensity"):
-        if any(x is not None for x in (reference, draw_reference, constraints, record)):
-            raise ValueError(
-                "A model has its own prior, supports and names, so drop reference=, "
-                "draw_reference=, constraints= and record=."
-            )
-        target = logdensity.normalised()
-        logdensity, summed = target.logdensity, target.summed_sites
-        guesses = [{k: x for k, x in guess.items() if k not in summed} for guess in guesses]
-        reference, draw_reference = target.prior, target.draw_prior
-        constraints, record = target.constraints, target.record
-    if reference is None or draw_reference is None:
-        raise TypeError(
-            "evidence needs reference=, the normalised log prior, and draw_reference=, a function "
-            "key -> position that draws from it. For a NumPyro model, pass "
-            "jaxmc.interop.from_numpyro(model, data) in place of the log density."
-        )
-    keep = optional_function("record", record)
-    model = FlatModel(
-        key,
-        as_function("logdensity", cast(LogDensity, logdensity)),
-        as_function("reference", reference),
-        as_function("draw_reference", draw_reference),
-        constraints,
-        devices,
-        stages.counts,
-    )
-
-    given = model.points(list(guesses))
-
-    def probe() -> np.ndarray:
-        points = np.vstack([given, model.draw(stages.generator("probe"), 32)])
-        return np.column_stack(model.evaluate(points))
-
-    with stages.resumed({"the function": "evidence", "target_error": target_error}, probe):
-        check_reference(stages.generator("reference"), model)
-        if target is None and keep is not None:  # so that a faulty one fails now
-            recorded(keep, model.positions(model.draw(stages.generator("record"), 1)))
-        exploration = _explore(stages, model, given, 0)
-        mixture = exploration.search.mixture
-        runs = _weigh(stages, model, mixture, target_error, 0)
-        for attempt in range(1, _EXPLORATIONS):
-            if not _disagree(exploration, runs) or stages.out_of_time:
-                break
-            latest = _explore(stages, model, given, attempt)
-            if stages.out_of_time:
-                break
-            exploration, known = latest, (mixture, latest.search.mixture)
-            mixture = joined(*(each.reweighted(each.log_weights) for each in known))
-            if _disagree(exploration, runs):
-                runs = _weigh(stages, model, mixture, target_error, attempt)
-
-        notes, warnings = _verdict(exploration, runs, target_error)
-        if stages.out_of_time:
-            warnings = ["max_seconds stopped evidence early, so modes and mass may be missing."]
-        evaluations, invalid = map(int, stages.counts)
-        notes.append(f"The log density was evaluated {evaluations:,} times.")
-        stopped_by = "seconds" if stages.out_of_time else "steps" if warnings else "mcse"
-        positions = model.positions(runs.particles.points)
-        result = result_of(runs, positions, keep, stopped_by, notes, warnings, _ADVICE, invalid)
-    finished = result.replace(evaluations=evaluations)._with_model(target, key)
-    warn(finished._concerns())
-    return finished
+    stages = Stages(key, max_seconds, checkpoint, progress)
+    devices = list(devices) if isinstance(devices, Iterable) else devices
+    given = logdensity, reference, draw_reference, constraints, guesses, record
+    with precision.most_precisely(partial(_problem, key, stages, devices, *given)) as (
+        problem,
+        notes,
+    ):
+        result = precision.for_user(_solved(key, stages, problem, target_error, notes))
+    warn(result._concerns())
+    return result

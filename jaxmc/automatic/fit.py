@@ -1,43 +1,40 @@
 """`fit`: attempts of warmup and sampling, each chosen by how the last one went."""
 
+import functools
 import math
 import os
 import sys
-import time
 from collections.abc import Iterable, Sequence
 
 import jax
-import numpy as np
 
-from jaxmc.automatic.attempt import Request, first_attempt, following_attempt
+from jaxmc.automatic.attempt import Attempt, Request, first_attempt, following_attempt
 from jaxmc.automatic.escalation import Outcome, advice, next_attempt
 from jaxmc.automatic.model import Model, Target, as_model, summed_out
+from jaxmc.automatic.modes import NoPrior, unvisited_modes
 from jaxmc.automatic.monitor import Monitor
-from jaxmc.automatic.probes import unseen_peak
-from jaxmc.backend.compiling import one_call, under_trace
+from jaxmc.backend import precision
+from jaxmc.backend.calls import one_call
 from jaxmc.backend.memory import memory_limit
-from jaxmc.backend.pytree import size_of
-from jaxmc.core.checks import check_count
+from jaxmc.backend.pytree import size_of, under_trace
+from jaxmc.core.checks import check_count, one_positive
 from jaxmc.core.types import Key, LogDensity, Position
 from jaxmc.kernels.space import Constraints
+from jaxmc.probes import draws as probes
 from jaxmc.random.bits import check_key
 from jaxmc.results.result import Result
 from jaxmc.results.summary.table import listed
 from jaxmc.sampling.checkpoint import Checkpoint
+from jaxmc.sampling.deadline import Deadline
 from jaxmc.sampling.pacing import is_wanted
 from jaxmc.sampling.sample import sample_from, warn
-from jaxmc.sampling.stopping import one_positive
 
 # An attempt has room for this many draws for each effective one, in case the checks need them.
 _DRAWS_FOR_CHECKS = 8
 _SHARE_OF_MEMORY, _MOST_BYTES = 0.2, 2**29
 _STATISTICS_BYTES = 40  # about what the sampler's statistics add to a draw
 
-_HARMLESS_PEAK = 0.05
-_PEAK = (
-    "The chains missed a narrow peak in their midst, which holds at least {:.0%} of the mass. Use "
-    "jaxmc.evidence, or give the spike an integer indicator of its own."
-)
+_NO_PRIOR = "The search for modes under the prior could not run: {}."
 
 _MINOR_MODES = (
     "Some chains settled in modes with under 0.01% of the mass, and were restarted. There may be "
@@ -55,6 +52,7 @@ _REASONS = {
     "diverged": "trajectories diverged",
     "costly": "its trajectories were long",
     "slow": "it mixed slowly",
+    "unvisited": "the prior led to a mode that it had not visited",
 }
 
 
@@ -104,6 +102,124 @@ def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
     return notes + (_MINOR_MODES,) * any(outcome.choice.modes for outcome in history)
 
 
+def _prepared(
+    request: Request, logdensity: LogDensity | Target, init: Position, constraints: Constraints
+) -> tuple[Model, Attempt, tuple[str, ...]]:
+    """The model in the coordinates of the draws, its first attempt, and remarks on it."""
+    if hasattr(logdensity, "widened"):
+        logdensity = logdensity.widened()
+    summed, rest = summed_out(logdensity, init)
+    try:
+        as_given = as_model(summed, rest, constraints)
+        return (
+            as_given,
+            first_attempt(request, as_given, init is None),
+            getattr(summed, "remarks", ()),
+        )
+    except ValueError:
+        if not (sites := list(getattr(summed, "summed_sites", ()))):
+            raise
+    as_given = as_model(logdensity, init, constraints)
+    remark = f"{listed(sites)} could not be summed out: the sum or its gradient was NaN."
+    return as_given, first_attempt(request, as_given, init is None), (remark,)
+
+
+def _findings(model: Model, as_given: Model, result: Result) -> probes.Findings:
+    """Those of the last attempt's draws, whatever kernel made them."""
+    positions = result._positions(probes.MOST_DRAWS, as_given.example, or_last=False)
+    if positions is None:
+        as_given, positions = model, result._positions(probes.MOST_DRAWS)
+    density = as_given.density
+    return probes.merged(
+        [
+            probes.of_rounding(density, positions),
+            probes.of_shape(density, positions, None, model.centring == as_given.centring),
+        ]
+    )
+
+
+def _attempts(
+    key: Key,
+    as_given: Model,
+    attempt: Attempt,
+    target: float,
+    deadline: Deadline,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool | None,
+    notes: Sequence[str],
+) -> Result:
+    """The result of the last attempt, with its verdict."""
+    chains = attempt.settings.layout.chains
+    history: list[Outcome] = []
+    result, following, warnings = None, None, []
+    while True:
+        try:
+            if result is not None and following is not None:
+                attempt = following_attempt(key, len(history), attempt, result, *following)
+            _, choice, words, settings, states = attempt
+            monitor = Monitor(choice, chains, target, deadline, history, attempt.model, key)
+            draws, thin = _draws_and_thin(attempt.model, monitor, chains, history)
+            monitor.most_steps = min(monitor.most_steps, draws * thin)
+            if is_wanted(progress):
+                print(f"fit: {chains:,} chains of {words}", file=sys.stderr)
+            saved, settings = _checkpoint(checkpoint, len(history)), settings.replace(thin=thin)
+            latest = sample_from(settings, states, draws, monitor, saved, progress)
+        except KeyboardInterrupt:
+            if result is None or checkpoint is not None or jax.process_count() > 1:
+                raise
+            result = result.replace(stopped_by="interrupt")
+            break
+        if result is not None and not latest._count:  # the time ran out in its warmup
+            result = result.replace(stopped_by="seconds")
+            break
+        if result is not None and choice.rescaling:  # its warmup was the last attempt's
+            latest = latest.replace(tuning=result.tuning, _restarted=result._restarted)
+        result, model = latest, attempt.model
+        history.append(monitor.outcome(result, words))
+        if result.stopped_by in ("seconds", "interrupt"):
+            break
+        if result.stopped_by != "ess":
+            following = (
+                None if deadline.is_past() else next_attempt(model, as_given, result, history)
+            )
+        elif any(outcome.reason == "unvisited" for outcome in history):
+            break
+        else:
+            try:
+                starts = unvisited_modes(key, model, result)
+            except NoPrior as why:
+                starts, notes = None, (*notes, _NO_PRIOR.format(why))
+            if starts is None:
+                break
+            history[-1] = history[-1]._replace(reason="unvisited")
+            following = (
+                model,
+                choice._replace(starts=starts, rescaling=None, modes=None, from_start=False),
+            )
+        if deadline.is_past():
+            result = result.replace(stopped_by="seconds")
+            break
+        if following is None:
+            result, warnings = result.replace(stopped_by="steps"), [advice(history, target)]
+            break
+
+    findings = probes.Findings()
+    if result.stopped_by in ("seconds", "interrupt"):
+        cause = "Ctrl-C" if result.stopped_by == "interrupt" else "max_seconds"
+        warnings = [f"{cause} stopped fit before a trustworthy ESS of {target:,.0f}."]
+    else:
+        findings = _findings(model, as_given, result)
+    own = probes.Findings(tuple(warnings), (*_in_words(history, chains), *notes))
+    findings = probes.merged([findings, own])
+    if result.stopped_by == "ess" and findings.warnings:
+        result = result.replace(stopped_by="steps")
+    result = precision.for_user(result._with_model(model.target, key)._with_findings(findings))
+    if result.stopped_by == "ess" and monitor.summary is not None:
+        result._summaries[False] = monitor.summary  # examining the draws again would take as long
+        monitor.summary._notes[:0] = result._notes
+    return result
+
+
 @one_call()
 def fit(
     key: Key,
@@ -125,6 +241,9 @@ def fit(
     coordinates or another kernel, up to seven attempts. The draws are those of the last attempt,
     whose kernel was frozen before the first of them. The summary says what was chosen, and if the
     run cannot be trusted, why and what to change. Ctrl-C returns the draws so far.
+
+    On a CPU it works in float64, whatever JAX is set to. If JAX's 64-bit types are off, the draws
+    are then NumPy arrays.
 
     A NumPyro model's discrete sites are summed out where they can be, unless `init` starts them,
     and drawn back into `result.draws`. With no `init`, its hierarchical sites start non-centred.
@@ -156,66 +275,15 @@ def fit(
     """
     check_key(key)
     target = one_positive("target_ess", target_ess)
-    allowed = np.inf if max_seconds is None else one_positive("max_seconds", max_seconds)
-    deadline = time.monotonic() + allowed
+    deadline = Deadline(max_seconds)
     if under_trace(key, init):
         raise TypeError("fit cannot be traced. Inside jax.jit or jax.vmap, call warmup and run.")
     devices = list(devices) if isinstance(devices, Iterable) else devices
     request = Request(key, None if chains is None else check_count("chains", chains), devices)
-    summed, rest = summed_out(logdensity, init)
-    remarks = getattr(summed, "remarks", ())
-    try:
-        as_given = as_model(summed, rest, constraints)  # the draws have its coordinates
-        attempt = first_attempt(request, as_given, init is None)
-    except ValueError:
-        if not (sites := list(getattr(summed, "summed_sites", ()))):
-            raise
-        as_given = as_model(logdensity, init, constraints)
-        attempt = first_attempt(request, as_given, init is None)
-        remarks = (f"{listed(sites)} could not be summed out: the sum or its gradient was NaN.",)
-    chains = attempt.settings.layout.chains
-
-    history: list[Outcome] = []
-    result, following, warnings = None, None, []
-    while True:
-        try:
-            if result is not None and following is not None:
-                attempt = following_attempt(key, len(history), attempt, result, *following)
-            model, choice, words, settings, states = attempt
-            monitor = Monitor(choice, chains, target, deadline, history, model, key)
-            draws, thin = _draws_and_thin(model, monitor, chains, history)
-            monitor.most_steps = min(monitor.most_steps, draws * thin)
-            if is_wanted(progress):
-                print(f"fit: {chains:,} chains of {words}", file=sys.stderr)
-            saved, settings = _checkpoint(checkpoint, len(history)), settings.replace(thin=thin)
-            latest = sample_from(settings, states, draws, monitor, saved, progress)
-        except KeyboardInterrupt:
-            if result is None or checkpoint is not None or jax.process_count() > 1:
-                raise
-            result = result.replace(stopped_by="interrupt")
-            break
-        if result is not None and not latest._count:  # the time ran out in its warmup
-            result = result.replace(stopped_by="seconds")
-            break
-        if result is not None and choice.rescaling:  # its warmup was the last attempt's
-            latest = latest.replace(tuning=result.tuning, _restarted=result._restarted)
-        result = latest
-        history.append(monitor.outcome(result, words))
-        if result.stopped_by in ("ess", "seconds", "interrupt"):
-            break
-        if (following := next_attempt(model, as_given, result, history)) is None:
-            result, warnings = result.replace(stopped_by="steps"), [advice(history, target)]
-            break
-
-    if result.stopped_by in ("seconds", "interrupt"):
-        cause = "Ctrl-C" if result.stopped_by == "interrupt" else "max_seconds"
-        warnings = [f"{cause} stopped fit before a trustworthy ESS of {target:,.0f}."]
-    elif result.stopped_by == "ess" and (peak := unseen_peak(as_given, result)) > _HARMLESS_PEAK:
-        result, warnings = result.replace(stopped_by="steps"), [_PEAK.format(peak / (1 + peak))]
-    result = result._with_model(model.target, key)
-    result = result.replace(_notes=_in_words(history, chains) + remarks, _warnings=tuple(warnings))
-    if result.stopped_by == "ess" and monitor.summary is not None:
-        result._summaries[False] = monitor.summary  # examining the draws again would take as long
-        monitor.summary._notes[:0] = result._notes
+    prepare = functools.partial(_prepared, request, logdensity, init, constraints)
+    with precision.most_precisely(prepare) as ((as_given, attempt, remarks), notes):
+        result = _attempts(
+            key, as_given, attempt, target, deadline, checkpoint, progress, (*remarks, *notes)
+        )
     warn(result._concerns())
     return result

@@ -5,21 +5,19 @@ from typing import Literal, NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxmc import random
-from jaxmc.backend.batching import map_chains
+from jaxmc.automatic.integers import check_integers
 from jaxmc.backend.function import with_orders
-from jaxmc.backend.memory import once_in_batches
+from jaxmc.backend.precision import widened
 from jaxmc.backend.pytree import PyTree, is_float
-from jaxmc.core.checks import returned_scalar
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.position import as_position
 from jaxmc.core.types import Key, LogDensity, Position
-from jaxmc.kernels.dispersed import ALL_BUT_INFINITE, dispersed
-from jaxmc.kernels.space import Constraints
+from jaxmc.kernels.dispersed import dispersed
+from jaxmc.kernels.entries import entries_of
+from jaxmc.kernels.space import Constraints, FreeDensity, as_space, by_entry
 from jaxmc.results import model as results
-from jaxmc.sampling.initialise import PerChain, is_start_function, key_orders, start_shapes
+from jaxmc.sampling.initialise import HalfAt, PerChain, is_start_function, key_orders, start_shapes
 
 # How far a hierarchical model's sites are centred.
 Centring = Literal["given", "none", "learned"]
@@ -47,6 +45,8 @@ class Target(results.Model, Protocol):
 
     def summed_out(self) -> "Target": ...
 
+    def widened(self) -> "Target": ...
+
 
 class Model(NamedTuple):
     """`init` is as `sample` takes it."""
@@ -59,6 +59,17 @@ class Model(NamedTuple):
     target: Target | None = None
     centring: Centring = "given"
 
+    @property
+    def density(self) -> FreeDensity:
+        """In the free coordinates of its floats."""
+        declared, entries = by_entry(self.constraints), entries_of(self.example)
+        if isinstance(declared, Mapping) and entries is not None:
+            floats = {k for k, x in entries.items() if all(map(is_float, jax.tree.leaves(x)))}
+            declared = {k: x for k, x in declared.items() if k in floats}
+        if declared is None or not floats_in(self):
+            declared = {}
+        return FreeDensity(logdensity=self.logdensity, space=as_space(declared))
+
 
 def summed_out(model: LogDensity | Target, init: PyTree) -> tuple[LogDensity | Target, PyTree]:
     """The model with its discrete sites summed out, except those that `init` starts, and what is
@@ -68,23 +79,30 @@ def summed_out(model: LogDensity | Target, init: PyTree) -> tuple[LogDensity | T
     return (model.starting_at(init) if init else model).summed_out(), None
 
 
+def _widened(init: PyTree) -> PyTree:
+    if isinstance(init, PerChain):
+        return PerChain(widened(init.positions), init.orders)
+    return widened(as_function("init", init) if is_start_function(init) else init)
+
+
 def as_model(model: LogDensity | Target, init: PyTree, constraints: Constraints) -> Model:
     if not callable(model) and hasattr(model, "logdensity"):
         if constraints is not None:
             raise ValueError("A model declares its own supports, so drop constraints=.")
         if isinstance(init, Mapping):
             model, init = model.starting_at(init), None
-        init = model.init if init is None else init
+        init = _widened(model.init if init is None else init)
         logdensity = as_function("logdensity", model.logdensity)
         return Model(logdensity, model.example, model.constraints, init, model.record, model)
-    logdensity = as_function("logdensity", cast(LogDensity, model))
+    logdensity = widened(as_function("logdensity", cast(LogDensity, model)))
     if init is None:
         raise TypeError(
             "fit needs init: a position, which gives the parameters' names and shapes, or a "
             "function key -> position. For a NumPyro model, pass "
             "jaxmc.interop.from_numpyro(model, data) in place of the log density."
         )
-    orders = key_orders(init)
+    orders, written, init = key_orders(init), init, _widened(init)
+    logdensity, constraints = with_orders(logdensity, orders), widened(constraints)
     if isinstance(init, PerChain):
         example = jax.tree.map(lambda x: np.asarray(x)[0], init.positions)
     elif is_start_function(init):
@@ -92,7 +110,8 @@ def as_model(model: LogDensity | Target, init: PyTree, constraints: Constraints)
         example = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), start_shapes(init))
     else:
         example = init = as_position(init)
-    return Model(with_orders(logdensity, orders), example, constraints, init)
+        check_integers(logdensity, written, constraints)
+    return Model(logdensity, example, constraints, init)
 
 
 def noncentred(target: Target, draws: PyTree = None) -> Model | None:
@@ -106,16 +125,7 @@ def floats_in(model: Model) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(model.example) if is_float(leaf))
 
 
-def _densities(logdensity: Function, positions: Position) -> Array:
-    return map_chains(lambda x: returned_scalar("logdensity", logdensity(x)), positions)
-
-
-def _candidates(shared: tuple[Key, Function], indices: Array) -> Position:
-    key, draw = shared
-    return map_chains(lambda index: draw(random.fold_in(key, index)), indices)
-
-
-def spread_out(key: Key, model: Model, chains: int) -> PyTree:
+def spread_out(model: Model, chains: int) -> PyTree:
     """Starts for a model that came with one position: half of the chains begin around it.
 
     Chains that all begin at one point agree whether or not they have found the whole target.
@@ -128,12 +138,4 @@ def spread_out(key: Key, model: Model, chains: int) -> PyTree:
             point, constraints=model.constraints, logdensity=model.logdensity, integers=True
         )
     draw = as_function("init", dispersed(point, constraints=model.constraints))
-    others = once_in_batches(_candidates, (key, draw), np.arange(2 * chains, dtype=np.uint32))
-    values = np.asarray(once_in_batches(_densities, model.logdensity, others))
-    valid = np.flatnonzero(np.abs(values) < ALL_BUT_INFINITE)[: chains // 2]
-
-    def starts(own: Array, other: Array) -> np.ndarray:
-        copies = np.broadcast_to(own, (chains - len(valid), *own.shape))
-        return np.concatenate([copies, np.asarray(other)[valid]])
-
-    return PerChain(jax.tree.map(starts, point, others), ())
+    return HalfAt(point=point, draw=draw, count=np.uint32(chains - chains // 2))

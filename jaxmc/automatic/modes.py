@@ -1,4 +1,5 @@
-"""Tell the chains that have settled in a mode of negligible mass from those that may matter."""
+"""Tell modes of negligible mass from those that may matter: the chains' own, and those that lie
+under the rest of the prior."""
 
 from typing import NamedTuple
 
@@ -6,22 +7,31 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxmc import random
 from jaxmc.adaptation.rescue import NEGLIGIBLE
 from jaxmc.automatic.model import Model, floats_in
-from jaxmc.automatic.probes import drawn_positions, space_of
-from jaxmc.backend.batching import map_chains
-from jaxmc.backend.memory import once_in_batches
-from jaxmc.backend.pytree import PyTree, is_float
-from jaxmc.core.position import from_vector, to_vector
-from jaxmc.core.types import Position
-from jaxmc.kernels.space import FreeDensity
+from jaxmc.backend.compiling import called_once
+from jaxmc.backend.pytree import is_float, rows
+from jaxmc.core.types import Key, Position
+from jaxmc.particles.population import joined
+from jaxmc.probes.basins import CALLS, Basins
+from jaxmc.probes.density import Probe
+from jaxmc.results.per_draw import prior_draws
 from jaxmc.results.result import Result
 
 _MOST_DIMENSIONS, _MOST_CHAINS = 100, 256
 _DRAWS, _PROPOSALS = 64, 512
 
-# How much wider than it looks a coordinate may be: any, and one that its chain has not explored.
-_WIDER, _WIDER_IF_UNEXPLORED = 1.5, 10.0
+# How much wider than it looks a coordinate may be, if its chain has crossed it many times.
+_WIDER, _MOST_AUTOCORRELATION = 1.5, 0.5
+
+# Among this many draws of the prior, of those that are far from the chains, half of the climbs
+# start at the highest and half at any.
+_PRIOR_DRAWS, _CLIMBS, _MOST_NUMBERS = 1024, 16, 2**22
+
+
+class NoPrior(Exception):
+    """The prior cannot be drawn from, for the reason given."""
 
 
 class Modes(NamedTuple):
@@ -31,30 +41,15 @@ class Modes(NamedTuple):
     log_mass: float
 
 
-def _as_vectors(density: FreeDensity, positions: Position) -> PyTree:
-    def of_one(position: Position) -> PyTree:
-        free = density.space.unconstrain(position)
-        return to_vector(free), density(free)
-
-    return map_chains(of_one, positions)
-
-
-def _at_vectors(shared: tuple[FreeDensity, Position], vectors: jax.Array) -> jax.Array:
-    density, example = shared
-    like = density.space.unconstrain(example)
-    return map_chains(lambda vector: density(from_vector(vector, like)), vectors)
-
-
-def _least_log_mass(density: FreeDensity, example: Position, draws: np.ndarray) -> float:
+def _least_log_mass(probe: Probe, draws: np.ndarray) -> float:
     """By importance sampling from a normal law like the `draws`, which errs low."""
     count, size = draws.shape
     covariance = np.atleast_2d(np.cov(draws.T))
     root = np.linalg.cholesky(covariance + size / count * np.diag(np.diag(covariance) + 1e-300))
     noise = np.random.default_rng(0).normal(size=(_PROPOSALS, size))
-    vectors = (draws.mean(axis=0) + noise @ root.T).astype(draws.dtype)
-    values = np.asarray(once_in_batches(_at_vectors, (density, example), vectors), float)
+    values = probe.values(draws.mean(axis=0) + noise @ root.T, 0)
     proposal = -0.5 * np.sum(noise**2 + np.log(2 * np.pi), axis=1) - np.log(np.diag(root)).sum()
-    return float(logsumexp(np.nan_to_num(values - proposal, nan=-np.inf)) - np.log(_PROPOSALS))
+    return float(logsumexp(values - proposal) - np.log(_PROPOSALS))
 
 
 @np.errstate(all="ignore")
@@ -62,30 +57,63 @@ def weigh_modes(model: Model, result: Result) -> Modes | None:
     """The chains' modes, if some are minor.
 
     A mode's log mass is its mean log density plus its entropy, and no law has more entropy than
-    independent normals with the same deviations. That bounds each chain's mode from above.
+    independent normals with the same deviations. That bounds the mode of a chain that has mixed.
+    One that has not shows too little of its mode, which its curvature must then confirm as minor.
     """
     chains, count = result._chain_count, result._count
     small = floats_in(model) <= _MOST_DIMENSIONS and chains <= _MOST_CHAINS
     if not small or count < _DRAWS or not all(map(is_float, jax.tree.leaves(model.example))):
         return None
+    if (draws := result._drawn(model.example)) is None:
+        return None
     steps = np.linspace(0, count - 1, _DRAWS).astype(int)
     picked = np.repeat(np.arange(chains), _DRAWS), np.tile(steps, chains)
-    if (positions := drawn_positions(model, result, *picked)) is None:
+    probe, owners = Probe(model.density, rows(draws, picked), CALLS), np.arange(chains * _DRAWS)
+    if not np.isfinite(probe.points).all():
         return None
-    density = FreeDensity(logdensity=model.logdensity, space=space_of(model))
-    vectors, values = map(np.asarray, once_in_batches(_as_vectors, density, positions))
-    if not np.isfinite(vectors).all():
-        return None
-    vectors, values = vectors.reshape(chains, _DRAWS, -1), values.reshape(chains, -1).astype(float)
+    values = probe.values(probe.points, owners).reshape(chains, -1)
+    points, owners = probe.points.reshape(chains, _DRAWS, -1), owners.reshape(chains, -1)
     heights = np.maximum(*(half.mean(axis=1) for half in np.split(values, 2, axis=1)))
-    deviations, best = vectors.std(axis=1), np.argmax(heights)
-    least = _least_log_mass(density, model.example, vectors[best])
-
-    # A chain that has crossed its mode many times has much the same mean in both of its halves.
-    earlier, later = (half.mean(axis=1) for half in np.split(vectors, 2, axis=1))
-    explored = np.abs(later - earlier) < deviations
-    guessed = _WIDER_IF_UNEXPLORED * np.maximum(deviations, deviations[best])
-    widths = np.where(explored, _WIDER * deviations, guessed)
-    most = heights + np.log(np.sqrt(2 * np.pi * np.e) * widths).sum(axis=1)
+    deviations, best = points.std(axis=1), np.argmax(heights)
+    least = _least_log_mass(probe, points[best])
+    most = heights + np.log(np.sqrt(2 * np.pi * np.e) * _WIDER * deviations).sum(axis=1)
     minor = most < least - NEGLIGIBLE
-    return Modes(minor, least) if minor.any() and not minor[best] else None
+    jumps = np.mean(np.diff(points, axis=1) ** 2, axis=1)
+    has_mixed = np.all(jumps > 2 * (1 - _MOST_AUTOCORRELATION) * deviations**2, axis=1)
+    if minor[best]:
+        return None
+    if (doubtful := minor & ~has_mixed).any():
+        minor[doubtful] = Basins(probe, owners[best]).are_negligible(owners[doubtful, -1])
+    return Modes(minor, least) if minor.any() else None
+
+
+@np.errstate(all="ignore")
+def unvisited_modes(key: Key, model: Model, result: Result) -> Position | None:
+    """Positions that climbs from the prior reach, in modes that may matter and have no chain.
+
+    Chains that began at the prior's own draws would spend their warmup on the way from its tails.
+    """
+    if model.target is None or not floats_in(model):
+        return None
+    count = int(np.clip(_MOST_NUMBERS // floats_in(model), _CLIMBS, _PRIOR_DRAWS))
+    try:
+        drawn = prior_draws(model.target.draw_prior, called_once(random.split)(key)[1], (count,))
+    except (ValueError, NotImplementedError) as refusal:
+        raise NoPrior(str(refusal).partition(". ")[0] or "a site has no sampler") from refusal
+    healthy = result._positions(_DRAWS)  # in the attempt's own coordinates
+    drawn = jax.tree.map(lambda x, like: x.astype(like.dtype), drawn, healthy)
+    first = len(jax.tree.leaves(healthy)[0])
+    probe, owners = Probe(model.density, joined(healthy, drawn), CALLS), first + np.arange(count)
+    basins = Basins(probe, np.arange(first))
+    values = basins.values(probe.points[owners], owners)
+    covered = probe.points[:first]
+    radii = np.sum(
+        np.nan_to_num((probe.points - covered.mean(axis=0)) / covered.std(axis=0)) ** 2, axis=1
+    )
+    wanted = (values > -np.inf) & (radii[first:] > 2 * radii[:first].max())
+    owners, values = owners[wanted], values[wanted]
+    starts = np.union1d(owners[np.argsort(-values)[: _CLIMBS // 2]], owners[: _CLIMBS // 2])
+    if not len(starts):
+        return None
+    owners, points = basins.other_modes(starts)
+    return probe.positions(points, owners) if len(owners) else None

@@ -15,8 +15,10 @@ from jaxmc.core.position import dimension
 from jaxmc.core.types import Key
 from jaxmc.diagnostics.screening import smallest_ess
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
+from jaxmc.probes import funnels
 from jaxmc.results.result import Result
 from jaxmc.results.summary import Summary
+from jaxmc.sampling.deadline import Deadline
 from jaxmc.sampling.devices import step_cost
 from jaxmc.sampling.stopping import Stopping
 
@@ -33,11 +35,6 @@ _STEPS_FOR_RHAT, _FEW_NUMBERS = 512, 2**27
 # Visits to a funnel's neck are rare and long, so the ESS of a run with few of them is too high.
 # This many gradients for each effective draw make sure of some.
 _GRADIENTS_IN_A_FUNNEL = 400
-
-# Under a normal law in d dimensions the log density has the variance d/2. In a funnel it has this
-# many times as much, from a common log scale whose deviation is at least this.
-_FUNNEL_VARIANCE, _FUNNEL_SCALE, _FEWEST_IN_A_FUNNEL = 2.6, 0.12, 5
-_USUAL_FUNNEL = 32  # dimensions
 
 # Thinning to this many draws for each effective one hardly changes the ESS, and saves time.
 _DRAWS_A_LOOK = 10
@@ -95,16 +92,13 @@ def has_funnel(result: Result, count: int | None = None) -> bool | None:
     It is None where the log density cannot tell. Only the first `count` draws are read.
     """
     found = traits.for_restarts(result._kernel, result._chains.states)
-    if found is None or (size := dimension(one_chain(found[1]))) < _FEWEST_IN_A_FUNNEL:
+    if found is None or (size := dimension(one_chain(found[1]))) < funnels.FEWEST_DIMENSIONS:
         return None
     # The gradient kernel's own log densities, which are in free coordinates.
     statistics = result.sample_stats
     own = max((name for name in statistics if name.endswith("energy")), key=len)
     logdensities = np.asarray(statistics[own.removesuffix("energy") + "lp"])[:, :count]
-    excess = np.var(logdensities, dtype=float) - size / 2
-    # Steps shorten as size^−¼, so in many dimensions the scale can fall further before they fail.
-    scale = _FUNNEL_SCALE * max(1, 1 + np.log(size / _USUAL_FUNNEL) / 2)
-    return bool(excess > max((_FUNNEL_VARIANCE - 1) * size / 2, (scale * size) ** 2))
+    return funnels.varies_as_a_funnel(logdensities, size)
 
 
 class Monitor(Stopping):
@@ -121,15 +115,15 @@ class Monitor(Stopping):
         choice: Choice,
         chains: int,
         target: float,
-        deadline: float,
+        deadline: Deadline,
         history: Sequence[Outcome],
         model: Model,
         key: Key,
     ) -> None:
-        super().__init__(target, None, None)
+        super().__init__(target, None, deadline)
         self._is_first, self._model, self._key = not history, model, key
         self._follows_groups = any("groups" in outcome.faults for outcome in history[-1:])
-        self.choice, self.target, self._deadline = choice, target, deadline
+        self.choice, self.target = choice, target
         self._fewest_steps = _FEWEST_STEPS_A_DRAW * target / chains
         self.most_steps = _WARMUPS_IF_SETTLED * choice.warmup + self._fewest_steps
         if choice.patient:
@@ -227,7 +221,7 @@ class Monitor(Stopping):
         self.summary, self.needed_steps = None, np.inf
         if self._is_costly(result):
             return "costly"
-        if result._count <= _GLANCE:
+        if result._count <= _GLANCE or self.deadline.is_past():
             return None
         harmless = max(_FEWEST_DIVERGENCES, _SHARE_OF_DIVERGENCES * counted(result, "proposed"))
         if self.choice.strict and counted(result, "diverged") >= harmless:
@@ -251,6 +245,20 @@ class Monitor(Stopping):
 
     def outcome(self, result: Result, words: str) -> Outcome:
         reason = "slow" if result.stopped_by == "steps" else result.stopped_by
+        if reason in ("seconds", "interrupt"):  # nothing follows, so there is nothing to work out
+            return Outcome(
+                self.choice,
+                words,
+                reason,
+                frozenset(),
+                np.inf,
+                0,
+                0,
+                np.zeros(0),
+                self._model.centring,
+                None,
+                None,
+            )
         if self.needed_steps == np.inf and reason == "slow":  # its last look was skipped
             bulk = self._smallest_ess(result, result._count)[0]
             self.needed_steps = result.steps * self.target / bulk

@@ -13,10 +13,12 @@ from jaxmc.automatic.model import Model, floats_in
 from jaxmc.automatic.modes import Modes
 from jaxmc.automatic.structure import is_centred, matrix_vector_terms
 from jaxmc.backend.batching import FEWEST_CHAINS_LAST
-from jaxmc.backend.compiling import foreign_cost, program
+from jaxmc.backend.calls import foreign_cost
+from jaxmc.backend.compiling import program
 from jaxmc.backend.machine import cores, on_cpu
 from jaxmc.core.function import evaluated
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.types import Position
 from jaxmc.kernels.differentiable import is_differentiable
 from jaxmc.kernels.ensemble import differential_evolution
 from jaxmc.kernels.gradient.hmc import hmc
@@ -67,7 +69,7 @@ class Choice(NamedTuple):
     The chains go on from where the last attempt left them, unless it is `from_start`. A metric that
     is `on_trial` is given up if its trajectories are long. With a `rescaling` there is no warmup:
     the last attempt's kernel goes on. Given `modes`, the chains in minor ones alone start anew, or
-    else go on from where the others are.
+    else go on from where the others are. Given `starts`, a quarter of the chains move to those.
     """
 
     method: Callable[..., Kernel]
@@ -80,6 +82,7 @@ class Choice(NamedTuple):
     on_trial: bool = False
     rescaling: Rescaling | None = None
     modes: Modes | None = None
+    starts: Position = None
 
     @property
     def takes_gradients(self) -> bool:

@@ -4,17 +4,20 @@ What a function computes is decided by tracing it. This search only serves to gu
 precision, and to name an array in a message.
 """
 
+import contextlib
 import functools
 import inspect
 import itertools
 import types
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxmc.backend.precision import has_64_bits, setting
 from jaxmc.backend.pytree import is_traced
 from jaxmc.random.bits import is_key
 
@@ -27,6 +30,8 @@ _MOST_ROWS = 512
 # Large numbers, such as timestamps and Julian dates, are mostly used through small differences.
 _HARMFUL = 1e-2
 _HARMFUL_IF_LARGE, _LARGE = 1e-4, 2**18
+
+_is_checked: ContextVar[bool] = ContextVar("is_checked", default=True)
 
 
 def _names_in(code: types.CodeType) -> Iterator[str]:
@@ -91,7 +96,7 @@ def reachable(function: object) -> dict[str, Any]:
 def unresolved(array: object) -> list[np.ndarray]:
     """Some rows of each column of a 64-bit array that JAX, if it keeps to 32 bits, would spoil."""
     wide = isinstance(array, np.ndarray) and array.dtype.itemsize == 8 and array.size > 1
-    if not wide or jax.dtypes.canonicalize_dtype(float).itemsize == 8:
+    if not wide or has_64_bits():
         return []
     columns = np.atleast_2d(np.asarray(array).T)
     columns = columns[..., :: -(-columns.shape[-1] // _MOST_ROWS)]
@@ -118,9 +123,21 @@ def _is_narrowed(column: np.ndarray, constant: np.ndarray) -> bool:
     return constant.dtype.kind == "f" and size > _LARGE and np.ptp(constant) < 16 * np.spacing(size)
 
 
-def check_resolution(spoilt: Mapping[str, list[np.ndarray]], constants: Sequence[Any]) -> None:
-    """Refuse a function whose traced `constants` show that it gave JAX one of these arrays."""
-    constants = [np.asarray(x) for x in constants if not is_traced(x) and not is_key(x)]
+@contextlib.contextmanager
+def without_resolution_check() -> Iterator[None]:
+    """For a trace that gives only shapes, or whose constants get their digits back."""
+    with setting(_is_checked, False):
+        yield
+
+
+def check_resolution(arrays: Mapping[str, Any], call: Callable[[], Any]) -> None:
+    """Refuse a function whose trace shows that it gave JAX one of these arrays, and spoilt it."""
+    if not _is_checked.get():
+        return
+    if not (spoilt := {name: x for name, array in arrays.items() if (x := unresolved(array))}):
+        return
+    traced = jax.make_jaxpr(lambda: [x for x in jax.tree.leaves(call()) if hasattr(x, "aval")])()
+    constants = [np.asarray(x) for x in traced.consts if not is_traced(x) and not is_key(x)]
     for name, columns in spoilt.items():
         for column, constant in itertools.product(columns, constants):
             with np.errstate(all="ignore"):
@@ -129,5 +146,6 @@ def check_resolution(spoilt: Mapping[str, list[np.ndarray]], constants: Sequence
                         f"The array {name} has values from {np.nanmin(column)} to "
                         f"{np.nanmax(column)}, whose resolution is lost in the 32 bits that JAX "
                         "computes in. Centre and scale it with NumPy before it meets a JAX "
-                        f"operation, or {ENABLE_FLOAT64}."
+                        f"operation; or call jaxmc.fit, which works in float64 on a CPU; or "
+                        f"{ENABLE_FLOAT64}."
                     )

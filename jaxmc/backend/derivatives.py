@@ -1,7 +1,7 @@
 """Gradients that leave out the work which only the value needs.
 
 Inside a trajectory the value is not read, and it is often the dearer of the two: the gradient of a
-logistic, Poisson or Student likelihood takes no logarithm.
+Student likelihood takes no logarithm. Two functions also have quicker forms of our own.
 """
 
 import functools
@@ -10,56 +10,48 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxmc.backend.batching import analysis, rules
-from jaxmc.backend.batching.rules import Value, bind, name_of
-from jaxmc.backend.evaluation import evaluate, read
-from jaxmc.backend.fingerprint import (
-    Fingerprint,
-    equations,
-    fingerprint,
-    has_foreign_rule,
+from jaxmc.backend import jaxprs
+from jaxmc.backend.batching import rules
+from jaxmc.backend.fingerprint import Fingerprint, fingerprint, has_foreign_rule
+from jaxmc.backend.function import is_tracing_own_code
+from jaxmc.backend.jaxprs import (
+    Value,
+    bind,
+    find,
+    interpret,
+    name_of,
     results_of,
 )
-from jaxmc.backend.function import is_tracing_own_code
 from jaxmc.backend.machine import NATIVE_TYPES, on_cpu
-from jaxmc.backend.pytree import PyTree
-from jaxmc.random.series import digamma
+from jaxmc.backend.pytree import PyTree, is_float, is_traced
+from jaxmc.random.series import digamma, polynomial
 from jaxmc.random.varying import varies, vary_like
 
 # A branch around fewer numbers than this saves less time than it takes to compile.
 _WORTH_A_BRANCH = 512
 
-_LONG_ARRAY, _MANY_TIMES = 64, 16
+# A minimax fit of log1p(t)/t on 0 ≤ t ≤ 1, highest power first, with a relative error of 3e-8.
+_LOG1P = (
+    *(0.00536477336, -0.0300655945, 0.0792042242, -0.137537769, 0.191536435),
+    *(-0.248571609, 0.333213223, -0.49999648, 1.0),
+)
+
+_LONG_ARRAY = 64
 _KEPT_GRADIENTS = 16
 
 _DIFFERENTIABLE = {
-    *rules.ELEMENTWISE,
+    *jaxprs.ELEMENTWISE,
     *rules.AXES_FROM_FRONT,
-    *analysis.CALLS,
+    *jaxprs.CALLS,
     *("broadcast_in_dim", "cholesky", "cond", "dot_general", "dynamic_slice", "gather", "iota"),
     *("dynamic_update_slice", "pad", "reduce_sum", "reshape", "scan", "scatter-add"),
     *("platform_index", "random_seed", "random_split", "slice", "transpose", "triangular_solve"),
 } - {"nextafter"}
-
-
-def _evaluated(
-    program: analysis.Program, args: Sequence[Value], apply: Callable[..., Sequence[Value]]
-) -> list[Value]:
-    """The results of `program`, with `apply(eqn, *operands)` for each equation. It enters `jit`."""
-    jaxpr = analysis.opened(program)
-    inputs = (*getattr(program, "consts", ()), *args)
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
-
-    def entering(eqn: JaxprEqn, *operands: Value) -> Sequence[Value]:
-        if name_of(eqn) == "jit":
-            return _evaluated(analysis.called(eqn), operands, apply)
-        return apply(eqn, *operands)
-
-    evaluate(jaxpr.eqns, values, entering)
-    return [read(values, atom) for atom in jaxpr.outvars]
 
 
 @jax.custom_jvp
@@ -77,7 +69,9 @@ unless.defjvp(lambda primals, tangents: (unless(*primals), tangents[1]))
 
 @jax.custom_jvp
 def _logaddexp(x: Array, y: Array) -> Array:
-    return jnp.logaddexp(x, y)
+    """In float32, where XLA's log1p takes a logarithm and a rational function."""
+    ratio = lax.exp(-abs(x - y))
+    return jnp.where(jnp.isnan(ratio), x + y, lax.max(x, y) + ratio * polynomial(_LOG1P, ratio))
 
 
 @_logaddexp.defjvp
@@ -106,30 +100,61 @@ def _is_long_lgamma(eqn: JaxprEqn) -> bool:
 def _is_logaddexp(eqn: JaxprEqn) -> bool:
     if name_of(eqn) != "custom_jvp_call" or has_foreign_rule(eqn):
         return False
-    name = analysis.opened(analysis.called(eqn)).debug_info.func_name
-    return name == "logaddexp" and results_of(eqn)[0].dtype.kind == "f"
+    name = jaxprs.opened(jaxprs.called(eqn)).debug_info.func_name
+    return name == "logaddexp" and results_of(eqn)[0].dtype == np.float32 and on_cpu()
 
 
-def _divides_many_by_few(eqn: JaxprEqn) -> bool:
-    if name_of(eqn) != "div" or not on_cpu():
-        return False
-    divisor: Any = eqn.invars[1].aval
-    return divisor.dtype.kind == "f" and results_of(eqn)[0].size >= _MANY_TIMES * divisor.size
-
-
-def bind_for_gradients(eqn: JaxprEqn, *operands: Value) -> list[Value]:
-    """As `bind`. But JAX's derivative of `logaddexp`, and so of `softplus` and `log_sigmoid`, reads
-    the value; it gets one that does not. That of `lgamma` gets a quicker formula. A short call is
-    opened, since JAX takes far longer to differentiate a call than its equations."""
+def bind_quickly(eqn: JaxprEqn, *operands: Value) -> list[Value]:
+    """As `bind`, with quicker forms of `logaddexp`, the heart of every logistic likelihood, and of
+    the derivative of `lgamma`. A short call is opened, since JAX takes far longer to differentiate
+    a call than its equations."""
     if _is_logaddexp(eqn):
         return [_logaddexp(*operands)]
     if _is_long_lgamma(eqn):
         return [_lgamma(*operands)]
-    if name_of(eqn) == "jit":
-        inside = [each for each, _ in equations(analysis.called(eqn))]
-        if len(inside) <= analysis.SHORT_CALL or any(map(_is_logaddexp, inside)):
-            return _evaluated(analysis.called(eqn), operands, bind_for_gradients)
+    if name_of(eqn) == "jit" and jaxprs.is_short(body := jaxprs.called(eqn)):
+        return interpret(body, operands, bind_quickly)
     return bind(eqn, *operands)
+
+
+def _slope(function: Callable[[Array], Array], x: Array) -> Array:
+    """The derivative of an elementwise function, by central differences if JAX has no rule."""
+    try:
+        return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+    except (NotImplementedError, ValueError):  # as for the parameters of a beta function
+        step = float(jnp.finfo(x.dtype).eps) ** (1 / 3) * jnp.where(x == 0, 1, abs(x))
+        return (function(x + step) - function(x - step)) / (2 * step)
+
+
+def with_finite_slopes(function: Callable[..., Array], *args: Any) -> Array:
+    """An elementwise `function` of `args`, whose partial derivatives are 0 where not finite.
+
+    `jnp.where` gives the branch that it did not take a cotangent of 0, and 0 times an overflow in
+    that branch would make the whole gradient NaN.
+    """
+    moving = [i for i, x in enumerate(args) if is_traced(x) and is_float(x)]
+    others = [i for i, x in enumerate(args) if i not in moving and hasattr(x, "dtype")]
+
+    def call(*arrays: Array) -> Array:
+        given = dict(zip(moving + others, arrays, strict=True))
+        return function(*(given.get(i, x) for i, x in enumerate(args)))
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        value, terms = guarded(*primals), []
+        for index, tangent in enumerate(tangents[: len(moving)]):
+            if not isinstance(tangent, SymbolicZero):
+                before, after = primals[:index], primals[index + 1 :]
+                slope = _slope(lambda x, a=before, b=after: call(*a, x, *b), primals[index])  # type: ignore[misc]
+                terms.append(jnp.where(jnp.isfinite(slope), slope, 0) * tangent)
+        return value, sum(terms[1:], terms[0]).astype(value.dtype) if terms else jnp.zeros_like(
+            value
+        )
+
+    if not moving:
+        return function(*args)
+    guarded = jax.custom_jvp(call)
+    guarded.defjvp(rule, symbolic_zeros=True)
+    return guarded(*(args[i] for i in moving + others))
 
 
 def has_known_derivatives(jaxpr: Any) -> bool:
@@ -142,7 +167,7 @@ def has_known_derivatives(jaxpr: Any) -> bool:
             return eqn.params["update_jaxpr"] is None
         return name_of(eqn) in _DIFFERENTIABLE and not has_foreign_rule(eqn)
 
-    return all(is_known(eqn) for eqn, _ in equations(jaxpr))
+    return not find(jaxpr, lambda eqn: not is_known(eqn))
 
 
 @functools.lru_cache(maxsize=_KEPT_GRADIENTS)
@@ -155,21 +180,8 @@ def _with_gradient(traced: ClosedJaxpr, leaves: list[Array]) -> ClosedJaxpr:
     same one in several places, and JAX takes far longer to derive it than to copy it."""
 
     def value(constants: list[Value], arguments: list[Array]) -> Array:
-        moving = {id(x): x for x in arguments}
-
-        def apply(eqn: JaxprEqn, *operands: Value) -> list[Value]:
-            # A residual over a scale is divided three times in its gradient, each a slow pass.
-            if _divides_many_by_few(eqn) and id(operands[1]) in moving:
-                results = [lax.mul(operands[0], lax.integer_pow(operands[1], -1))]
-            else:
-                results = bind(eqn, *operands)
-            if any(id(x) in moving for x in operands):
-                moving.update((id(x), x) for x in results)
-            return results
-
-        inputs = [*traced.jaxpr.constvars, *traced.jaxpr.invars]
-        values = dict(zip(inputs, [*constants, *arguments], strict=True))
-        return read(evaluate(traced.eqns, values, apply), traced.jaxpr.outvars[0])
+        given = dict(zip(traced.jaxpr.constvars, constants, strict=True))
+        return interpret(traced, arguments, given=given)[0]
 
     is_lasting = has_known_derivatives(traced) and is_tracing_own_code()
     kept = _gradients(fingerprint(traced, rules=True)) if is_lasting else []
@@ -223,11 +235,13 @@ def value_and_gradient(
     steps: list[_Step] = []
     known: dict[_Later, Value] = {}
 
-    def put_off(eqn: JaxprEqn, *operands: Value) -> list[_Later]:
+    def put_off(eqn: JaxprEqn, *operands: Value) -> list[Value]:
+        if name_of(eqn) == "jit":
+            return interpret(jaxprs.called(eqn), operands, put_off)
         steps.append(_Step(eqn, operands, [_Later() for _ in eqn.outvars]))
         return steps[-1].results
 
-    value, *gradient = _evaluated(program, [*traced.consts, *leaves], put_off)
+    value, *gradient = interpret(program, [*traced.consts, *leaves], put_off)
     gradient = jax.tree.unflatten(structure, _computed(gradient, steps, known))
     rest = [x for step in _leading_to([value], steps, known) for x in results_of(step.eqn)]
     if at_once or sum(each.size for each in rest) < _WORTH_A_BRANCH:

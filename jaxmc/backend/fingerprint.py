@@ -2,8 +2,9 @@
 
 import hashlib
 import math
+import os
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,17 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from jaxmc.backend.jaxprs import opened, results_of, total
 from jaxmc.random.bits import is_key
 from jaxmc.random.threefry import OPERATIONS, threefry_p
 
 # Their derivative rules are Python functions, which a jaxpr holds without having traced them.
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
-# A guess for a loop of unknown length, such as an adaptive solver's.
-_ROUNDS = 16
-_KNOWN_RULES = str(Path(jax.__file__).parent), str(Path(__file__).with_name("derivatives.py"))
+_RULE_FIELDS = ("jvp_jaxpr_fun", "bwd")
+_KNOWN_RULES = (
+    f"{Path(jax.__file__).parent}{os.sep}",
+    *(str(Path(__file__).with_name(name)) for name in ("derivatives.py", "widening.py")),
+)
 
 _known: weakref.WeakKeyDictionary[Any, dict[bool, Hashable]] = weakref.WeakKeyDictionary()
 
@@ -78,37 +82,23 @@ def has_foreign_rule(eqn: JaxprEqn) -> bool:
     """Whether `eqn` has a derivative rule from outside JAX and jaxmc, which may read anything."""
     if eqn.primitive.name not in _CUSTOM_RULES:
         return False
-    body = eqn.params["call_jaxpr"]
-    source = str(getattr(body, "jaxpr", body).debug_info.func_src_info)
-    return not any(place in source for place in _KNOWN_RULES)
-
-
-def equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
-    """Every equation, those in loops, branches and calls too, and about how often it runs."""
-    for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        yield eqn, repeats
-        rounds = _ROUNDS if eqn.primitive.name == "while" else eqn.params.get("length", 1)
-        for value in eqn.params.values():
-            for inner in value if isinstance(value, tuple) else (value,):
-                if isinstance(inner, Jaxpr | ClosedJaxpr):
-                    yield from equations(inner, repeats * rounds)
-
-
-def results_of(eqn: JaxprEqn) -> list[Any]:
-    return [var.aval for var in eqn.outvars if hasattr(var.aval, "shape")]
+    # A user may give a rule to a function of JAX's, and JAX wraps the rules of `defjvps`.
+    parts = opened(eqn.params["call_jaxpr"]), *(eqn.params.get(name) for name in _RULE_FIELDS)
+    sources = (str(x.debug_info.func_src_info) for x in parts if hasattr(x, "debug_info"))
+    return not all(source.partition(" at ")[2].startswith(_KNOWN_RULES) for source in sources)
 
 
 def cost_of(jaxpr: Any) -> int:
     """About how many numbers it computes. A matrix product counts each of its terms."""
-    total = 0
-    for eqn, repeats in equations(jaxpr):
-        summed = (
-            eqn.params["dimension_numbers"][0][0] if eqn.primitive.name == "dot_general" else ()
-        )
-        terms = math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)  # type: ignore[attr-defined]
+
+    def cost(eqn: Any) -> int:
+        is_product = eqn.primitive.name == "dot_general"
+        summed = eqn.params["dimension_numbers"][0][0] if is_product else ()
+        terms = math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
         terms *= OPERATIONS // 2 if eqn.primitive is threefry_p else 1
-        total += repeats * terms * sum(result.size for result in results_of(eqn))
-    return total
+        return terms * sum(result.size for result in results_of(eqn))
+
+    return total(jaxpr, cost)
 
 
 def _of_parameter(value: Any, rules: bool) -> Hashable:
@@ -129,7 +119,7 @@ def fingerprint(program: Any, rules: bool, ignored: frozenset[int] = frozenset()
     With `rules`, foreign derivative rules count, by identity. The literals whose `id` is in
     `ignored` count by their type alone.
     """
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = opened(program)
     numbers: dict[Any, int] = {}
 
     def bound(variables: Any) -> Hashable:
@@ -147,7 +137,7 @@ def fingerprint(program: Any, rules: bool, ignored: frozenset[int] = frozenset()
         params = eqn.params
         if eqn.primitive.name in _CUSTOM_RULES and not (rules and has_foreign_rule(eqn)):
             body = params["call_jaxpr"]
-            params = {"body": body, "name": getattr(body, "jaxpr", body).debug_info.func_name}
+            params = {"body": body, "name": opened(body).debug_info.func_name}
         if eqn.primitive.name == "reduce":  # it keeps the function that its jaxpr came from
             params = {**params, "computation": None}
         settings = tuple((name, _of_parameter(params[name], rules)) for name in sorted(params))

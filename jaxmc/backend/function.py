@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.backend import captured
+from jaxmc.backend import captured, precision
 from jaxmc.backend.fingerprint import Constant, Fingerprint
-from jaxmc.backend.pytree import Node, PyTree, instance_of, static
+from jaxmc.backend.pytree import Node, PyTree, instance_of, static, under_trace
 from jaxmc.random.arguments import promotion
 
 Order = tuple[str, ...]
@@ -132,10 +132,11 @@ class Function(Node):
         """The callable, for a caller that uses more of it than a call."""
         return self.as_given()
 
+    @tracing_settings(foreign=True)
     def _called(self, args: Any, kwargs: Any) -> Any:
         try:
             return self.as_given(_copied)(*args, **kwargs)
-        except Exception as error:
+        except (TypeError, IndexError, AttributeError) as error:
             if not any(isinstance(leaf, np.ndarray) for leaf in self.data):
                 raise
             first = error
@@ -145,17 +146,38 @@ class Function(Node):
         except _TRACER_ERRORS:
             raise first from None
 
+    def _in_float64(self, args: Any, kwargs: Any, arrays: dict[str, Any]) -> Any:
+        leaves, structure = jax.tree.flatten((self, hold((args, kwargs))))
+        returned: list[Function] = []
+
+        def call(*inputs: Any) -> tuple[Any, ...]:
+            given = iter(inputs)
+            function, arguments = jax.tree.unflatten(
+                structure, [next(given) if isinstance(x, jax.Array) else x for x in leaves]
+            )
+            with captured.without_resolution_check():
+                held = hold_result(function._called(*arguments.wrapped))
+            returned[:] = [held.replace(data=())]
+            return held.data
+
+        inputs = [x for x in leaves if isinstance(x, jax.Array)]
+        own = {id(x) for x in leaves} | {id(x.value) for x in self.constants if x}
+        kept, copied = ([x for x in arrays.values() if (id(x) in own) == k] for k in (False, True))
+        name = self.structure, self.constants
+        results = precision.called_in_float64(call, inputs, name, kept, copied)
+        return returned[0].replace(data=tuple(results)).wrapped
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if not self.is_foreign:
             return self.as_given(_as_jax)(*args, **kwargs)
         if orders := {frozenset(order): order for order in self.argument_orders[::-1]}:
             args = _map_dicts(lambda x: {k: x[k] for k in orders.get(frozenset(x), x)}, args)
-        arrays = captured.reachable(self).items()
-        if spoilt := {name: x for name, array in arrays if (x := captured.unresolved(array))}:
-            trace = jax.make_jaxpr(lambda: jax.tree.leaves(hold(self._called(args, kwargs)).data))
-            captured.check_resolution(spoilt, trace().consts)
+        arrays = captured.reachable(self)
         try:
-            with tracing_settings(foreign=True):
+            if precision.is_widening() and under_trace(args) and is_plain(hold((args, kwargs))):
+                value = self._in_float64(args, kwargs, arrays)
+            else:
+                captured.check_resolution(arrays, lambda: self._called(args, kwargs))
                 value = self._called(args, kwargs)
         except _TRACER_ERRORS as error:
             if _TRACED not in getattr(error, "__notes__", ()):
@@ -197,6 +219,18 @@ def hold(value: Any, is_data: Callable[[Any], bool] = _is_data) -> Function:
         constants=constants,
         orders=orders if any(list(order) != sorted(order) for order in orders) else (),
         is_foreign=not _is_ours(value, may_hold_foreign=True),
+    )
+
+
+def hold_result(value: Any) -> Function:
+    """What a function returned, with its arrays alone as leaves."""
+    return hold(value, is_data=lambda leaf: hasattr(leaf, "dtype") and leaf.dtype != object)
+
+
+def is_plain(arguments: Function) -> bool:
+    """Whether they hold numbers and strings, and no function."""
+    return not any(map(is_function, arguments.data)) and all(
+        x is None or isinstance(x.value, int | str) for x in arguments.constants
     )
 
 

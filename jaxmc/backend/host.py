@@ -18,8 +18,8 @@ from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
-from jaxmc.backend.fingerprint import equations
 from jaxmc.backend.function import hold
+from jaxmc.backend.jaxprs import find
 from jaxmc.backend.pytree import PyTree
 from jaxmc.random.varying import vary_like
 
@@ -92,7 +92,7 @@ class HostFunction:
 
 def host_functions(jaxpr: Jaxpr) -> frozenset[HostFunction]:
     """Those that a traced program calls."""
-    return frozenset(x.params["function"] for x, _ in equations(jaxpr) if x.primitive is _call)
+    return frozenset(x.params["function"] for x in find(jaxpr, lambda x: x.primitive is _call))
 
 
 def calls_host(function: Callable[..., PyTree], *args: PyTree) -> bool:

@@ -13,8 +13,7 @@ import jax
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxmc.backend.batching.rules import bind, name_of
-from jaxmc.backend.evaluation import with_replacements
+from jaxmc.backend.jaxprs import bind, name_of, with_replacements
 
 _IS_NEEDED = jax.__version_info__ >= (0, 10)
 

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmc.backend.compiling import in_this_context
+from jaxmc.backend.executable import in_this_context
 from jaxmc.backend.function import is_foreign
 from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import Node, PyTree, static

@@ -4,9 +4,9 @@ Whatever depends on the data alone, such as `lgamma(counts + 1)`, is computed he
 that for constants, but it would repeat it in every step for arguments.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable, Hashable, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -17,19 +17,22 @@ from jax.extend.core import JaxprEqn, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxmc.backend import captured
-from jaxmc.backend.derivatives import bind_for_gradients
-from jaxmc.backend.evaluation import evaluate, read, with_inner
-from jaxmc.backend.fingerprint import (
-    Fingerprint,
-    cost_of,
-    digest,
-    equations,
-    fingerprint,
-    has_foreign_rule,
+from jaxmc.backend.derivatives import bind_quickly
+from jaxmc.backend.fallback import falling_back
+from jaxmc.backend.fingerprint import Fingerprint, cost_of, digest, fingerprint, has_foreign_rule
+from jaxmc.backend.function import Function, dict_orders, hold, hold_result, is_foreign
+from jaxmc.backend.indices import IndexCheck
+from jaxmc.backend.jaxprs import (
+    Program,
+    evaluate,
+    find,
+    opened,
+    with_body,
+    with_equations,
+    with_inner,
 )
-from jaxmc.backend.function import Function, dict_orders, hold, is_foreign
 from jaxmc.backend.pytree import is_traced
-from jaxmc.backend.uncompiled import is_quick, translate
+from jaxmc.backend.uncompiled import quickest
 from jaxmc.random.bits import is_key
 
 KEPT_PROGRAMS = 64
@@ -53,6 +56,8 @@ class Code:
         self._sources = [*jaxpr.constvars, *literals]
         self._concrete = [*concrete, *[True] * len(literals)]
         known = {_place(x) for x, flag in zip(self._sources, self._concrete, strict=True) if flag}
+        pairs = zip(self._sources, self._concrete, strict=True)
+        self._check = IndexCheck(jaxpr, {_place(x): x for x, flag in pairs if flag})
         self._folded: list[JaxprEqn] = []
         for eqn in jaxpr.eqns:
             places = [_place(x) for x in eqn.invars if not isinstance(x, Literal) or id(x) in known]
@@ -76,13 +81,17 @@ class Code:
         sources = [x for x, flag in zip(self._sources, self._concrete, strict=True) if flag]
 
         def fold(data: list[Any]) -> list[Any]:
-            values = evaluate(self._folded, dict(zip(map(_place, sources), data, strict=True)))
-            groups = [[values[_place(x)] for x in group] for group in self._groups.values()]
+            values = dict(zip(map(_place, sources), data, strict=True))
+            wanted = [x for group in self._groups.values() for x in group]
+            results = iter(evaluate(self._folded, values, wanted))
+            groups = [[next(results) for _ in group] for group in self._groups.values()]
             return [group[0] if group[0].ndim else jnp.stack(group) for group in groups]
 
-        shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in sources]
-        routine = translate(jax.make_jaxpr(fold)(shapes))
-        return routine.apply if is_quick(routine) else jax.jit(fold)
+        return quickest(fold, [x.aval for x in sources])
+
+    def check_indices(self, data: list[Any], function: Function) -> None:
+        known = list(compress(data, self._concrete))
+        self._check(known, lambda: captured.reachable(function))
 
     def fold(self, data: list[Any]) -> list[Any]:
         pairs = list(zip(data, self._concrete, strict=True))
@@ -98,8 +107,7 @@ class Code:
                 values[_place(atom)] = lax.index_in_dim(array, index, 0, False) if scalar else array
         rest = [x for x, flag in zip(self._sources, self._concrete, strict=True) if not flag]
         values.update(zip(rest, arrays[len(self._groups) :], strict=True))
-        evaluate(self.eqns, values, bind_for_gradients)
-        return [read(values, atom) for atom in self.jaxpr.outvars]
+        return evaluate(self.eqns, values, self.jaxpr.outvars, bind_quickly)
 
 
 class Lifted(NamedTuple):
@@ -152,14 +160,15 @@ def _current(constants: Sequence[Any], function: Function) -> list[Any]:
     return [copies.get(id(x), x) for x in constants]
 
 
-def _pruned(jaxpr: Any) -> Any:
+def _pruned(program: Program) -> Program:
     """Without what no result needs, such as the key that NumPyro carries through every scan."""
-    if not any(eqn.primitive.name == "scan" for eqn, _ in equations(jaxpr)):
-        return jaxpr
+    if not find(program, lambda eqn: eqn.primitive.name == "scan"):
+        return program
     # JAX leaves a while loop as it is.
-    eqns = [with_inner(x, _pruned) if x.primitive.name == "while" else x for x in jaxpr.eqns]
-    jaxpr = jaxpr.replace(eqns=eqns)
-    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+    jaxpr = with_equations(
+        opened(program), lambda x: with_inner(x, _pruned) if x.primitive.name == "while" else x
+    )
+    return with_body(program, dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0])
 
 
 def lift(function: Function, arguments: Function) -> Lifted:
@@ -169,7 +178,7 @@ def lift(function: Function, arguments: Function) -> Lifted:
     def call(*leaves: Any) -> tuple[Any, ...]:
         args, kwargs = arguments.replace(data=leaves).wrapped
         value = function(*args, **kwargs)
-        held = hold(value, is_data=lambda leaf: hasattr(leaf, "dtype") and leaf.dtype != object)
+        held = hold_result(value)
         seen.update(returned=held.replace(data=(), orders=()), orders=dict_orders(value))
         return held.data
 
@@ -181,12 +190,14 @@ def lift(function: Function, arguments: Function) -> Lifted:
     concrete = tuple(not is_traced(x) and isinstance(x.dtype, np.dtype) for x in constants)
     code = fingerprint(jaxpr, rules=True, ignored=frozenset(map(id, literals)))
     identity = Fingerprint(code, concrete, jax.tree.structure(seen["returned"]))
-    if not (kept := _shared(identity)):
-        if any(has_foreign_rule(eqn) for eqn, _ in equations(jaxpr)):
-            return Lifted(identity, None, [], cost=cost_of(jaxpr), **seen)
-        kept.append(Code(jaxpr, literals, concrete))
     data = [*constants, *(np.asarray(atom.val, atom.aval.dtype) for atom in literals)]
-    return Lifted(identity, kept[0], kept[0].fold(data), cost=kept[0].cost, **seen)
+    shared = kept[0] if (kept := _shared(identity)) else Code(jaxpr, literals, concrete)
+    shared.check_indices(data, function)
+    if not kept:
+        if find(jaxpr, has_foreign_rule):
+            return Lifted(identity, None, [], cost=shared.cost, **seen)
+        kept.append(shared)
+    return Lifted(identity, shared, shared.fold(data), cost=shared.cost, **seen)
 
 
 def _placeholder(*args: object) -> None:
@@ -199,7 +210,7 @@ def lift_builder(function: Function) -> Lifted:
     The identity is empty if that takes more than jaxmc's own code and numbers to say.
     """
     identity = Fingerprint()
-    with contextlib.suppress(Exception):
+    with falling_back("see what kernel a function builds"):
         if not (built := hold(function(hold(_placeholder)))).is_foreign:
             leaves, structure = jax.tree.flatten(built, is_leaf=is_foreign)
             if not any(map(is_foreign, leaves)):

@@ -4,11 +4,9 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import jax
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 # What a CPU computes with directly. XLA rewrites operations on the other types.
@@ -37,20 +35,3 @@ def on_one_blas_thread() -> Iterator[None]:
     else, factorising a small matrix then takes many times as long as on one thread."""
     with _blas_lock, blas_libraries().limit(limits=1):
         yield
-
-
-def with_room_for_frames(work: Callable[..., Any], *args: Any) -> Any:
-    """`work(*args)`. CPython keeps its frames in blocks of 16 kB, and maps and unmaps one each time
-    that a call crosses the end of the last, which tracing does thousands of times. This frame asks
-    for so large a block that all deeper ones fit in the rest of it."""
-    return work(*args)
-
-
-with_room_for_frames.__code__ = with_room_for_frames.__code__.replace(co_stacksize=2**15)
-
-
-@functools.cache
-def keep_freed_memory() -> None:
-    """glibc gives freed memory back to the system, and faults it in again, until it has once seen
-    a larger array freed. NumPy's temporaries of a megabyte then take half as long again."""
-    np.empty(31 * 2**20, np.uint8)  # it takes no notice of one above 32 MB

@@ -12,10 +12,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxmc.backend.compiling import Program, compiled, program, under_trace
+from jaxmc.backend.compiling import compiled, program
+from jaxmc.backend.executable import Program
 from jaxmc.backend.layout import map_numbers
-from jaxmc.backend.options import effort_for
-from jaxmc.backend.pytree import PyTree, one_chain
+from jaxmc.backend.pytree import PyTree, one_chain, under_trace
 
 if sys.platform != "win32":
     import resource
@@ -101,7 +101,7 @@ def once_in_batches(function: Callable[..., PyTree], shared: PyTree, rows: PyTre
     @functools.cache
     def make(size: int) -> Program:
         batch = jax.tree.map(lambda x: x.update(shape=(size, *x.shape)), one_chain(rows))
-        return program(function, shared, rows if size == count else batch, effort=effort_for(count))
+        return program(function, shared, rows if size == count else batch)
 
     if under_trace(shared, rows):
         return compiled(function)(shared, rows)

@@ -129,6 +129,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def under_trace(*args: PyTree) -> bool:
+    """Whether work on these arguments would be staged into a user's transformation."""
+    return is_traced(args) or is_traced(jax.device_put(np.int32(0)))
+
+
 def same_structure(first: PyTree, second: PyTree) -> bool:
     structure: Any = jax.tree.structure(first)
     return structure == jax.tree.structure(second)
@@ -142,6 +147,11 @@ def instance_of(*kinds: type) -> Callable[[Any], bool]:
 def one_chain(tree: PyTree) -> PyTree:
     """The shapes and types of one chain's share of a pytree with a leading chain axis."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tree)
+
+
+def rows(tree: PyTree, index: Any) -> PyTree:
+    """These rows of each leaf, on the host."""
+    return jax.tree.map(lambda x: np.asarray(x)[index], tree)
 
 
 def size_of(shapes: PyTree) -> int:

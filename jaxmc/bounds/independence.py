@@ -10,9 +10,10 @@ from jax import Array
 from scipy.special import ndtri
 
 from jaxmc import random
-from jaxmc.backend.compiling import compiled, one_call, under_trace
+from jaxmc.backend.calls import one_call
+from jaxmc.backend.compiling import compiled
 from jaxmc.backend.memory import check_room
-from jaxmc.backend.pytree import is_float, size_of
+from jaxmc.backend.pytree import is_float, size_of, under_trace
 from jaxmc.bounds.ascent import Summit, find_summit
 from jaxmc.bounds.measure import measure_distance, stationary_acceptance
 from jaxmc.bounds.proposal import find_mismatch, find_missed_support, missed_support

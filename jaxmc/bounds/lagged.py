@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.backend.compiling import one_call
+from jaxmc.backend.calls import one_call
 from jaxmc.bounds.pairs import LONGEST, MAX_STEPS, Pairs
 from jaxmc.bounds.report import some_steps
 from jaxmc.core.checks import check_count, check_fraction

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxmc import random
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import compiled, under_trace
-from jaxmc.backend.pytree import PyTree, all_finite
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.pytree import PyTree, all_finite, under_trace
 from jaxmc.bounds.couplings import coupled_step, steps_of
 from jaxmc.bounds.exchange import Densities, paired, require_true_densities
 from jaxmc.core import traits

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy.special import stdtrit
 
-from jaxmc.backend.compiling import one_call
+from jaxmc.backend.calls import one_call
 from jaxmc.backend.pytree import PyTree, named_leaves
 from jaxmc.bounds.lagged import CouplingReport, report_from
 from jaxmc.bounds.pairs import LONGEST, MAX_STEPS, Pairs

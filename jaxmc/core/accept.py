@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxmc.backend.fusing import together
 from jaxmc.backend.pytree import PyTree, is_float, same_structure, select
 from jaxmc.core.checks import returned_scalar
 from jaxmc.core.function import Function, as_function
@@ -81,7 +80,7 @@ def accept(key: Key, current: Numbers, proposed: Numbers, correction: Numbers = 
     log_ratio = jnp.where(valid, jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio), jnp.nan)
     width = 64 if log_ratio.dtype == jnp.float64 else 32
     noise = exponential_from_bits(random_bits(key, log_ratio.shape, width, Stream.ACCEPT))
-    return together(Decision(-noise < log_ratio, log_ratio))
+    return Decision(-noise < log_ratio, log_ratio)
 
 
 class MetropolisState(State):

@@ -149,3 +149,7 @@ def returned_pair(name: str, value: Any, accepted: str) -> tuple[Any, Any]:
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise TypeError(f"{name} must return {accepted}, but it returned {describe(value)}.")
     return value[0], value[1]
+
+
+def one_positive(name: str, value: float) -> float:
+    return float(check_scalar(name, check_positive(name, value)))

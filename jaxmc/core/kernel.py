@@ -8,9 +8,9 @@ from typing import Self, TypeVar, cast
 import jax
 import numpy as np
 
-from jaxmc.backend.compiling import compiled, under_trace
+from jaxmc.backend.compiling import compiled
 from jaxmc.backend.function import tracing_settings
-from jaxmc.backend.pytree import Node, PyTree, static
+from jaxmc.backend.pytree import Node, PyTree, static, under_trace
 from jaxmc.core.checks import describe
 from jaxmc.core.function import as_function
 from jaxmc.core.position import On, as_position, check_on, take

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn
 
+from jaxmc.backend.jaxprs import find
 from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import PyTree, is_traced
 from jaxmc.core.types import Key
@@ -144,12 +145,8 @@ def _in_blocks(
 
 def _waits_for_host(program: Jaxpr) -> bool:
     """Whether it holds a loop of unknown length, or a callback."""
-    if program.effects:
-        return True
-    for equation in program.eqns:
-        if equation.primitive.name == "while" or equation.primitive.name.endswith("callback"):
-            return True
-        inner = (getattr(value, "jaxpr", value) for value in jax.tree.leaves(equation.params))
-        if any(_waits_for_host(each) for each in inner if isinstance(each, Jaxpr)):
-            return True
-    return False
+    return bool(program.effects or find(program, _is_a_wait))
+
+
+def _is_a_wait(eqn: JaxprEqn) -> bool:
+    return eqn.primitive.name == "while" or eqn.primitive.name.endswith("callback")

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.captured import reachable
-from jaxmc.backend.compiling import called_once, under_trace
+from jaxmc.backend.compiling import called_once
 from jaxmc.backend.function import is_function
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.memory import once_in_batches
-from jaxmc.backend.pytree import Node, PyTree, is_float, is_traced, named_leaves
+from jaxmc.backend.pytree import Node, PyTree, is_float, is_traced, named_leaves, under_trace
 from jaxmc.core import traits
 from jaxmc.core.checks import MAX_COUNT, describe
 from jaxmc.core.kernel import Kernel
@@ -22,6 +22,9 @@ from jaxmc.core.position import Position, show_chain
 from jaxmc.random.bits import Phase, Stream, check_key, key_data, phase_words
 
 NEVER = np.int32(MAX_COUNT)
+
+# Where a log density is this large, its gradient is likely to overflow.
+ALL_BUT_INFINITE = 1e15
 
 _HOW = "Make them with jax.vmap(kernel.init)(positions), or let jaxmc.sample do it."
 
@@ -89,6 +92,19 @@ def constant(tree: PyTree) -> PyTree:
 
 def _failing(leaf: Any) -> np.ndarray:
     return np.flatnonzero(~np.isfinite(np.asarray(leaf)).reshape(len(leaf), -1).all(axis=1))
+
+
+def are_poor(positions: Position, states: PyTree) -> np.ndarray:
+    """For each chain, whether it would fail the checks below, or is likely to overflow at once."""
+    poor = np.zeros(count_chains(states), bool)
+    for leaf in filter(is_float, jax.tree.leaves(positions)):
+        poor[_failing(leaf)] = True
+    for path, leaf in jax.tree.leaves_with_path(states):
+        fields = [getattr(entry, "name", None) for entry in path]
+        if "position" not in fields and (fields[-1] == "logdensity" or "gradient" in fields):
+            limit = ALL_BUT_INFINITE if fields[-1] == "logdensity" else np.inf
+            poor |= ~np.all(np.abs(np.asarray(leaf)).reshape(len(leaf), -1) < limit, axis=1)
+    return poor
 
 
 def _which(chains: np.ndarray, positions: Position) -> str:

@@ -7,6 +7,7 @@ combine that with the traits of those inside, so a combinator cannot forget to p
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from jax import Array
 
@@ -20,6 +21,13 @@ from jaxmc.core.types import KernelState, Position
 Restarts = Callable[[KernelState], tuple[PyTree, ...] | None]
 
 
+class Judged(NamedTuple):
+    """What a kernel's `restarts` speak of, if not of its own density at the chains' positions."""
+
+    kernel: Kernel
+    positions: Position
+
+
 @dataclass(frozen=True, kw_only=True)
 class Traits:
     """Facts about a kernel that play no part in a step. Most kernels need none of them.
@@ -31,6 +39,8 @@ class Traits:
         stays_finite: False if a finite position can become NaN or infinite, as it can without
             an accept step. The driver then watches every step, and reports the first failure.
         memoryless: False if the position alone is not a Markov chain.
+        shift_invariant: True if it moves in the same way wherever the origin is, given the same of
+            any kernels inside it. Only then may it move an angle past the ends of its range.
         restarts: a function from the states of all chains to each chain's log density and its
             gradient, and optionally its last `Move`. With one, warmup may restart stranded chains
             from others.
@@ -46,6 +56,7 @@ class Traits:
     label: str | None = None
     stays_finite: bool = True
     memoryless: bool = True
+    shift_invariant: bool = False
     restarts: Restarts | None = None
     remarks: Callable[[Events], list[str]] | None = None
     presence: Callable[[Position], Position] | None = None
@@ -69,21 +80,21 @@ def _nested(kernel: Kernel) -> Iterator[Traits]:
         yield from _nested(inner)
 
 
-def _layers(kernel: Kernel) -> Iterator[tuple[Kernel, Traits]]:
+def layers(kernel: Kernel) -> Iterator[tuple[Kernel, Traits]]:
     """A kernel, the one that it wraps, and so on. All of them share one set of events."""
     yield kernel, (own := _declared(kernel))
     if own.wraps is not None:
-        yield from _layers(own.wraps)
+        yield from layers(own.wraps)
 
 
 def unwrapped(kernel: Kernel) -> Kernel:
     """The kernel whose events these are: this one, unless it only wraps another."""
-    return list(_layers(kernel))[-1][0]
+    return list(layers(kernel))[-1][0]
 
 
 def parts(kernel: Kernel) -> Mapping[str, Kernel]:
     """The kernels whose events are under `events["parts"]`, by name."""
-    return list(_layers(kernel))[-1][1].parts
+    return list(layers(kernel))[-1][1].parts
 
 
 def walk(kernel: Kernel, totals: Events, path: str = "") -> Iterator[tuple[str, Kernel, Events]]:
@@ -117,6 +128,11 @@ def is_memoryless(kernel: Kernel) -> bool:
     return all(each.memoryless for each in _nested(kernel))
 
 
+def is_shift_invariant(kernel: Kernel) -> bool:
+    """Whether shifting the target and the position shifts each step likewise."""
+    return all(each.shift_invariant for each in _nested(kernel))
+
+
 def offers_restarts(kernel: Kernel) -> bool:
     """Whether `for_restarts` has an answer. This evaluates nothing."""
     return _declared(kernel).restarts is not None
@@ -135,13 +151,13 @@ def presence(kernel: Kernel, positions: Position) -> Position | None:
 
 def concerns(kernel: Kernel, totals: Events) -> list[str]:
     """The kernel's own reasons to distrust a run. `walk` reaches those of its parts."""
-    return [text for layer, _ in _layers(kernel) for text in layer.concerns(totals)]
+    return [text for layer, _ in layers(kernel) for text in layer.concerns(totals)]
 
 
 def remarks(kernel: Kernel, totals: Events) -> list[str]:
     """What else a summary should say of the kernel. `walk` reaches its parts."""
     found = []
-    for layer, own in _layers(kernel):
+    for layer, own in layers(kernel):
         found += own.remarks(totals) if own.remarks else []
         if own.restarts is None and any(map(offers_restarts, _inside(own))):
             found.append(

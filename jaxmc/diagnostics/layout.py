@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.backend.machine import cores, keep_freed_memory
+from jaxmc.backend.machine import cores
 
 # Draws copied out at once. With the cap on threads, this bounds the extra memory.
 BATCH_DRAWS = 2**25
@@ -85,7 +85,6 @@ def each_block(
         with np.errstate(all="ignore"):
             return function(slice(first, first + len(draws)), draws)
 
-    keep_freed_memory()
     with ThreadPoolExecutor(min(cores(), MAX_THREADS)) as pool:
         threaded = scalars > step and (is_vectorised or size >= THREADED_DRAWS)
         apply: Any = pool.map if threaded else map

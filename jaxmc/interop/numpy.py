@@ -14,11 +14,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.backend.captured import ENABLE_FLOAT64
-from jaxmc.backend.compiling import under_trace
 from jaxmc.backend.function import hold
 from jaxmc.backend.host import HostFunction, Rebuild
 from jaxmc.backend.machine import cores
-from jaxmc.backend.pytree import all_finite, named_leaves, scalar_names
+from jaxmc.backend.pytree import all_finite, named_leaves, scalar_names, under_trace
 from jaxmc.core.checks import SamplingWarning, describe
 from jaxmc.core.types import Position
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxmc import random
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan, show
+from jaxmc.backend.precision import widened
 from jaxmc.backend.pytree import is_float, is_traced
 from jaxmc.constraints import Constraint
 from jaxmc.core.checks import check_count
@@ -133,6 +134,12 @@ class Target(abc.ABC):
         """The same posterior with discrete sites summed out, where that can be done."""
         return self
 
+    def widened(self) -> Self:
+        """A copy whose arrays are float64, while jaxmc works in that."""
+        changed = self._copy()
+        changed.example, changed.constraints = widened(self.example), widened(self.constraints)
+        return changed
+
     def normalised(self) -> "Target":
         """The same posterior with a `prior` that integrates to 1, as `jaxmc.evidence` needs."""
         return self
@@ -216,4 +223,4 @@ def _conformed(name: str, value: Numbers, like: jax.Array) -> np.ndarray:
     if not np.isfinite(array).all() or not (is_float(like) or np.all(array == array.round())):
         kind = "finite" if is_float(like) else "whole numbers"
         raise ValueError(f"The start of {name!r} must be {kind}, but it is {value}.")
-    return array.astype(like.dtype)
+    return array.astype(float if is_float(like) else like.dtype)

@@ -99,6 +99,7 @@ class Composite(Kernel):
         return Traits(
             parts=self.named_parts(),
             moved_by=self.parts,
+            shift_invariant=True,
             restarts=None if judge is None else partial(self.part_for_restarts, judge),
         )
 
@@ -128,6 +129,7 @@ def transparent(inner: Kernel) -> Traits:
         label=traits.label(inner),
         wraps=inner,
         moved_by=(inner,),
+        shift_invariant=True,
         restarts=restarts if traits.offers_restarts(inner) else None,
     )
 
@@ -135,11 +137,12 @@ def transparent(inner: Kernel) -> Traits:
 @compiled
 def restarts_at(kernel: Kernel, positions: Position) -> tuple[Array, PyTree] | None:
     """`traits.for_restarts` of chains that start afresh at `positions`."""
-    return traits.for_restarts(kernel, jax.vmap(kernel.start)(positions))
+    found: PyTree = traits.for_restarts(kernel, jax.vmap(kernel.start)(positions))
+    return found and tuple(x for x in found if not isinstance(x, traits.Judged))
 
 
 @compiled
-def _values_and_gradients(kernel: DensityKernel, positions: Position) -> tuple[Array, PyTree]:
+def values_and_gradients(kernel: DensityKernel, positions: Position) -> tuple[Array, PyTree]:
     def at(position: Position) -> tuple[Array, PyTree]:
         part = take(position, kernel.on)
         value, gradient = jax.value_and_grad(partial(kernel.evaluate_at, position))(part)
@@ -152,7 +155,7 @@ def along_lines(kernel: DensityKernel, inner: Kernel) -> Traits:
     """The traits of a `kernel` that hands `inner` its own log density along one line at a time."""
 
     def restarts(states: KernelState) -> tuple[Array, PyTree]:
-        return _values_and_gradients(kernel, states.position)
+        return values_and_gradients(kernel, states.position)
 
     return Traits(wraps=inner, restarts=restarts if traits.offers_restarts(inner) else None)
 

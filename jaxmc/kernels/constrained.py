@@ -10,13 +10,17 @@ from jax import Array
 
 from jaxmc.backend.pytree import select, static
 from jaxmc.constraints import Interval
+from jaxmc.core import traits
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State, Tree
 from jaxmc.core.position import On, Position, entry_names, show_chain
 from jaxmc.core.traits import Traits
 from jaxmc.core.types import KernelLike, KernelState, LogDensity
+from jaxmc.kernels.combinators import cycle
 from jaxmc.kernels.composite import Builder, as_builder, transparent
 from jaxmc.kernels.entries import entries_of
+from jaxmc.kernels.random_walk import random_walk
+from jaxmc.kernels.restricted import restricted
 from jaxmc.kernels.space import Constraints, FreeDensity, Space, as_space
 
 
@@ -47,7 +51,20 @@ class Constrained(Builder):
     descriptions: tuple[str, ...] = static()
 
     def wrapped(self) -> Kernel:
-        return self.build(FreeDensity(logdensity=self.logdensity, space=self.space), self.settings)
+        density = FreeDensity(logdensity=self.logdensity, space=self.space)
+        if not (angles := self.space.angles):
+            return self.build(density, self.settings)
+        unrolled = density.replace(space=self.space.unrolled())
+        if traits.is_shift_invariant(kernel := self.build(unrolled)):
+            return kernel.tuned(self.settings) if self.settings else kernel
+        # Any other kernel keeps between the ends of an angle's range, so a walk must cross them.
+        walk = (
+            random_walk(unrolled)
+            if angles == [None]
+            else restricted(unrolled, random_walk, tuple(map(str, angles)))
+        )
+        both = cycle(self.build(density), angles=walk)
+        return both.tuned(self.settings) if self.settings else both
 
     def prepare(self, position: Position) -> Position:
         position = self.space.prepare(position)
@@ -76,6 +93,8 @@ class Constrained(Builder):
         # A chain that stayed keeps its very numbers, which the round trip would round.
         pairs = zip(*(jax.tree.leaves(each.position) for each in (inner, state.inner)), strict=True)
         moved = functools.reduce(jnp.logical_or, (jnp.any(new != old) for new, old in pairs))
+        if self.space.angles:
+            inner = inner.replace(position=self.space.rewound(inner.position))
         return state.replace(
             position=select(moved, self.space.constrain(inner.position)[0], state.position),
             inner=inner,

@@ -24,6 +24,7 @@ from jaxmc.core.position import (
     shifted,
     vector_type,
 )
+from jaxmc.core.starts import ALL_BUT_INFINITE
 from jaxmc.kernels.differentiable import is_differentiable
 from jaxmc.kernels.entries import entries_of, set_entry
 from jaxmc.kernels.gradient.mala import mala
@@ -32,9 +33,6 @@ from jaxmc.kernels.space import Constraints, FreeDensity, Space, as_space, by_en
 
 # So many tries at the full spread, and then as many at a spread that shrinks to 1e-7 of it.
 _TRIES, _SHRINKAGE = 100, 0.85
-
-# Where a log density is this large, its gradient is likely to overflow.
-ALL_BUT_INFINITE = 1e15
 
 _CONDITIONAL_STEPS = 100
 _LARGEST_INTEGER = 2.0**30

@@ -1,23 +1,25 @@
 """Update conditionally independent rows all at once, each with its own accept step."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxmc import random
-from jaxmc.backend.compiling import compiled
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core import tally, traits
+from jaxmc.core.accept import DensityKernel
 from jaxmc.core.checks import returned_scalar
-from jaxmc.core.function import Function, as_function
+from jaxmc.core.function import Function, as_function, hold
 from jaxmc.core.kernel import Events, Kernel, State, Tree, with_position, without_position
 from jaxmc.core.position import On, Position, check_on, entry_names, put, take
 from jaxmc.core.traits import Traits
 from jaxmc.core.types import KernelState, Key
-from jaxmc.kernels.composite import Builder, as_builder
+from jaxmc.kernels.composite import Builder, as_builder, values_and_gradients
 
 
 class InParallelState(State):
@@ -95,7 +97,7 @@ class InParallel(Builder):
         # A row's conditional may omit terms in the other entries, which differ between chains.
         inner = self.wrapped()
         comparable = self.on is None and traits.offers_restarts(inner)
-        restarts = (lambda states: _joint(self, states.position)) if comparable else None
+        restarts = partial(_for_restarts, self) if comparable else None
         return Traits(wraps=inner, restarts=restarts)
 
     def events(self, state: InParallelState) -> Events:
@@ -118,15 +120,15 @@ class InParallel(Builder):
         return jax.vmap(of_row)(self.settings, state.rows)
 
 
-@compiled
-def _joint(kernel: InParallel, positions: Position) -> tuple[Array, PyTree]:
-    """Each chain's log density and gradient, where the rows are the whole position."""
+def _joint(logconditional: Function, position: Position) -> Array:
+    """The log density, where the rows are the whole position."""
+    rows = jnp.arange(len(jax.tree.leaves(position)[0]))
+    return jax.vmap(lambda x, row: logconditional(x, row, None))(position, rows).sum()
 
-    def logdensity(position: Position) -> Array:
-        rows = jnp.arange(len(jax.tree.leaves(position)[0]))
-        return jax.vmap(lambda x, row: kernel.logconditional(x, row, None))(position, rows).sum()
 
-    return jax.vmap(jax.value_and_grad(logdensity))(positions)
+def _for_restarts(kernel: InParallel, states: InParallelState) -> tuple[PyTree, ...]:
+    whole = DensityKernel(logdensity=hold(Partial(_joint, kernel.logconditional)))
+    return *values_and_gradients(whole, states.position), traits.Judged(whole, states.position)
 
 
 def in_parallel(

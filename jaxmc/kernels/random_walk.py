@@ -26,6 +26,7 @@ from jaxmc.core.position import (
     to_vector,
     vector_type,
 )
+from jaxmc.core.traits import Traits
 from jaxmc.core.tunables import Mean, Move, Scale
 from jaxmc.core.types import Key, LogDensity, Numbers, PerCoordinate
 from jaxmc.kernels.interval import Interval, as_interval
@@ -49,6 +50,9 @@ class RandomWalk(Preconditioned, MetropolisKernel):
         position = as_continuous(position, self.on)
         self.factor_for(take(position, self.on))
         return position
+
+    def traits(self) -> Traits:
+        return Traits(shift_invariant=not hasattr(self, "bounds"))
 
     def start(self, position: Position) -> RandomWalkState:
         part = take(position, self.on)

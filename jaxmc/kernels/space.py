@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmc.backend.derivatives import unless
 from jaxmc.backend.pytree import Node, PyTree, is_float, static
-from jaxmc.constraints import Constraint, Interval, Positive
+from jaxmc.constraints import Circular, Constraint, Interval, Positive
 from jaxmc.core.checks import describe, returned_scalar
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.position import On, Position, entry_names
@@ -37,6 +37,31 @@ class Space(Node):
 
     names: tuple[On, ...] = static()
     constraints: tuple[Constraint | Function, ...]
+
+    @property
+    def angles(self) -> list[On]:
+        pairs = zip(self.names, self.constraints, strict=True)
+        return [name for name, each in pairs if isinstance(each, Circular)]
+
+    def unrolled(self) -> "Space":
+        """With no end to the range of any angle's free coordinate."""
+        return self.replace(
+            constraints=tuple(
+                x.replace(is_unrolled=True) if isinstance(x, Circular) else x
+                for x in self.constraints
+            )
+        )
+
+    def rewound(self, free: Position) -> Position:
+        """The same point, with each angle back in its range."""
+        for name, each in zip(self.names, self.constraints, strict=True):
+            if isinstance(each, Circular):
+                free = set_entry(free, name, each.unconstrain(get_entry(free, name)))
+        return free
+
+    def has_bound(self, name: str | None) -> bool:
+        named = (each for on in self.names for each in entry_names(on) or (None,))
+        return name in named and name not in self.angles
 
     def prepare(self, position: Position) -> Position:
         """Check that the constrained entries are arrays, and make them floats."""

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxmc import random
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import compiled, under_trace
-from jaxmc.backend.pytree import PyTree
+from jaxmc.backend.compiling import compiled
+from jaxmc.backend.pytree import PyTree, under_trace
 from jaxmc.core.checks import check_count, describe
 from jaxmc.core.function import Function, hold
 from jaxmc.core.types import Key, Position

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import random
-from jaxmc.backend.compiling import one_call
+from jaxmc.backend.calls import one_call
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import check_scalar, check_values, returned_scalar
 from jaxmc.core.estimate import Estimate

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
-from jaxmc.backend.compiling import one_call
+from jaxmc.backend.calls import one_call
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import (
     SamplingWarning,

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
-from jaxmc.backend.compiling import one_call
+from jaxmc.backend.calls import one_call
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.checks import SamplingWarning, returned_scalar
 from jaxmc.core.estimate import Estimate

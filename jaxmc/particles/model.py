@@ -1,5 +1,6 @@
 """A model as a function of one vector of free real numbers, evaluated for many at a time."""
 
+import time
 from collections.abc import Iterable, Mapping, Sequence
 
 import jax
@@ -9,27 +10,36 @@ from jax import Array
 
 from jaxmc import random
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import Program, called_once, foreign_cost, program, shapes_from
+from jaxmc.backend.calls import foreign_cost
+from jaxmc.backend.compiling import called_once, program, shapes_from
+from jaxmc.backend.executable import Program
 from jaxmc.backend.function import with_orders
 from jaxmc.backend.host import calls_host
 from jaxmc.backend.layout import Layout, fetched
 from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.memory import largest_batch, once_in_batches
-from jaxmc.backend.pytree import Node, PyTree, is_float
+from jaxmc.backend.pytree import Node, PyTree, is_float, rows
 from jaxmc.core.checks import describe, returned_scalar
 from jaxmc.core.function import Function
 from jaxmc.core.position import as_position, from_vector, to_vector, vector_type
 from jaxmc.core.types import Key, Position
 from jaxmc.kernels.entries import entries_of, get_entry
 from jaxmc.kernels.space import Constraints, Space, as_space, by_entry, integer_range
-from jaxmc.particles.population import Generator, Particles
+from jaxmc.particles.population import Generator, Particles, joined
+from jaxmc.sampling.deadline import Deadline, OutOfTime
 from jaxmc.sampling.devices import KEY_TYPE
+from jaxmc.sampling.hosts import agreed
 from jaxmc.sampling.initialise import key_orders
 
 _BATCH_ON_CPU, _BATCH_ON_ACCELERATOR = 512, 8192
 
 # A density that computes this many numbers is worth a second program, for the last few particles.
 _COSTLY = 2000
+
+# Under a deadline: the length of a call, and the evaluation that a rough answer may take past it.
+_SECONDS_A_CALL, _FEWEST_ROWS, _MOST_OVERTIME = 0.05, 4, 0.25
+
+_NUDGE = 1e-6  # of the way from a draw to one that is inside the support
 
 
 def drawn(draw: Function, key: Key) -> Position:
@@ -128,6 +138,24 @@ def _draws(shared: tuple[Space, Function, Key], numbers: Array) -> Array:
     return map_chains(one, numbers, axis=-1)
 
 
+def _draws_nudged(shared: tuple[Space, Function, Key, Position], numbers: Array) -> Array:
+    space, draw, key, inside = shared
+
+    def nudged(x: Array, towards: Array) -> Array:
+        return jnp.where(jnp.isinf(x), towards, x + _NUDGE * (towards - x)) if is_float(x) else x
+
+    def one(number: Array) -> Array:
+        return _vector(
+            space, jax.tree.map(nudged, drawn(draw, random.fold_in(key, number)), inside)
+        )
+
+    return map_chains(one, numbers)
+
+
+def _round_trips(coordinates: Coordinates, vectors: Array) -> Array:
+    return map_chains(lambda x: _vector(coordinates.space, coordinates.position(x)[0]), vectors)
+
+
 def _positions(coordinates: Coordinates, vectors: Array) -> Position:
     return map_chains(lambda vector: coordinates.position(vector)[0], vectors)
 
@@ -144,10 +172,12 @@ class FlatModel:
         constraints: Constraints,
         devices: Iterable[jax.Device] | None,
         counts: np.ndarray,
+        deadline: Deadline,
     ) -> None:
         shapes = shapes_from(drawn, draw, KEY_TYPE)
         self.example = example = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
         logdensity, reference = with_orders((logdensity, reference), key_orders(draw))
+        self.logdensity = logdensity
         self.coordinates = coordinates = _coordinates(example, constraints)
         self.dtype = vector_type(coordinates.free)
         leaves = jax.tree.leaves(coordinates.free)
@@ -170,6 +200,8 @@ class FlatModel:
         self._draw = program(_draws, self._source, numbers)
         self._programs = {self.batch: made(self._full, share)}
         self._reference = {self.batch: made(self._prior, share)}
+        self._deadline, self._overtime, self._has_run = deadline, 0.0, False
+        self._rows = _FEWEST_ROWS if self.on_host else self.batch
         self.is_costly = self.on_host or foreign_cost(logdensity) > _COSTLY
         if self.is_costly and not self.on_host and on_cpu() and share > 8:
             self._programs[share // 8 * self.layout.devices] = made(self._full, share // 8)
@@ -199,15 +231,32 @@ class FlatModel:
         inside = np.isfinite(base)
         valid = slope < np.inf
         if shared is self._full:
-            self.counts[0] += np.count_nonzero(inside) if self.on_host else first
+            self.counts[0] += np.count_nonzero(inside) if self.on_host else len(points)
             self.counts[1] += np.count_nonzero(inside & ~valid)
         return Particles(
             points, np.where(inside, base, -np.inf), np.where(inside & valid, slope, -np.inf)
         )
 
     def evaluate(self, points: np.ndarray) -> Particles:
-        """With the reference as the base, and the log likelihood as the slope."""
-        return self._apply(self._programs, self._full, points)
+        """With the reference as the base, and the log likelihood as the slope.
+
+        Under a deadline it goes in short calls, and raises `OutOfTime` once that is well past.
+        """
+        if not self._deadline.is_set or not len(points):
+            return self._apply(self._programs, self._full, points)
+        parts: list[Particles] = []
+        while len(rest := points[sum(len(x.base) for x in parts) :]):
+            if agreed(self._overtime > _MOST_OVERTIME):
+                self._deadline.has_cut = True
+                raise OutOfTime(joined(*parts) if parts else None)
+            was_past, began = self._deadline.is_past(), time.monotonic()
+            parts.append(self._apply(self._programs, self._full, rest[: self._rows]))
+            seconds = max(time.monotonic() - began, 1e-6)
+            self._overtime += seconds * (was_past and self._has_run)  # the first call compiles
+            affordable = int(len(parts[-1].base) * _SECONDS_A_CALL / seconds)
+            fewest = _FEWEST_ROWS if self.on_host else self.batch
+            self._rows, self._has_run = agreed(max(fewest, min(affordable, 2**20))), True
+        return joined(*parts)
 
     def evaluate_reference(self, points: np.ndarray) -> Particles:
         """As if the likelihood were 1."""
@@ -223,6 +272,20 @@ class FlatModel:
         if self.integers.any():
             points += self.integers * rng.random(points.shape)
         return points
+
+    def draw_nudged(self, count: int, inside: np.ndarray) -> np.ndarray:
+        """Draws moved a little towards a point `inside` the support, and so off its boundary."""
+        shared = *self._source, rows(self.positions(inside[None]), 0)
+        return np.asarray(
+            once_in_batches(_draws_nudged, shared, np.arange(count, dtype=np.uint32)), float
+        )
+
+    def rounding(self, points: np.ndarray) -> np.ndarray:
+        """How far each coordinate moves on its way to a position and back."""
+        vectors = self._vectors(points).astype(self.dtype)
+        return np.abs(
+            np.asarray(once_in_batches(_round_trips, self.coordinates, vectors)) - vectors
+        )
 
     def points(self, positions: Sequence[Position]) -> np.ndarray:
         """The inverse of `positions`, for a list of them."""

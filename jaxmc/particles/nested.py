@@ -8,12 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmc.backend.pytree import rows
 from jaxmc.core.estimate import Estimate
 from jaxmc.particles import mixture as mixtures
 from jaxmc.particles.mixture import NO_MIXTURE, Mixture
 from jaxmc.particles.model import FlatModel
 from jaxmc.particles.moves import move
-from jaxmc.particles.population import NO_PARTICLES, Generator, Particles, joined, log_sum, rows
+from jaxmc.particles.population import (
+    NO_PARTICLES,
+    Generator,
+    Particles,
+    effective_size,
+    joined,
+    log_sum,
+    resample,
+)
+from jaxmc.particles.tempered import Tempered
+from jaxmc.sampling.deadline import OutOfTime
 
 # The run goes on until the live points hold e^−this of the evidence. It is usual to stop at about
 # 5, but a narrow peak on a broad one shows only long after the broad one is spent.
@@ -67,6 +78,18 @@ class Nested(NamedTuple):
             done=not left,
         )
 
+    def as_runs(self, rng: Generator, runs: int, count: int) -> Tempered:
+        """Its weighted points, dealt out as if to runs of SMC, for want of time for those."""
+        value, error = self.log_evidence()
+        # The last live points are an importance sample, which few of them may carry.
+        error = np.hypot(error, effective_size(self.log_weights) ** -0.5)
+        picked = resample(rng, self.log_weights, runs * count)
+        order = np.sort(rng.permutation(runs * count).reshape(runs, count), axis=1).ravel()
+        particles = rows(self.dead, picked[order])
+        return Tempered(
+            self.stage, False, particles, 1.0, np.full(runs, value), 1, np.zeros(runs), error
+        )
+
     def finished(self) -> "Nested":
         return self if self.done else self.without(np.ones(len(self.live.slope), bool))
 
@@ -81,13 +104,19 @@ def _resolution(model: FlatModel, particles: Particles) -> float:
 def _first_points(rng: Generator, model: FlatModel, count: int) -> Particles:
     """Draws of the prior: more and more of them, while nearly all are on its lowest plateau."""
     most = 2**16 if model.is_costly else 2**23 // max(model.size, 4)
-    points = model.evaluate(model.draw(rng, 2 * count))
+    try:
+        points = model.evaluate(model.draw(rng, 2 * count))
+    except OutOfTime as cut:  # any draws are better than no answer
+        points, most = cut.args[0], 0
     while True:
         total, finite = len(points.slope), np.count_nonzero(points.slope > -np.inf)
         raised = np.count_nonzero(points.slope > points.slope.min() + _resolution(model, points))
         if raised >= count // 4 or total >= most:
             break
-        points = joined(points, model.evaluate(model.draw(rng, total)))
+        try:
+            points = joined(points, model.evaluate(model.draw(rng, total)))
+        except OutOfTime:
+            break
     if not finite:
         raise ValueError(
             f"The log density is {'NaN or ' * bool(model.counts[1])}-inf at all of {total:,} draws "

@@ -37,10 +37,6 @@ class Particles(NamedTuple):
 NO_PARTICLES = Particles(np.zeros(0), np.zeros(0), np.zeros(0))
 
 
-def rows(tree: Rows, index: np.ndarray | slice | int) -> Rows:
-    return jax.tree.map(lambda x: np.asarray(x)[index], tree)
-
-
 def joined(*trees: Rows) -> Rows:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
 

@@ -3,19 +3,22 @@
 import numpy as np
 from scipy.special import expit
 
+from jaxmc.backend.pytree import rows
 from jaxmc.particles import mixture as mixtures
 from jaxmc.particles.mixture import Mixture
 from jaxmc.particles.model import FlatModel
 from jaxmc.particles.moves import move
-from jaxmc.particles.population import Generator, Particles, rows
+from jaxmc.particles.population import Generator, Particles
 
 _DRAWS, _FITTED = 4096, 1024
 
 # In standard errors: a right reference is refused less than once in a million times.
 _SURE = 6.0
 
-# Rounding may put this share of the draws on a boundary.
-_MOST_LOST = 0.01
+# This share of the draws may be outside the support, and all but that one on its boundary.
+_MOST_LOST, _LEAST_INSIDE = 0.01, 0.05
+
+_FAR_OUT = 5.0  # in free coordinates; nothing nearer to 0 is rounded onto a bound
 
 _BOUNDS = (
     "A bounded reference must be -inf outside its bounds, or have them declared in constraints=."
@@ -58,25 +61,53 @@ def _log_integral(own: Particles, other: Particles, mixture: Mixture) -> tuple[f
     return value, error if overlap > 50 else np.inf
 
 
+def _resolved_box(model: FlatModel, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The limits short of where floats next to a bound are too far apart for a density, and where
+    samplers pile up the draws that they cannot hold."""
+    centre = np.median(points, axis=0)
+    if not model.coordinates.space.names:
+        return centre - np.inf, centre + np.inf
+    further = points + np.sign(points) * ~model.integers * (abs(points) > _FAR_OUT)
+    is_coarse = (further != points) & ~(
+        model.rounding(further) < 1e-3 * np.maximum(1, abs(points) / 1e3)
+    )
+    low = np.max(points, 0, where=is_coarse & (points < 0), initial=-np.inf)
+    return low, np.min(points, 0, where=is_coarse & (points > 0), initial=np.inf)
+
+
 def check_reference(rng: Generator, model: FlatModel) -> None:
     """Raise if the reference is seen to be wrong. The log density is not evaluated."""
     draws = model.evaluate_reference(model.draw(rng, _DRAWS + _FITTED))
-    require_support(inside := draws.base > -np.inf, _MOST_LOST)
-    fitted, draws = draws.points[inside][:_FITTED], rows(draws, np.flatnonzero(inside)[_FITTED:])
+    if (inside := draws.base > -np.inf).mean() < 1 - _MOST_LOST:
+        require_support(inside, 1 - _LEAST_INSIDE)
+        nudged = model.draw_nudged(_FITTED, draws.points[inside][0])
+        require_support(model.evaluate_reference(nudged).base > -np.inf, _MOST_LOST)
+    low, high = _resolved_box(model, draws.points[inside])
+
+    def evaluate(points: np.ndarray) -> Particles:
+        found = model.evaluate_reference(points)
+        in_box = np.all((points > low) & (points < high), axis=1)
+        return found._replace(base=np.where(in_box, found.base, -np.inf))
+
+    inside &= np.all((draws.points > low) & (draws.points < high), axis=1)
+    require_support(inside, 1 - _LEAST_INSIDE)
+    share, count = inside.mean(), int(inside.sum() * _FITTED / len(inside))
+    fitted, draws = draws.points[inside][:count], rows(draws, np.flatnonzero(inside)[count:])
     if not np.ptp(fitted, axis=0).all():
         raise ValueError(
             "draw_reference gives the same value of some parameter every time. Draw it from the "
             "key that is passed in, or take it out of the position."
         )
     mixture = mixtures.fit(fitted)
-    moved, _ = move(rng, model.evaluate_reference, lambda x: x.base, mixture, draws, 2, most=2)
+    moved, _ = move(rng, evaluate, lambda x: x.base, mixture, draws, 2, most=2)
     if _has_shifted(draws, moved):
         raise ValueError(
             "draw_reference does not draw from the reference, or the reference is improper: its "
             f"draws drift away under moves that preserve the reference. {_BOUNDS}"
         )
-    other = model.evaluate_reference(mixture.draw(rng, len(draws.base)))
+    other = evaluate(mixture.draw(rng, len(draws.base)))
     value, error = _log_integral(draws, other, mixture)
+    value, error = value - np.log(share), np.hypot(error, np.sqrt((1 - share) / inside.sum()))
     if abs(value) > _SURE * error + 2 * _MOST_LOST:
         raise ValueError(
             f"The reference must integrate to 1, but the log of its integral is {value:.2f} ± "

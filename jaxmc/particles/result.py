@@ -6,15 +6,17 @@ import jax
 import numpy as np
 
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.captured import ENABLE_FLOAT64
 from jaxmc.backend.memory import once_in_batches
-from jaxmc.backend.pytree import PyTree, named_leaves, scalar_names, static
+from jaxmc.backend.pytree import PyTree, named_leaves, rows, scalar_names, static
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel, State
 from jaxmc.core.types import Position
 from jaxmc.diagnostics.table import describe
+from jaxmc.kernels.space import FreeDensity
 from jaxmc.particles.tempered import Tempered
+from jaxmc.probes import draws as probes
+from jaxmc.probes.rounding import HARMFUL, rounding_warning
 from jaxmc.results import concerns
 from jaxmc.results.result import Chains, Result
 from jaxmc.results.summary import Row, Summary
@@ -24,8 +26,6 @@ from jaxmc.sampling.recording import Recording
 
 # Beyond this deviation of log Z between runs, their mean hangs on the largest.
 _MOST_SCATTER = 1.0
-
-_HARMFUL_ROUNDING = 0.05
 
 
 def sizes_between_runs(draws: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ class ParticleResult(Result):
 
     def _summarised(self) -> Summary:
         table, few, broken = {}, [], []
-        for name, leaf in named_leaves(self._draws).items():
+        for name, leaf in named_leaves(self._summarised_draws()).items():
             draws, labels = np.asarray(leaf), np.array(scalar_names(name, leaf.shape[2:]))
             with np.errstate(all="ignore"):
                 columns, between = describe(draws), sizes_between_runs(draws)
@@ -108,7 +108,7 @@ class ParticleResult(Result):
                 f"the runs disagree, as on modes' weights, or hold many copies. {self._advice}"
             )
         heading = f"{self._chain_count:,} runs × {self._count:,} draws"
-        notes = [f"Log evidence: {self._estimate}", *self._notes]
+        notes = [f"Log evidence: {self._estimate}", *self._notes, *self._of_summed_sites()]
         acceptance = concerns.pooled_acceptance(self._kernel, self.events)
         return Summary(table, heading, acceptance, warnings, notes, blamed=frozenset(few + broken))
 
@@ -137,6 +137,7 @@ def recorded(record: Function | None, positions: Position) -> PyTree:
 
 def result_of(
     runs: Tempered,
+    density: FreeDensity,
     positions: Position,
     record: Function | None,
     stopped_by: str,
@@ -153,18 +154,20 @@ def result_of(
 
     state = State(position=jax.tree.map(lambda x: x[:, -1], by_run(positions)))
     value, error = runs.log_evidence()
-    rounding = float(np.spacing(np.abs(value).astype(jax.dtypes.canonicalize_dtype(float))))
     warnings = list(warnings)
     if invalid:
         warnings.append(
             f"The log density was NaN or +inf at {invalid:,} points where the reference is finite, "
             "and was taken to be -inf. If that is right, make it -inf there."
         )
-    if rounding > _HARMFUL_ROUNDING:
-        warnings.append(
-            f"The log density is about {value:.1e}, where its numbers are {rounding:.2g} apart, so "
-            f"rounding swamps the weights. Drop its constant terms, or {ENABLE_FLOAT64}."
-        )
+    # Unlike an acceptance ratio, the evidence has any error that all values share.
+    errors, findings = probes.measured_rounding(
+        density, rows(positions, np.s_[:: len(runs.particles.slope) // count])
+    )
+    rounding = float(np.sqrt(np.mean(errors**2))) if len(errors) else 0.0
+    warnings += [rounding_warning(rounding)] * (rounding > HARMFUL)
+    picked = np.random.default_rng(0).permutation(len(runs.particles.slope))[: probes.MOST_DRAWS]
+    findings = probes.merged([findings, probes.of_shape(density, rows(positions, picked), ())])
     return ParticleResult(
         events={"log_evidence": runs.log_evidences},
         steps=int(runs.stage),
@@ -175,8 +178,8 @@ def result_of(
         _draws=by_run(recorded(record, positions)),
         _count=len(runs.particles.slope) // count,
         _rank=jax.tree.leaves(state)[0].ndim,
-        _notes=tuple(notes),
-        _warnings=tuple(warnings),
+        _notes=(*notes, *findings.notes),
+        _warnings=(*warnings, *findings.warnings),
         _estimate=Estimate(value, float(np.hypot(error, rounding))),
         _advice=advice,
     )

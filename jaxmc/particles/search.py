@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmc.backend.pytree import rows
+from jaxmc.core.climbing import Climbed, climb_by_values
 from jaxmc.particles import mixture as mixtures
 from jaxmc.particles.mixture import NO_MIXTURE, Mixture
 from jaxmc.particles.model import FlatModel
 from jaxmc.particles.moves import move
-from jaxmc.particles.population import NO_PARTICLES, Generator, Particles, joined, log_sum, rows
+from jaxmc.particles.population import NO_PARTICLES, Generator, Particles, joined, log_sum
 
 _CHUNK = 8192
 _MOST_MODES, _MOST_FAILURES, _MOST_ROUNDS = 16, 3, 20
@@ -76,18 +78,16 @@ def _starts(
 
 
 def _climb(rng: Generator, model: FlatModel, shape: Mixture, start: Particles) -> Particles:
-    """The (1+1) evolution strategy with the one-fifth rule (Rechenberg 1973), from each start."""
     count, size = start.points.shape
-    points, base, slope = map(np.copy, start)
     # Short first steps, so as not to leave a narrow basin.
-    scales = (1 + np.sqrt(shape.distances(points)[0])) / (16 * size)
-    for _ in range(60 + 30 * size):
-        tried = model.evaluate(points + scales[:, None] * shape.noise(rng, np.zeros(count, int)))
-        better = tried.target > base + slope
-        for old, new in zip((points, base, slope), tried, strict=True):
-            old[better] = new[better]
-        scales *= np.exp((better - 0.2) / np.sqrt(size + 1))
-    return Particles(points, base, slope)
+    scales = (1 + np.sqrt(shape.distances(start.points)[0])) / (16 * size)
+    peaks = climb_by_values(
+        lambda points, _: model.evaluate(points).target,
+        Climbed(start.points, start.target),
+        lambda: shape.noise(rng, np.zeros(count, int)),
+        scales,
+    )
+    return model.evaluate(peaks.points)
 
 
 def _is_unexplained(particles: Particles, mixture: Mixture) -> np.ndarray:

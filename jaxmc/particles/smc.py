@@ -11,33 +11,30 @@ from jax import Array
 
 from jaxmc import random
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import compiled, one_call, shapes_from, under_trace
+from jaxmc.backend.calls import one_call
+from jaxmc.backend.compiling import compiled, shapes_from
 from jaxmc.backend.function import with_orders
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.memory import once_in_batches
-from jaxmc.backend.pytree import PyTree
+from jaxmc.backend.pytree import PyTree, rows, under_trace
 from jaxmc.core.checks import SamplingWarning, check_count, check_fraction, check_scalar
 from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.tunables import is_tunable
 from jaxmc.core.types import KernelLike, KernelState, Key, LogDensity, Position
 from jaxmc.kernels.composite import Builder, as_builder
+from jaxmc.kernels.space import FreeDensity, as_space
 from jaxmc.kernels.tempering import path
 from jaxmc.particles import tempered
 from jaxmc.particles.model import drawn
-from jaxmc.particles.population import (
-    NO_PARTICLES,
-    Generator,
-    Particles,
-    decorrelate,
-    rows,
-)
+from jaxmc.particles.population import NO_PARTICLES, Generator, Particles, decorrelate
 from jaxmc.particles.reference import require_support
 from jaxmc.particles.result import faults_of, recorded, result_of
 from jaxmc.particles.stages import Stages
 from jaxmc.particles.tempered import Tempered
 from jaxmc.random.bits import check_key
 from jaxmc.results.result import Result
+from jaxmc.sampling.deadline import OutOfTime
 from jaxmc.sampling.devices import KEY_TYPE
 from jaxmc.sampling.initialise import key_orders
 from jaxmc.sampling.sample import run, warmup, warn
@@ -189,6 +186,8 @@ def smc(
 
         def advance(_: Particles, count: int) -> Particles:
             nonlocal states
+            if stages.deadline.is_past():
+                raise OutOfTime(None)
             result = run(new_key(rng), here, states, count, count + 1, _nothing, devices=devices)
             states = result.state
             return evaluate(states.position)
@@ -215,6 +214,7 @@ def smc(
         stopped_by = "steps" if is_whole else "seconds"
         result = result_of(
             state,
+            FreeDensity(logdensity=density._target, space=as_space({})),
             state.particles.points,
             keep,
             stopped_by,

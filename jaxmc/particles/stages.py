@@ -21,9 +21,8 @@ from jaxmc.particles.population import Generator
 from jaxmc.sampling.checkpoint import files
 from jaxmc.sampling.checkpoint.identity import changes
 from jaxmc.sampling.checkpoint.saves import as_numpy
-from jaxmc.sampling.hosts import agreed
+from jaxmc.sampling.deadline import Deadline, OutOfTime
 from jaxmc.sampling.pacing import is_wanted
-from jaxmc.sampling.stopping import one_positive
 
 _FILE, _LOCK, _FORMAT = "particles.npz", "lock", 1
 _SECONDS_BETWEEN_SAVES = 60.0
@@ -77,10 +76,8 @@ class Stages:
         checkpoint: str | os.PathLike[str] | None,
         progress: bool | None,
     ) -> None:
-        allowed = np.inf if max_seconds is None else one_positive("max_seconds", max_seconds)
-        self._deadline, self._next_save = (
-            time.monotonic() + seconds for seconds in (allowed, _SECONDS_BETWEEN_SAVES)
-        )
+        self.deadline = Deadline(max_seconds)
+        self._next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
         self._seed, self._shows = as_numpy(key).ravel().tolist(), is_wanted(progress)
         self._folder = None if checkpoint is None else Path(checkpoint).expanduser()
         self._arrays: dict[str, np.ndarray] = {}
@@ -160,10 +157,15 @@ class Stages:
         state = start if self.out_of_time else self._restored(name, start)
         with _bar(name, self._shows and not state.done, state.stage) as show:
             while not state.done:
-                self.out_of_time |= bool(agreed(int(time.monotonic() > self._deadline)))
+                self.out_of_time |= self.deadline.is_past()
                 if self.out_of_time and state.stage >= least:
                     break
-                state = advance(self.generator(name, state.stage), state)
+                try:
+                    state = advance(self.generator(name, state.stage), state)
+                except OutOfTime:
+                    self.out_of_time = True
+                    break
+                self.out_of_time |= self.deadline.has_cut
                 state = state._replace(stage=state.stage + 1)
                 show(state.status)
                 if self._folder is not None and not self.out_of_time:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from jaxmc.backend.pytree import PyTree
+from jaxmc.backend.pytree import PyTree, rows
 from jaxmc.core.estimate import Estimate
 from jaxmc.particles.population import (
     NO_PARTICLES,
@@ -19,7 +19,6 @@ from jaxmc.particles.population import (
     effective_size,
     log_sum,
     resample,
-    rows,
 )
 
 _MOST_STAGES = 2000

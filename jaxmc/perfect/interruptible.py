@@ -15,7 +15,8 @@ from jax import Array
 
 from jaxmc import finite, random
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import compiled, one_call
+from jaxmc.backend.calls import one_call
+from jaxmc.backend.compiling import compiled
 from jaxmc.backend.pytree import Node, PyTree
 from jaxmc.core.function import Function, optional_function
 from jaxmc.core.kernel import Kernel

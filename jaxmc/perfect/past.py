@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxmc.backend.compiling import one_call
+from jaxmc.backend.calls import one_call
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import Position, as_position
 from jaxmc.core.starts import check_positions

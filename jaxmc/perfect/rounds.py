@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.backend.compiling import under_trace
+from jaxmc.backend.pytree import under_trace
 from jaxmc.core.checks import check_count
 from jaxmc.core.position import Position, dimension
 

@@ -52,20 +52,6 @@ def log_of_fraction(u: Array) -> Array:
     return _log1p_near_zero(near_one - 1) - doublings * math.log(2)
 
 
-def log(u: Array, less_one: Array | None = None) -> Array:
-    """As `jnp.log`, whose float64 form takes one number at a time. `less_one` may be u − 1 before
-    it was rounded."""
-    near_one, doublings = _near_one(u)
-    t = near_one - 1 if less_one is None else jnp.where(doublings == 0, less_one, near_one - 1)
-    at_the_ends = jnp.where(u == 0, -np.inf, jnp.where(u > 0, u, np.nan))
-    finite = _log1p_near_zero(t) - doublings * math.log(2)
-    return jnp.where((u > 0) & (u < np.inf), finite, at_the_ends)
-
-
-def log1p(t: Array) -> Array:
-    return log(1 + t, t)
-
-
 def cosine_and_sine(angle: Array) -> tuple[Array, Array]:
     """For an angle within ±π/2, which needs no reduction."""
     degree = 12 if angle.dtype == np.float32 else 21

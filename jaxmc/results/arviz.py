@@ -86,11 +86,18 @@ def _with_axes(
     return variables
 
 
+def _labels(given: Any) -> np.ndarray:
+    """One for each element, even if they are tuples, as those of a pandas `MultiIndex` are."""
+    if np.iterable(given) and any(isinstance(label, tuple) for label in given):
+        return np.fromiter(given, object, len(given))
+    return np.asarray(given)
+
+
 def _dataset(variables: Variables, coords: Mapping[str, ArrayLike]) -> Any:
     labels = {}
     for name, (axes, array) in variables.items():
         for axis, length in zip(axes, array.shape, strict=True):
-            labels[axis] = np.asarray(coords.get(axis, np.arange(length)))
+            labels[axis] = _labels(coords.get(axis, np.arange(length)))
             if labels[axis].shape != (length,):
                 raise ValueError(
                     f"coords gives {axis!r} {labels[axis].size} labels, but that axis of {name!r} "

@@ -5,15 +5,11 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from jaxmc.backend.captured import ENABLE_FLOAT64
 from jaxmc.backend.pytree import PyTree, is_float
 from jaxmc.core import traits
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.starts import NEVER
 from jaxmc.results.summary.table import listed
-
-# Rounding of this size in a log density changes acceptance probabilities by as much.
-_HARMFUL_ROUNDING = 0.05
 
 # A chain that accepts nothing in fewer proposals than this may just be unlucky.
 _FEWEST_PROPOSALS = 20
@@ -53,21 +49,6 @@ def non_finite(in_warmup: dict[str, jax.Array], in_run: dict[str, jax.Array]) ->
             f"{listed(names)} at {phase} step {first[chain]:,}. Check that the parameters of the "
             "draw that updates it are valid there."
         ]
-    return []
-
-
-def rounding(states: PyTree) -> list[str]:
-    for path, leaf in jax.tree.leaves_with_path(states):
-        if getattr(path[-1], "name", None) != "logdensity":
-            continue
-        size = np.median(np.abs(np.asarray(leaf)).reshape(len(leaf), -1)[:, 0])
-        if np.isfinite(size) and (gap := np.spacing(leaf.dtype.type(size))) > _HARMFUL_ROUNDING:
-            cure = f", or {ENABLE_FLOAT64}" if leaf.dtype.itemsize < 8 else ""
-            return [
-                f"The log density is about {size:.1e} in size, where {leaf.dtype} numbers are "
-                f"{gap:.2g} apart, so rounding swamps the acceptance test. Drop its constant "
-                f"terms{cure}."
-            ]
     return []
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc import random
-from jaxmc.backend.compiling import one_call, program
+from jaxmc.backend.calls import one_call
+from jaxmc.backend.compiling import program
 from jaxmc.backend.memory import check_room
 from jaxmc.backend.pytree import PyTree, one_chain, size_of
 from jaxmc.core.function import Function, hold

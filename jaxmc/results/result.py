@@ -1,8 +1,10 @@
 """What `run` and `sample` return."""
 
+import contextlib
+import itertools
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -13,8 +15,20 @@ from numpy.typing import ArrayLike
 
 from jaxmc import random
 from jaxmc.adaptation import rescue
+from jaxmc.backend import precision
 from jaxmc.backend.compiling import called_once
-from jaxmc.backend.pytree import Node, PyTree, is_traced, named_leaves, one_chain, size_of, static
+from jaxmc.backend.layout import map_numbers
+from jaxmc.backend.pytree import (
+    Node,
+    PyTree,
+    is_traced,
+    named_leaves,
+    one_chain,
+    rows,
+    same_structure,
+    size_of,
+    static,
+)
 from jaxmc.core import tally, traits
 from jaxmc.core.checks import check_count, describe
 from jaxmc.core.estimate import Estimate
@@ -22,12 +36,16 @@ from jaxmc.core.extras import require
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.plain import outer_kernel, outer_state
 from jaxmc.core.types import Key
+from jaxmc.probes.constants import fixed_by
+from jaxmc.probes.density import densities
+from jaxmc.probes.draws import Findings
 from jaxmc.random.bits import check_key
 from jaxmc.results import arviz, concerns, html, statistics
 from jaxmc.results.model import Draw, Model
 from jaxmc.results.per_draw import for_each_draw, prior_draws
 from jaxmc.results.summary import Records, Streamed, Summary, constants, summarise
 from jaxmc.results.summary.table import listed
+from jaxmc.results.summary.verdict import without_draws
 
 # Showing a result computes its summary only up to this size, which takes a few seconds.
 _MOST_SCALARS_SHOWN, _MOST_BYTES_SHOWN = 2000, 2**26
@@ -35,6 +53,7 @@ _MOST_SCALARS_SHOWN, _MOST_BYTES_SHOWN = 2000, 2**26
 # Summed sites are exact draws given the others, so a summary's checks lose nothing without them.
 _MOST_SUMMED_SHOWN = 100
 
+_FEWEST_PROBED, _MOST_PROBED_BYTES = 256, 2**25
 _MOST_UNASKED, _PRIOR_DRAWS = 2**28, 1000
 
 
@@ -150,6 +169,47 @@ class Result(Node):
         """
         return self.replace(_model=model, _key=key if model and model.summed_sites else None)
 
+    def _with_findings(self, findings: Findings) -> "Result":
+        return self.replace(
+            _warnings=self._warnings + findings.warnings, _notes=self._notes + findings.notes
+        )
+
+    def _precision(self) -> contextlib.AbstractContextManager[None]:
+        """Float64, if that is what the draws were made in."""
+        return precision.in_float64(self._is_float64)
+
+    @property
+    def _is_float64(self) -> bool:
+        states = self._chains.states
+        return precision.is_float64(states) and not is_traced(states)
+
+    def _drawn(self, like: PyTree) -> PyTree:
+        """The part of the draws that has the structure of `like`, if they have one in memory."""
+        draws = self._draws
+        if isinstance(like, Mapping) and isinstance(draws, Mapping):
+            draws = {name: draws.get(name) for name in like}
+        in_memory = all(isinstance(x, jax.Array | np.ndarray) for x in jax.tree.leaves(draws))
+        return draws if self._count and in_memory and same_structure(draws, like) else None
+
+    def _positions(self, most: int, like: PyTree = None, or_last: bool = True) -> PyTree:
+        """Up to `most` of the draws in random order, as positions `like` this or like the chains'.
+
+        If they hold none, it is the chains' last positions, `or_last`, and otherwise None.
+        """
+        last, rng = self._chains.states.position, np.random.default_rng(0)
+        most = min(
+            most, max(_FEWEST_PROBED, _MOST_PROBED_BYTES // max(size_of(one_chain(last)), 1))
+        )
+        draws = self._drawn(last if like is None else like)
+        if draws is not None and like is None and not self._recording.keeps_position:
+            # A function of the user's may record something else under the same names.
+            pairs = zip(*map(jax.tree.leaves, (rows(draws, np.s_[:, -1]), last)), strict=True)
+            draws = draws if all(np.array_equal(*pair) for pair in pairs) else None
+        if draws is None:
+            return map_numbers(lambda x: np.asarray(x)[:most], last) if or_last else None
+        total = self._chain_count * self._count
+        return rows(draws, np.divmod(rng.choice(total, min(most, total), False), self._count))
+
     @property
     def draws(self) -> PyTree:
         """What `record` returned at each kept step, with leading axes `(chains, draws)`."""
@@ -167,8 +227,18 @@ class Result(Node):
         assert self._model is not None
         assert self._key is not None
         self._require_one_run("draws")
-        key = called_once(_own_stream)(self._key)
-        return for_each_draw(self._model.draw_summed, self._draws, self._shape, key)
+        return self._for_each(
+            self._model.draw_summed, self._draws, called_once(_own_stream)(self._key)
+        )
+
+    def _for_each(
+        self, function: Callable[..., PyTree], draws: PyTree, *args: Any, **kwargs: Any
+    ) -> PyTree:
+        def work() -> PyTree:
+            return for_each_draw(function, draws, self._shape, *args, **kwargs)
+
+        with precision.most_precisely(work, self._is_float64) as (values, _):
+            return values
 
     @property
     def sample_stats(self) -> dict[str, np.ndarray]:
@@ -178,7 +248,10 @@ class Result(Node):
         self._require_one_run("sample_stats")
         if self._statistics is None:
             return {}
-        return statistics.by_name(self._kernel, self._chains.states, self.events, self._statistics)
+        with self._precision():
+            return statistics.by_name(
+                self._kernel, self._chains.states, self.events, self._statistics
+            )
 
     def thinned(self, step: int) -> "Result":
         """This result with every `step`-th draw, for smaller predictions and likelihoods."""
@@ -238,9 +311,12 @@ class Result(Node):
             acceptance = concerns.pooled_acceptance(self._kernel, self.events)
             remarks = [*self._notes, *self._of_summed_sites(), *rescue.in_words(self._restarted)]
             remarks += concerns.remarks(self._kernel, self.events, self.steps)
-            self._summaries[exact] = summarise(
-                self._records(), acceptance, self._concerns(), remarks=remarks, exact=exact
-            )
+            if not self._count and self.stopped_by != "steps":
+                return without_draws(self._chains.states.position, self._concerns(), remarks)
+            with self._precision():
+                self._summaries[exact] = summarise(
+                    self._records(), acceptance, self._concerns(), remarks=remarks, exact=exact
+                )
         return self._summaries[exact]
 
     @cached_property
@@ -260,11 +336,14 @@ class Result(Node):
             raise ValueError(
                 "A summary needs draws or jaxmc.Moments(), and this run recorded neither."
             )
-        shown = self._draws
-        if self._summed_in_summary:
-            shown = shown | {name: self._drawn_back[name] for name in self._summed_in_summary}
+        shown = self._summarised_draws()
         records = Records(
-            self._chain_count, self._count, shown, streamed=streamed, unmoved=self._unmoved
+            self._chain_count,
+            self._count,
+            shown,
+            streamed=streamed,
+            unmoved=self._unmoved,
+            untried=self._untried,
         )
         if not self._recording.keeps_position:
             return records
@@ -272,14 +351,20 @@ class Result(Node):
         presence = traits.presence(self._kernel, self._draws) if in_memory else None
         return records._replace(earlier=self._halfway, presence=presence)
 
+    def _summarised_draws(self) -> PyTree:
+        if not self._summed_in_summary:
+            return self._draws
+        return self._draws | {name: self._drawn_back[name] for name in self._summed_in_summary}
+
     @cached_property
     def _summed_in_summary(self) -> list[str]:
         """The small ones among the entries that are drawn back."""
         if self._model is None or self._key is None:
             return []
-        shapes = jax.eval_shape(
-            self._model.draw_summed, self._key, one_chain(one_chain(self._draws))
-        )
+        with self._precision():
+            shapes = jax.eval_shape(
+                self._model.draw_summed, self._key, one_chain(one_chain(self._draws))
+            )
         return [name for name, x in shapes.items() if x.size <= _MOST_SUMMED_SHOWN]
 
     def _of_summed_sites(self) -> list[str]:
@@ -297,13 +382,28 @@ class Result(Node):
             idle = named_leaves({name: position[name] for name in position if name not in updated})
         return constants.unmoved(position, list(idle))
 
+    def _untried(self, constant: Collection[str]) -> list[str]:
+        """Those of the `constant` scalars that are integers which no chain ever had at another
+        value, and which the model is not shown to fix."""
+        seen = [
+            x for x in (self._chains.states.position, self._starts, self._halfway) if x is not None
+        ]
+        if self._starts is None:
+            return []
+        flags, names = constants.untried(seen, constant)
+        fixed = np.zeros(len(names), bool)
+        for density, _ in densities(self._kernel) if names else ():
+            fixed |= fixed_by(density.logdensity, precision.widened(rows(seen[0], 0)), flags)
+        return list(itertools.compress(names, ~fixed))
+
     def _asking(
         self, method: str, args: Sequence[Any], kwargs: Mapping[str, Any]
     ) -> Callable[..., PyTree]:
         """That method of the model, on the data given; or for a plain density the user's own."""
         self._require_one_run("A prediction or a log likelihood")
         if self._model is not None:
-            data = self._model.with_data(*args, **kwargs) if args or kwargs else self._model
+            with self._precision():
+                data = self._model.with_data(*args, **kwargs) if args or kwargs else self._model
             return getattr(data, method)
         if len(args) != 1 or kwargs or not callable(args[0]):
             takes = "draw" if method == "pointwise" else "(key, draw)"
@@ -324,7 +424,7 @@ class Result(Node):
         Returns:
             By observed variable, NumPy arrays with the leading axes `(chains, draws)`.
         """
-        return for_each_draw(self._asking("pointwise", args, kwargs), self.draws, self._shape)
+        return self._for_each(self._asking("pointwise", args, kwargs), self.draws)
 
     def posterior_predictive(self, key: Key, /, *args: Any, **kwargs: Any) -> PyTree:
         """New observations, one set for each draw.
@@ -343,7 +443,7 @@ class Result(Node):
         """
         check_key(key)
         function = self._asking("draw_predictive", args, kwargs)
-        return for_each_draw(function, self.draws, self._shape, key)
+        return self._for_each(function, self.draws, key)
 
     def to_arviz(
         self,
@@ -375,9 +475,10 @@ class Result(Node):
         require("arviz", "arviz")
         draws, model = jax.tree.map(np.asarray, self.draws), self._model
         presence = traits.presence(self._kernel, draws) if self._recording.keeps_position else None
-        observed = (
-            (model.observed_data if model else {}) if observed_data is None else observed_data
-        )
+        with self._precision():
+            observed = (
+                (model.observed_data if model else {}) if observed_data is None else observed_data
+            )
         if not isinstance(observed, Mapping):
             raise TypeError(f"observed_data must be a dict, but it is {describe(observed)}.")
         groups: dict[str, PyTree] = {
@@ -386,11 +487,11 @@ class Result(Node):
             "constant_data": model and model.constant_data,
         }
         if callable(log_likelihood):
-            groups["log_likelihood"] = for_each_draw(log_likelihood, draws, self._shape)
+            groups["log_likelihood"] = self._for_each(log_likelihood, draws)
         elif log_likelihood:
             groups["log_likelihood"] = self.log_likelihood()
         elif log_likelihood is None and model and self._count:
-            found = for_each_draw(model.pointwise, draws, self._shape, most_bytes=_MOST_UNASKED)
+            found = self._for_each(model.pointwise, draws, most_bytes=_MOST_UNASKED)
             if found is None:
                 message = "The log likelihood is large, and left out. Pass log_likelihood=True."
                 warnings.warn(message, stacklevel=2)
@@ -403,11 +504,13 @@ class Result(Node):
             check_key(prior)
             if model is None:
                 raise TypeError("prior= needs a model. Attach it with result.with_model(target).")
-            drawn = prior_draws(model.draw_prior_predictive, prior, (1, _PRIOR_DRAWS))
+            with self._precision():
+                drawn = prior_draws(model.draw_prior_predictive, prior, (1, _PRIOR_DRAWS))
             groups["prior"], groups["prior_predictive"] = drawn
         totals = arviz.totals(self._kernel, self.events, self.acceptance)
         posterior = arviz.posterior(draws, presence)
-        return arviz.to_arviz(posterior, groups, totals, model, dims or {}, coords or {}, stats)
+        with self._precision():
+            return arviz.to_arviz(posterior, groups, totals, model, dims or {}, coords or {}, stats)
 
     def ladder(self) -> Any:
         """For `tempering`: the betas, swap rates, communication barrier and round trips."""
@@ -433,7 +536,6 @@ class Result(Node):
         """What is known to be wrong without looking at the draws."""
         return [
             *concerns.non_finite(self._failed_in_warmup or {}, self._chains.failed),
-            *concerns.rounding(self._chains.states),
             *concerns.from_events(
                 self._kernel, self.events, self.steps, self._starts, self._chains.states.position
             ),

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.backend.batching import FEWEST_CHAINS_LAST
-from jaxmc.backend.compiling import Program, foreign_cost, program
+from jaxmc.backend.calls import foreign_cost
+from jaxmc.backend.compiling import program
+from jaxmc.backend.executable import Program
 from jaxmc.backend.layout import Layout, fetched
 from jaxmc.backend.machine import cores, on_cpu
 from jaxmc.backend.memory import largest_batch

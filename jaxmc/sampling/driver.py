@@ -13,14 +13,14 @@ import jax
 import numpy as np
 
 from jaxmc.adaptation import rescue, tuner
-from jaxmc.backend.compiling import Program, program, shapes_from, without_collections
-from jaxmc.backend.layout import Layout, fetched, map_numbers
-from jaxmc.backend.machine import cores, keep_freed_memory, on_one_blas_thread
-from jaxmc.backend.options import Effort
+from jaxmc.backend.calls import without_collections
+from jaxmc.backend.compiling import program, shapes_from
+from jaxmc.backend.executable import Program
+from jaxmc.backend.layout import Layout, fetched
+from jaxmc.backend.machine import cores, on_one_blas_thread
 from jaxmc.backend.pytree import PyTree, one_chain, size_of
-from jaxmc.core import tally, traits
+from jaxmc.core import tally
 from jaxmc.core.kernel import Events, Kernel, Tree
-from jaxmc.core.position import dimension
 from jaxmc.core.starts import unwatched
 from jaxmc.core.tunables import values_of
 from jaxmc.core.types import KernelState, Position
@@ -28,9 +28,10 @@ from jaxmc.random.bits import Stream
 from jaxmc.results.result import Chains
 from jaxmc.sampling import devices, loop
 from jaxmc.sampling.loop import Settings
-from jaxmc.sampling.pacing import Pacer
+from jaxmc.sampling.pacing import SECONDS_A_CHUNK, Pacer
 from jaxmc.sampling.progress import Progress, draw_shapes, tuned_kernel, tuned_values, zeros
 from jaxmc.sampling.recording import as_recording
+from jaxmc.sampling.restarts import restart_stranded
 from jaxmc.sampling.storage import Store
 
 # The most warmup steps in a chunk, so that the trace's shape is the same for any warmup.
@@ -44,9 +45,6 @@ _SHORT_WARMUP_BYTES, _SECONDS_A_SHORT_STEP = 2**27, 2e-3
 # Threads that take less than this for a group's step mostly wait for the interpreter's lock.
 _SECONDS_IN_TURN = 1e-3
 
-# Full optimisation pays for states of this size in all, or for this many of this size each.
-_HEAVY_BYTES, _MANY_CHAINS, _LARGE_STATE = 2**18, 256, 128
-
 
 def _on_devices(layout: Layout, made: Program) -> Program:
     return made._replace(data=layout.replicate(made.data))
@@ -58,9 +56,6 @@ class Sampler:
     def __init__(self, settings: Settings, stream: Stream, chains: Chains, draws: int = 0) -> None:
         self._thin, self._draw = settings.thin, draw_shapes(settings, chains.states)
         self._chain = one_chain(chains)
-        size, count = size_of(one_chain(chains.states)), settings.layout.chains
-        heavy = size * count > _HEAVY_BYTES or (count >= _MANY_CHAINS and size >= _LARGE_STATE)
-        self._effort: Effort = "full" if heavy and settings.effort == "light" else settings.effort
         self.settings = settings.for_loop(stream, optimizer=None)
         self._made: dict[Any, Program] = {}
         trips = None if devices.on_cpu() else (1, 1)
@@ -77,9 +72,7 @@ class Sampler:
             settings = self.settings.replace(layout=layout, trips=trips)
             args = block, settings, np.int32(0), np.int32(0), np.uint32(0), group
             busy = 1 < cores() <= layout.threads
-            made = program(
-                loop.sampling_chunk, *args, donates=True, effort=self._effort, one_core=busy
-            )
+            made = program(loop.sampling_chunk, *args, donates=True, one_core=busy)
             self._made[name] = _on_devices(layout, made)
         return self._made[name]
 
@@ -231,10 +224,9 @@ def _by_steps(
 ) -> Any:
     """A chunk of warmup in which the sampling program takes each step, and the host then learns."""
     layout, rows = sampler.layout, []
-    keep_freed_memory()
     own = layout.joined([chains.memories for chains in groups])
     groups = [chains._replace(memories=()) for chains in groups]
-    in_turn = False
+    in_turn, first = False, time.perf_counter()
     for number in range(step, stop):
         kernel, began = settings.kernel.tuned(memory.values), time.perf_counter()
         _, results = sampler.chunk(groups, number, number + 1, in_turn, kernel=kernel)
@@ -246,17 +238,12 @@ def _by_steps(
         with on_one_blas_thread():
             memory, own, row = learn(settings, memory, chains, np.int32(number))
         rows.append(row)
+        # Steps can grow many times longer within a chunk, as trajectories do.
+        if time.perf_counter() - first > SECONDS_A_CHUNK and jax.process_count() == 1:
+            break
     own = layout.split(jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), own))
     groups = [chains._replace(memories=x) for chains, x in zip(groups, own, strict=True)]
-    return memory, groups, jax.tree.map(lambda *each: np.stack(each), *rows), stop
-
-
-def _restart_stranded(kernel: Kernel, chains: Chains, restarted: np.ndarray, late: bool) -> Any:
-    found: PyTree = traits.for_restarts(kernel, chains.states)
-    size = dimension(one_chain(chains.states.position))
-    donors = rescue.donors(found[0], found[1], size, late, *found[2:])
-    copied = map_numbers(lambda leaf: leaf[donors], chains)
-    return copied._replace(failed=chains.failed), restarted | (donors != np.arange(len(donors)))
+    return memory, groups, jax.tree.map(lambda *each: np.stack(each), *rows), step + len(rows)
 
 
 def warm_up(settings: Settings, progress: Progress) -> Iterator[Progress]:
@@ -272,12 +259,9 @@ def warm_up(settings: Settings, progress: Progress) -> Iterator[Progress]:
         memory, groups, trace, stop = advance(memory, groups, step, stop)
         history["trace"] = jax.tree.map(lambda *x: np.concatenate(x), history["trace"], trace)
         if stop in restarts:
-            chains, history["restarted"] = _restart_stranded(
-                settings.kernel.tuned(memory.values),
-                layout.gather(groups),
-                history["restarted"],
-                2 * stop >= steps,
-            )
+            kernel = settings.kernel.tuned(memory.values)
+            chains, stranded = restart_stranded(kernel, layout.gather(groups), 2 * stop >= steps)
+            history["restarted"] = history["restarted"] | stranded
             groups = layout.place(chains)
         fetch = functools.partial(layout.gather, jax.block_until_ready(groups))
         pacer.lap()

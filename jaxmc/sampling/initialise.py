@@ -1,6 +1,7 @@
 """From the `init` of `sample` to every chain's first state."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -8,21 +9,26 @@ import numpy as np
 from jax import Array
 
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import returned_orders, shapes_from
+from jaxmc.backend.calls import returned_orders
+from jaxmc.backend.compiling import shapes_from
 from jaxmc.backend.function import Order, dict_orders
+from jaxmc.backend.layout import map_numbers
 from jaxmc.backend.memory import check_room, once_in_batches
-from jaxmc.backend.pytree import PyTree, one_chain, size_of
+from jaxmc.backend.pytree import Node, PyTree, one_chain, select, size_of
 from jaxmc.core.checks import SamplingWarning
 from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import as_position
-from jaxmc.core.starts import check_caches, check_positions
+from jaxmc.core.starts import are_poor, check_caches, check_positions
 from jaxmc.core.types import KernelState, Key, Position
 from jaxmc.kernels.dispersed import draw_start
 from jaxmc.random.bits import Stream, step_key
 from jaxmc.sampling.devices import KEY_TYPE
 
 _PER_CHAIN = "If its rows are one start for each chain, pass init=jaxmc.per_chain(starts)."
+
+# Starts are drawn this often at most, or at least while none is valid.
+_MOST_ATTEMPTS, _FEWEST_ATTEMPTS = 20, 4
 
 
 @dataclass(frozen=True)
@@ -81,10 +87,24 @@ def key_orders(init: PyTree) -> tuple[Order, ...]:
     return returned_orders(_held(init), KEY_TYPE) if is_start_function(init) else dict_orders(init)
 
 
-def _position(key: Key, init: PyTree, index: Array) -> Position:
+class HalfAt(Node):
+    """Starts at `point` for the first `count` chains, and from `draw` for the others."""
+
+    point: Position
+    draw: Function
+    count: Array
+
+
+def _position(key: Key, init: PyTree, index: Array, attempt: Array) -> Position:
+    if isinstance(init, HalfAt):
+        return select(index < init.count, init.point, _position(key, init.draw, index, attempt))
     if not isinstance(init, Function):
         return init
-    return _drawn(init, step_key(key, np.uint32(Stream.START), index, 0))
+    return _drawn(init, step_key(key, np.uint32(Stream.START), index, attempt))
+
+
+def _is_dispersed(init: PyTree) -> bool:
+    return is_start_function(init) and getattr(_held(init).as_given(), "func", None) is draw_start
 
 
 def _drawn(init: Function, key: Key) -> Position:
@@ -95,19 +115,20 @@ def start_shapes(init: PyTree) -> Position:
     """The shapes and types of one chain's start."""
     if isinstance(init, PerChain):
         return one_chain(init.positions)
-    if is_start_function(init):
-        given = _held(init).as_given()
-        if getattr(given, "func", None) is not draw_start:
-            return shapes_from(_drawn, _held(init), KEY_TYPE)
-        init = given.args[0]  # the centre of `dispersed`, whose search is slow to trace
+    if isinstance(init, HalfAt):
+        init = init.point
+    elif _is_dispersed(init):
+        init = _held(init).as_given().args[0]  # the centre, since the search is slow to trace
+    elif is_start_function(init):
+        return shapes_from(_drawn, _held(init), KEY_TYPE)
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), as_position(init))
 
 
 def _initialise(shared: PyTree, rows: PyTree) -> tuple[Position, KernelState]:
-    key, kernel, init = shared
+    key, kernel, init, attempt = shared
 
     def of_chain(index: Array, own: Position) -> tuple[Position, KernelState]:
-        position = kernel.prepare(_position(key, init, index) if own is None else own)
+        position = kernel.prepare(_position(key, init, index, attempt) if own is None else own)
         return position, kernel.init(position)
 
     return map_chains(of_chain, *rows)
@@ -130,17 +151,48 @@ def check_room_for_states(position: Position, chains: int) -> None:
     check_room(size * chains, f"The states of {chains:,} chains", "Ask for fewer with chains=.")
 
 
-def first_states(key: Key, kernel: Kernel, init: PyTree, chains: int) -> KernelState:
-    """Every chain's state at its start, checked."""
+def _redrawn(draw: Callable[[int], PyTree], first: PyTree, given: int) -> PyTree:
+    """Positions and states, with those after the first `given` drawn again while they are poor.
+
+    Any that are still so in the end are copies of others.
+    """
+    chains = np.arange(len(poor := are_poor(*first)))
+    for attempt in range(1, _MOST_ATTEMPTS):
+        if not poor[given:].any() or (poor.all() and attempt > _FEWEST_ATTEMPTS):
+            break
+        picked = np.where(poor & (chains >= given), chains + len(chains), chains)
+        first = map_numbers(lambda *x, at=picked: np.concatenate(x)[at], first, draw(attempt))
+        poor = are_poor(*first)
+    if poor.all() or not poor[given:].any():
+        return first
+    picked = np.where(poor & (chains >= given), np.resize(chains[~poor], len(chains)), chains)
+    return map_numbers(lambda x: np.asarray(x)[picked], first)
+
+
+def first_states(
+    key: Key, kernel: Kernel, init: PyTree, chains: int, redraws: bool = False
+) -> KernelState:
+    """Every chain's state at its start, checked.
+
+    A start that we drew is drawn again if it has no finite density or gradient; and if it
+    `redraws`, so is one from the user's own function.
+    """
+    redraws = (
+        isinstance(init, HalfAt) or _is_dispersed(init) or (redraws and is_start_function(init))
+    )
     check_room_for_states(start_shapes(init), chains)
     own = None
     if isinstance(init, PerChain):
         init, own = None, init.positions
-    else:
+    elif not isinstance(init, HalfAt):
         init = _held(init) if is_start_function(init) else as_position(init)
-    try:
+
+    def draw(attempt: int) -> tuple[Position, KernelState]:
         rows = np.arange(chains, dtype=np.uint32), own
-        positions, states = once_in_batches(_initialise, (key, kernel, init), rows)
+        return once_in_batches(_initialise, (key, kernel, init, np.uint32(attempt)), rows)
+
+    try:
+        positions, states = draw(0)
     except (TypeError, ValueError) as error:
         if not _may_be_rows(kernel, init):
             raise
@@ -154,6 +206,9 @@ def first_states(key: Key, kernel: Kernel, init: PyTree, chains: int) -> KernelS
     ):
         message = f"Every chain starts at the whole of init, of shape {init.shape}."
         warnings.warn(f"{message} {_PER_CHAIN}", SamplingWarning, stacklevel=4)
+    if redraws:
+        given = int(init.count) if isinstance(init, HalfAt) else 0
+        positions, states = _redrawn(draw, (positions, states), given)
     check_positions(kernel, positions)
     check_caches(states, kernel)
     return states

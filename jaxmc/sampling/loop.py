@@ -17,9 +17,7 @@ from jaxmc.adaptation import tuner
 from jaxmc.adaptation.pool import PlainPool, Pool
 from jaxmc.adaptation.schedule import Schedule
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.fusing import together
 from jaxmc.backend.layout import Layout
-from jaxmc.backend.options import Effort
 from jaxmc.backend.pytree import Node, PyTree, is_traced, static
 from jaxmc.core import tally
 from jaxmc.core.function import Function
@@ -35,8 +33,7 @@ from jaxmc.sampling.recording import Recording
 class Settings(Node):
     """All that decides the draws, besides the starts. The number of draws does not.
 
-    On a CPU, a warmup of up to `short_warmup` steps compiles no loop of its own. A light
-    `effort` of the compiler becomes a full one for large states.
+    On a CPU, a warmup of up to `short_warmup` steps compiles no loop of its own.
 
     In a loop, `key` holds the words of that phase's random stream. If `trips` is set, the loops'
     lengths are part of the program: it keeps `trips[0]` draws with `trips[1]` steps to each. An
@@ -52,7 +49,6 @@ class Settings(Node):
     thin: Any = 1
     first_step: Any = 0
     short_warmup: int = static(default=500)
-    effort: Effort = static(default="light")
     trips: tuple[int, int] | None = static(default=None)
 
     def for_loop(self, stream: Stream, **changes: Any) -> "Settings":
@@ -93,7 +89,7 @@ def _sample_chain(settings: Settings, first: Array, stop: Array, chain: Array, o
         def step(offset: Array, carry: Any) -> Any:
             state, failed = _step(settings, chain, start + offset, *carry[:2])
             events = tally.add(carry[2], tally.countable(kernel.events(state)))
-            return together((state, failed, events), carry)
+            return state, failed, events
 
         def recorded(memories: PyTree) -> PyTree:
             count = drawn_before - lax.div(settings.first_step, thin) + row

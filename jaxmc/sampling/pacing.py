@@ -10,7 +10,7 @@ import jax
 from jaxmc.sampling.hosts import agreed
 from jaxmc.sampling.progress import Progress
 
-_FIRST_CHUNK, _SECONDS_A_CHUNK = 4, 0.2
+_FIRST_CHUNK, SECONDS_A_CHUNK = 1, 0.2
 _CHEAP_GROUPS, _MOST_SECONDS = 8, 3.0
 
 # Events are summed in 32 bits within a chunk, and in 64 bits across chunks.
@@ -22,7 +22,7 @@ class Pacer:
 
     def __init__(self, groups: int = 1) -> None:
         # Each group's part of a chunk has a cost of its own, whatever its length.
-        self._seconds = min(_SECONDS_A_CHUNK * max(1, groups / _CHEAP_GROUPS), _MOST_SECONDS)
+        self._seconds = min(SECONDS_A_CHUNK * max(1, groups / _CHEAP_GROUPS), _MOST_SECONDS)
         self.steps = _FIRST_CHUNK
         self._elapsed, self._since = 0.0, time.perf_counter()
 

@@ -2,9 +2,11 @@
 one of those phases each."""
 
 import contextlib
+import functools
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar, cast
 
 import jax
 import optax
@@ -13,20 +15,23 @@ from jax import Array
 from jaxmc.adaptation import rescue
 from jaxmc.adaptation.optimizer import as_optimizer
 from jaxmc.adaptation.tuner import Tuning
-from jaxmc.backend.compiling import one_call, under_trace
+from jaxmc.backend import precision
+from jaxmc.backend.calls import one_call
 from jaxmc.backend.function import with_orders
 from jaxmc.backend.layout import Layout
-from jaxmc.backend.pytree import PyTree, is_traced
+from jaxmc.backend.pytree import PyTree, is_traced, under_trace
 from jaxmc.core import traits
 from jaxmc.core.checks import SamplingWarning, check_count
-from jaxmc.core.kernel import Kernel
+from jaxmc.core.kernel import Kernel, State
 from jaxmc.core.plain import as_kernel, outer_kernel, outer_state
 from jaxmc.core.starts import constant, take_over
 from jaxmc.core.types import KernelLike, KernelState, Key, Position
+from jaxmc.probes import draws as probes
 from jaxmc.random.bits import check_key
 from jaxmc.results.result import Result
 from jaxmc.sampling import traced
 from jaxmc.sampling.checkpoint import Checkpoint
+from jaxmc.sampling.deadline import Deadline
 from jaxmc.sampling.driver import keep_draws, warm_up
 from jaxmc.sampling.initialise import PerChain, first_states, key_orders
 from jaxmc.sampling.loop import Settings
@@ -46,11 +51,13 @@ from jaxmc.sampling.storage import DrawsInMemory, Store
 
 _DEFAULT_CHAINS = 4096
 
+Verb = TypeVar("Verb", bound=Callable[..., Any])
 
-def warn(messages: Iterable[str]) -> None:
+
+def warn(messages: Iterable[str], depth: int = 0) -> None:
     """From the user's line that called a public function."""
     for message in messages:
-        warnings.warn(message, SamplingWarning, stacklevel=4)
+        warnings.warn(message, SamplingWarning, stacklevel=4 + depth)
 
 
 def _idle_entries(kernel: Kernel, position: Position) -> list[str]:
@@ -68,7 +75,7 @@ def sample(
     key: Key,
     kernel: KernelLike,
     init: Position,
-    chains: int = 4096,
+    chains: int | None = None,
     warmup: int = 1000,
     draws: int = 1000,
     thin: int = 1,
@@ -94,7 +101,7 @@ def sample(
         kernel: a jaxmc kernel, or a function `(key, position) -> position`.
         init: one position for all chains, a function `key -> position` for dispersed starts, or
             `jaxmc.per_chain(starts)`.
-        chains: how many chains run side by side.
+        chains: how many chains run side by side; by default 4,096, or as many as `per_chain` has.
         warmup: the steps of tuning, none of which is kept.
         draws: the draws kept from each chain, which takes `draws * thin` steps.
         thin: the steps between kept draws.
@@ -119,19 +126,21 @@ def sample(
     3.0
     """
     check_key(key)
-    chains, thin = check_count("chains", chains), check_count("thin", thin)
+    chains, thin = (
+        None if chains is None else check_count("chains", chains),
+        check_count("thin", thin),
+    )
     warmup, draws = check_count("warmup", warmup, 0), check_count("draws", draws, 0)
     check_count("draws * thin", draws * thin, 0)
     kernel, recording, held = as_kernel(kernel), as_recording(record), as_optimizer(optimizer)
-    stopping = Stopping(target_ess, target_mcse, max_seconds)
+    stopping = Stopping(target_ess, target_mcse, Deadline(max_seconds))
     saved = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_seconds)
     if under_trace(key, kernel, init):
         raise TypeError(
             "sample checks values and reports progress, so it cannot be traced. "
             "Inside jax.jit or jax.vmap, call jaxmc.warmup and jaxmc.run."
         )
-    if isinstance(init, PerChain):
-        chains = init.count_with(None if chains == _DEFAULT_CHAINS else chains)
+    chains = init.count_with(chains) if isinstance(init, PerChain) else chains or _DEFAULT_CHAINS
     kernel, recording = with_orders((kernel, recording), key_orders(init))
     settings = Settings(
         key=key,
@@ -146,6 +155,10 @@ def sample(
     stopping.check_names(settings, states)
     warn(_idle_entries(kernel, states.position))
     result = sample_from(settings, states, draws, stopping, saved, progress)
+    if result._count:
+        result = result._with_findings(
+            probes.of_kernel(result._kernel, result._positions(probes.MOST_DRAWS))
+        )
     warn([*result._concerns(), *stopping.shortfall(result.stopped_by, result._count, draws)])
     return result
 
@@ -184,7 +197,7 @@ def sample_from(
             if now.phase == "warmup":
                 for now in shown(warm_up(settings, now), bar, now, settings.warmup):  # noqa: B020
                     save(if_due=True)
-                    if now.step < settings.warmup and stopping.out_of_time():
+                    if now.step < settings.warmup and stopping.deadline.is_past():
                         save()
                         now = end_warmup(settings, now)
                         return result().replace(stopped_by="seconds")
@@ -194,7 +207,7 @@ def sample_from(
                 for now in shown(chunks, bar, now, steps):  # noqa: B020
                     save(if_due=True)
                     stopped_by = target_met()
-                    if stopped_by or (now.step < steps and stopping.out_of_time()):
+                    if stopped_by or (now.step < steps and stopping.deadline.is_past()):
                         break
             save()
         except KeyboardInterrupt as interrupt:
@@ -217,7 +230,24 @@ def _last(first: Progress, chunks: Iterable[Progress]) -> Progress:
     return first
 
 
+def _continuing(function: Verb) -> Verb:
+    """States that `fit` left in float64 go on in it, whatever JAX is set to."""
+
+    @functools.wraps(function)
+    def call(key: Key, kernel: KernelLike, states: KernelState, *args: Any, **kwargs: Any) -> Any:
+        is_wide = isinstance(states, State) and precision.is_float64(states)
+        if not is_wide or precision.has_64_bits() or under_trace(key, kernel, states):
+            return function(key, kernel, states, *args, **kwargs)
+        with precision.in_float64():
+            return precision.for_user(
+                function(key, *precision.widened((kernel, states)), *args, **kwargs)
+            )
+
+    return cast(Verb, call)
+
+
 @one_call()
+@_continuing
 def warmup(
     key: Key,
     kernel: KernelLike,
@@ -271,12 +301,13 @@ def warmup(
             end.chains().states,
             end.warmup["trace"],
         )
-        warn(rescue.in_words(end.warmup["restarted"]))
+        warn(rescue.in_words(end.warmup["restarted"]), 1)
     returned = outer_kernel(inner), outer_state(inner, jax.device_put(states))
     return (*returned, tuning) if trace else returned
 
 
 @one_call()
+@_continuing
 def run(
     key: Key,
     kernel: KernelLike,

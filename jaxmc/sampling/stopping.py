@@ -1,17 +1,16 @@
 """When a run may end early: at a target for its precision, or at a limit of time."""
 
-import time
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from jaxmc.backend.compiling import shapes_from
 from jaxmc.backend.pytree import named_leaves, one_chain, scalar_names
-from jaxmc.core.checks import check_positive, check_scalar
+from jaxmc.core.checks import one_positive
 from jaxmc.core.types import KernelState
 from jaxmc.results.result import Result
 from jaxmc.results.summary.convergence import FEWEST_EFFECTIVE_DRAWS
-from jaxmc.sampling.hosts import agreed
+from jaxmc.sampling.deadline import Deadline
 from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.progress import draw_shapes
 from jaxmc.sampling.recording import Recording
@@ -24,14 +23,10 @@ _FIRST_LOOK = 64
 _COLUMNS = {"ess": "ess_bulk", "mcse": "mcse"}
 
 
-def one_positive(name: str, value: float) -> float:
-    return float(check_scalar(name, check_positive(name, value)))
-
-
 class Stopping:
     """A target is one number for every scalar, or a dict of them by the summary's names."""
 
-    def __init__(self, ess: Target, mcse: Target, seconds: float | None) -> None:
+    def __init__(self, ess: Target, mcse: Target, deadline: Deadline) -> None:
         self.targets: dict[str, dict[str | None, float]] = {}
         for kind, target in (("ess", ess), ("mcse", mcse)):
             if target is not None:
@@ -41,12 +36,11 @@ class Stopping:
                 self.targets[kind] = {
                     name: one_positive(f"target_{kind}", x) for name, x in named.items()
                 }
-        allowed = np.inf if seconds is None else one_positive("max_seconds", seconds)
-        self._deadline = time.monotonic() + allowed
+        self.deadline = deadline
 
     @property
     def may_stop_early(self) -> bool:
-        return bool(self.targets) or self._deadline < np.inf
+        return bool(self.targets) or self.deadline.is_set
 
     def check_names(self, settings: Settings, states: KernelState) -> None:
         """Refuse a target that the summary could never answer."""
@@ -72,9 +66,6 @@ class Stopping:
                     f"target_{kind} names {name!r}, which is not recorded. The entries are "
                     f"{', '.join(sorted({x.partition('[')[0] for x in known}))}."
                 )
-
-    def out_of_time(self) -> bool:
-        return self._deadline < np.inf and bool(agreed(time.monotonic() >= self._deadline))
 
     def next_look(self, draws: int) -> float:
         """The first count from `draws` on at which the targets are tested: 64, 96, 128, 192, …

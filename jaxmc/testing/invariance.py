@@ -10,7 +10,8 @@ from scipy.special import bdtr
 
 from jaxmc import random
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import compiled, one_call
+from jaxmc.backend.calls import one_call
+from jaxmc.backend.compiling import compiled
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import PyTree, one_chain
 from jaxmc.core import traits

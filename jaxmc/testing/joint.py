@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxmc import random
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import compiled, one_call
+from jaxmc.backend.calls import one_call
+from jaxmc.backend.compiling import compiled
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.memory import check_room
 from jaxmc.backend.pytree import Node, PyTree, one_chain, size_of

@@ -44,9 +44,9 @@ print(peak / (1e6 if sys.platform == "darwin" else 1e3))
 """
 SMALL_FIT = """
 import sys, time, numpy as np, jaxmc
-from jaxmc.backend import compiling, lifting
+from jaxmc.backend import executable, uncompiled
 if "compiled" in sys.argv:
-    compiling.is_quick = lifting.is_quick = lambda *_: False
+    executable.is_quick = uncompiled.is_quick = lambda *_: False
 if len(sys.argv) > 2:
     jax.config.update("jax_compilation_cache_dir", sys.argv[2])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

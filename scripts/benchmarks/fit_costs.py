@@ -13,7 +13,7 @@ import numpy as np
 import jaxmc
 from jaxmc.automatic.model import as_model
 from jaxmc.automatic.strategy import count_chains
-from jaxmc.backend.compiling import one_call
+from jaxmc.backend.calls import one_call
 from jaxmc.backend.machine import cores
 from jaxmc.kernels.space import FreeDensity, as_space
 from scripts.benchmarks.harness import Row, race

@@ -17,9 +17,12 @@ from jaxmc.automatic.model import as_model
 from jaxmc.automatic.modes import weigh_modes
 from jaxmc.automatic.monitor import Monitor
 from jaxmc.automatic.structure import is_centred
-from jaxmc.backend.compiling import Program, one_call
+from jaxmc.backend.calls import one_call
+from jaxmc.backend.executable import Program
 from jaxmc.constraints import interval, positive, simplex
 from jaxmc.kernels.gradient import length
+from jaxmc.probes.density import Probe
+from jaxmc.probes.peaks import missed_peak
 from jaxmc.results.summary import Records, summarise
 from jaxmc.sampling.initialise import first_states
 from tests import posteriors
@@ -224,9 +227,7 @@ def test_a_numpyro_funnel_is_non_centred_and_keeps_its_names():
         numpyro.sample("x", normal(0, jnp.exp(v / 2)).expand([5]))
 
     target = jaxmc.interop.from_numpyro(funnel)
-    summary = (result := jaxmc.fit(KEY, target)).summary()
-    drawn = probes.drawn_positions(as_model(target, None, None), result, *[np.arange(3)] * 2)
-    assert drawn["x"].shape == (3, 5)
+    summary = jaxmc.fit(KEY, target).summary()
     assert (summary.trustworthy, set(summary)) == (True, {"v", "x"})
     assert "non-centred" in str(summary)
     assert_row(summary["v"], 0, 3)
@@ -336,10 +337,9 @@ def test_a_spike_that_no_chain_entered_is_reported_with_a_bound_on_its_mass():
 
 def test_a_sharp_peak_that_the_chains_cover_is_no_fault():
     draws = np.random.default_rng(0).standard_cauchy((32, 128, 12)).astype(np.float32)
-    kernel = jaxmc.random_walk(lambda x: -jnp.sum(jnp.log1p(x**2)))
-    result = jaxmc.sample(KEY, kernel, np.zeros(12), 32, 0, 128).replace(_draws=draws)
     with one_call():
-        assert 0 < probes.unseen_peak(as_model(kernel.logdensity, draws[0, 0], None), result) < 0.05
+        density = as_model(lambda x: -jnp.sum(jnp.log1p(x**2)), draws[0, 0], None).density
+        assert 0 < missed_peak(Probe(density, draws.reshape(-1, 12)), [np.arange(12)]) < 0.05
 
 
 def test_trajectories_that_diffuse_are_stretched(monkeypatch):
@@ -452,7 +452,7 @@ def test_the_program_that_compiles_while_the_starts_are_drawn_is_the_one_that_ru
 
     monkeypatch.setattr(Program, "compile_ahead", lambda made: ahead.append(made.executable))
     monkeypatch.setattr(Program, "__call__", watched)
-    monkeypatch.setattr(attempt, "first_states", lambda *args: ahead and first_states(*args))
+    monkeypatch.setattr(attempt, "first_states", lambda *x, **y: ahead and first_states(*x, **y))
     fit()
     assert called == {ahead[0]}
 

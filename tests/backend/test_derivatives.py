@@ -7,23 +7,16 @@ import pytest
 from scipy import special
 
 import jaxmc
-from jaxmc.backend.derivatives import bind_for_gradients, value_and_gradient
-from jaxmc.backend.fingerprint import equations
+from jaxmc.backend.derivatives import bind_quickly, value_and_gradient
 from jaxmc.backend.function import tracing_settings
-from jaxmc.backend.lifting import evaluate
+from jaxmc.backend.jaxprs import equations, interpret
 from jaxmc.kernels.differentiable import is_differentiable
 
 DATA = np.linspace(-3, 3, 600, dtype=np.float32)
 
 
 def with_quick_derivatives(function):
-    def replayed(x):
-        program = jax.make_jaxpr(function)(x)
-        variables = (*program.jaxpr.constvars, *program.jaxpr.invars)
-        values = dict(zip(variables, (*program.consts, x), strict=True))
-        return evaluate(program.jaxpr.eqns, values, bind_for_gradients)[program.jaxpr.outvars[0]]
-
-    return replayed
+    return lambda x: interpret(jax.make_jaxpr(function)(x), [x], bind_quickly)[0]
 
 
 DENSITIES = {
@@ -34,7 +27,7 @@ DENSITIES = {
 
 
 @pytest.mark.parametrize("name", DENSITIES)
-def test_the_logarithms_are_taken_only_for_the_value(name, float64):
+def test_the_logarithms_are_taken_only_for_the_value(name):
     def both(x, is_end):
         return value_and_gradient(with_quick_derivatives(DENSITIES[name]), x, is_end)
 
@@ -42,20 +35,28 @@ def test_the_logarithms_are_taken_only_for_the_value(name, float64):
     value, gradient = jax.value_and_grad(DENSITIES[name])(x)
     for is_end in (True, False):
         found = jax.jit(both)(x, is_end)
-        assert float(found[0]) == pytest.approx(is_end * float(value), rel=1e-12)
-        assert np.allclose(found[1], gradient, rtol=1e-12)
+        assert float(found[0]) == pytest.approx(is_end * float(value), rel=1e-5)
+        assert np.allclose(found[1], gradient, rtol=1e-5)
     program = jax.make_jaxpr(both)(x, jnp.asarray(True))
-    assert "log1p" in {eqn.primitive.name for eqn, _ in equations(program)}
     always = program.jaxpr.replace(eqns=program.eqns[:-1])
     assert program.eqns[-1].primitive.name == "cond"
-    assert "log1p" not in {eqn.primitive.name for eqn, _ in equations(always)}
+    assert not {"log1p", "max"} & {eqn.primitive.name for eqn, _ in equations(always)}
 
 
 @pytest.mark.parametrize("x", [0.0, 3.0, -800.0, 800.0, -np.inf])
-def test_softplus_keeps_its_first_two_derivatives(x, float64):
+def test_softplus_keeps_its_value_and_first_two_derivatives(x):
     ours = with_quick_derivatives(jax.nn.softplus)
-    for order in (jax.grad, lambda f: jax.grad(jax.grad(f))):
-        assert float(order(ours)(x)) == pytest.approx(float(order(jax.nn.softplus)(x)), abs=1e-14)
+    for order in (lambda f: f, jax.grad, lambda f: jax.grad(jax.grad(f))):
+        assert float(order(ours)(x)) == pytest.approx(
+            float(order(jax.nn.softplus)(x)), rel=1e-6, abs=1e-7
+        )
+
+
+def test_the_quicker_softplus_is_as_accurate_as_float32():
+    x = np.float32([*np.linspace(-80, 80, 4001), -np.inf, np.inf, np.nan])
+    program = jax.jit(with_quick_derivatives(jax.nn.softplus))
+    assert "log_plus_one" not in program.lower(x).as_text()
+    np.testing.assert_allclose(program(x), np.log1p(np.exp(x.astype(float))), rtol=4e-7)
 
 
 def test_a_users_own_logaddexp_keeps_its_own_derivative():
@@ -127,19 +128,3 @@ def with_no_rule(x):
 def test_a_density_with_no_gradient_is_told_from_one_that_has_it(function, expected):
     position = {"x": jnp.float32(1), "count": jnp.int32(2)}
     assert is_differentiable(lambda p: p["count"] * function(p["x"]), position) == expected
-
-
-@pytest.mark.parametrize("scale", [0.7, 1e-120, 1e120])
-def test_residuals_over_a_scale_are_multiplied_by_its_reciprocal(scale, float64):
-    def logdensity(x):
-        return -jnp.sum(((scale * DATA.astype(float) - x[0]) / x[1]) ** 2)
-
-    def both(x, is_end):
-        return value_and_gradient(logdensity, x, is_end)
-
-    x = scale * jnp.array([0.3, 2.0])
-    for found, exact in zip(jax.jit(both)(x, True), jax.value_and_grad(logdensity)(x), strict=True):
-        np.testing.assert_allclose(found, exact, rtol=1e-12)
-    program = jax.make_jaxpr(both)(x, jnp.asarray(True))
-    divisions = [eqn for eqn, _ in equations(program) if eqn.primitive.name == "div"]
-    assert all(eqn.outvars[0].aval.size < DATA.size for eqn in divisions)

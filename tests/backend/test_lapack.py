@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxmc.backend import lapack
 from jaxmc.backend.compiling import program
-from jaxmc.backend.fingerprint import equations
+from jaxmc.backend.jaxprs import equations
 
 FUNCTIONS = {
     "cholesky": jnp.linalg.cholesky,

@@ -9,14 +9,12 @@ import lineax
 import numpy as np
 import optimistix
 import pytest
-from flax import nnx
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmc
-from jaxmc.backend import batching as chains_last
 from jaxmc.backend.batching import map_chains, rules
 from jaxmc.backend.uncompiled import is_quick, translate
 
@@ -69,6 +67,7 @@ def linen(x):
 
 
 def stateful(x):
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it may lag behind JAX
     layer = nnx.Linear(2, 2, rngs=nnx.Rngs(0))
     layer.bias = nnx.Param(x)
     return standard(nnx.Dropout(0.5, rngs=nnx.Rngs(1))(layer(INPUTS))) + standard(x)
@@ -107,8 +106,7 @@ def assert_same(found, expected):
 @pytest.mark.parametrize(
     "density", [ode, checked, custom_rules, *slow(root, linear, linen, stateful)]
 )
-def test_the_replay_itself_equals_vmap(density, monkeypatch):
-    monkeypatch.setattr(chains_last, "_CANNOT_REPLAY", ())
+def test_the_replay_itself_equals_vmap(density):
     function = jax.value_and_grad(density)
     found = jax.jit(lambda x: map_chains(function, x))(X[:8])
     assert_same(found, jax.jit(jax.vmap(function))(X[:8]))
@@ -209,7 +207,8 @@ def test_effects_happen_once_for_each_chain_and_are_left_to_xla():
 
 def test_a_failed_replay_is_left_to_vmap(monkeypatch):
     monkeypatch.setitem(rules._RULES, "sin", lambda *_: 1 / 0)
-    assert_array_equal(map_chains(lax.sin, X), lax.sin(X))
+    with pytest.warns(RuntimeWarning, match="ZeroDivisionError"):
+        assert_array_equal(map_chains(lax.sin, X), lax.sin(X))
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@
 import functools
 import pickle
 import types
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,6 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmc
-from jaxmc.backend import options
 from jaxmc.core.accept import MetropolisKernel
 from jaxmc.core.function import as_function, hold
 from tests.sampling.chains import KEY, compilations
@@ -262,15 +260,6 @@ def test_numpy_data_may_be_indexed_by_the_position():
 def test_a_function_pickles_with_its_order():
     function = hold(Partial(dict, b=np.ones(2), a=pd.Series([1.0])))
     assert list(pickle.loads(pickle.dumps(function))()) == ["b", "a"]
-
-
-def test_an_unknown_compiler_option_is_left_out(monkeypatch):
-    wanted = (*options._ALWAYS, ("xla_no_such_option", 1))
-    monkeypatch.setattr(options, "_ALWAYS", wanted)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert jaxmc.run(KEY, lambda key, x: x + 1, np.zeros(2), 2).state.tolist() == [2, 2]
-    assert options._supported(wanted) == wanted[:-1]
 
 
 @pytest.mark.parametrize("logdensity", [lambda x: -np.exp(x), lambda x: -np.inf if x < 0 else -x])

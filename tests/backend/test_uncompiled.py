@@ -12,7 +12,6 @@ from jax import lax
 from jax.scipy import linalg, special
 
 from jaxmc.backend.compiling import called_once, program
-from jaxmc.backend.fusing import together
 from jaxmc.backend.uncompiled.translation import translate
 from tests.backend.programs import DENSITIES, OTHER_WORK, RANDOM_PROGRAMS, N, X, assert_alike
 from tests.sampling.chains import compilations
@@ -142,14 +141,3 @@ def test_a_loop_of_unknown_length_is_left_to_xla_once_it_runs_long():
     rows = np.float32([[9, 5], [1, 1], [2, 40]])
     batched = jax.vmap(lambda row: lax.while_loop(lambda x: x[0] > 1, lambda x: x / 2, row))
     np.testing.assert_array_equal(program(batched, rows).by_numpy(1e9)(rows), batched(rows))
-
-
-def test_results_computed_together_keep_every_bit(float64):
-    def results(x):
-        return x, -x, x > 0, lax.bitcast_convert_type(x, np.int32), -x.astype(float)
-
-    both = jax.jit(jax.vmap(lambda x: (together(results(x)), results(x))))
-    assert "reduce" in both.lower(EDGES).as_text()
-    for found, expected in zip(*both(EDGES), strict=True):
-        np.testing.assert_array_equal(found, expected, strict=True)
-        np.testing.assert_array_equal(np.signbit(found[:-1]), np.signbit(expected[:-1]))

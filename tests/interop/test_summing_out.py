@@ -14,8 +14,8 @@ from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 import jaxmc
+from jaxmc.backend.dependence import largest_marks
 from jaxmc.interop import from_numpyro
-from jaxmc.interop.dependence import largest_marks
 
 KEY = jax.random.key(0)
 Y = np.float32([-1.2, 0.3, 1.9, 0.8])

@@ -131,10 +131,11 @@ def test_new_data_leaves_the_model_alone_and_a_result_pickles(fitted):
 
 
 def test_a_variable_that_new_data_resizes_is_drawn_from_its_prior():
-    with pm.Model(coords={"group": range(2)}):
-        effect = pm.Normal("effect", pm.Normal("mean"), 1e-3, dims="group")
-        pm.Normal("y", effect, 1e-3, observed=[0, 1], dims="group")
-        new = from_pymc().with_data(coords={"group": range(3)})
+    with pm.Model():
+        outcomes = pm.Data("outcomes", [0.0, 1.0], dims="row")
+        effect = pm.Normal("effect", pm.Normal("mean"), 1e-3, dims="row")
+        pm.Normal("y", effect, 1e-3, observed=outcomes, dims="row")
+        new = from_pymc().with_data(outcomes=np.zeros(3))
     with pytest.warns(UserWarning, match="'effect' has another shape"):
         drawn = new.draw_predictive(KEY, {"mean": np.array(7.0), "effect": np.zeros(2)})
     assert_allclose(drawn["y"], [7, 7, 7], atol=0.01)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmc
 from jaxmc.backend import compiling
+from jaxmc.backend.executable import Executable
 from jaxmc.random.bits import Stream, step_key
 from jaxmc.sampling import devices
 from tests.sampling.chains import (
@@ -165,7 +166,7 @@ def test_summary_under_a_trace_says_to_return_the_result():
 def test_programs_for_throwaway_closures_are_freed(monkeypatch):
     def alive():
         gc.collect()
-        return sum(type(x) is compiling.Executable for x in gc.get_objects())
+        return sum(type(x) is Executable for x in gc.get_objects())
 
     few = functools.lru_cache(2)(compiling._executables.__wrapped__)
     monkeypatch.setattr(compiling, "_executables", few)

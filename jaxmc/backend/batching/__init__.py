@@ -3,10 +3,9 @@
 XLA on CPU vectorises the innermost axis, and a model's own axes are short. `jax.vmap` moves the
 batch axis to the front whenever operands disagree, so we trace the function for one chain and
 replay it with a trailing axis instead. A function with effects, such as a print or a mutable array,
-is left to `jax.vmap`, and so is any that the replay fails on.
+is left to `jax.vmap`; and so, with a warning, is any that the replay fails on.
 """
 
-import contextlib
 from collections.abc import Callable
 
 import jax
@@ -14,15 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.backend.batching.interpreter import Interpreter
-from jaxmc.backend.batching.rules import Value
+from jaxmc.backend.fallback import warn_of_slower_route
+from jaxmc.backend.jaxprs import Value
 from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import PyTree, is_shared
 
 # With fewer chains than a vector register holds, the model's own axes vectorise better.
 FEWEST_CHAINS_LAST = 8
-
-# If the fault is in the function itself, `jax.vmap` raises it again.
-_CANNOT_REPLAY: tuple[type[Exception], ...] = (Exception,)
 
 
 def map_chains(function: Callable[..., PyTree], *args: PyTree, axis: int = 0) -> PyTree:
@@ -45,6 +42,7 @@ def map_chains(function: Callable[..., PyTree], *args: PyTree, axis: int = 0) ->
     def flat(*values: Value) -> PyTree:
         return function(*jax.tree.unflatten(structure, values))
 
+    failure = None
     if on_cpu() and chains >= FEWEST_CHAINS_LAST:
         shapes = [
             jax.ShapeDtypeStruct(
@@ -57,7 +55,7 @@ def map_chains(function: Callable[..., PyTree], *args: PyTree, axis: int = 0) ->
         program, results = jax.make_jaxpr(flat, return_shape=True)(*shapes)
         # Without effects, whatever a failed replay leaves in an outer trace is dead code.
         if not program.effects:
-            with contextlib.suppress(*_CANNOT_REPLAY):
+            try:
                 moved = [
                     jnp.moveaxis(x, 0, -1) if flag and not axis else x
                     for x, flag in zip(leaves, batched, strict=True)
@@ -66,5 +64,10 @@ def map_chains(function: Callable[..., PyTree], *args: PyTree, axis: int = 0) ->
                 outputs = Interpreter(chains).replay(program, moved, batched, wanted)
                 outputs = [jnp.asarray(x) if axis else jnp.moveaxis(x, -1, 0) for x in outputs]
                 return jax.tree.unflatten(jax.tree.structure(results), outputs)
+            except Exception as error:  # if the fault is the function's, `jax.vmap` raises it again
+                failure = error
     in_axes = [axis if flag else None for flag in batched]
-    return jax.vmap(flat, in_axes, axis, axis_size=chains)(*leaves)
+    mapped = jax.vmap(flat, in_axes, axis, axis_size=chains)(*leaves)
+    if failure is not None:
+        warn_of_slower_route("jax.vmap", failure)
+    return mapped

@@ -6,12 +6,11 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn
 
+from jaxmc.backend import jaxprs
 from jaxmc.backend.batching import analysis, rules
-from jaxmc.backend.batching.analysis import Program
-from jaxmc.backend.batching.rules import Flags, Value
-from jaxmc.backend.batching.shortcuts import Shortcuts
+from jaxmc.backend.jaxprs import Flags, Program, Value
 
 Values = list[Value]
 
@@ -32,25 +31,19 @@ class Interpreter:
         wanted: Sequence[bool],
     ) -> Values:
         """Evaluate `program`. The outputs marked in `wanted` are always batched."""
-        jaxpr = analysis.opened(program)
-        constants = getattr(program, "consts", ())
-        values = {var: (x, False) for var, x in zip(jaxpr.constvars, constants, strict=True)}
-        values.update(zip(jaxpr.invars, zip(args, batched, strict=True), strict=True))
+        used = self.analysis.live(program)
 
-        def read(atoms: Sequence[Var | Literal]) -> tuple[Values, Flags]:
-            found = [(x.val, False) if isinstance(x, Literal) else values[x] for x in atoms]
-            return [value for value, _ in found], tuple(flag for _, flag in found)
+        def apart(pairs: Sequence[tuple[Value, bool]]) -> tuple[Values, Flags]:
+            return [value for value, _ in pairs], tuple(flag for _, flag in pairs)
 
-        shortcuts = Shortcuts()
-        for eqn, used in self.analysis.live(program):
-            operands, inputs = read(eqn.invars)
-            outputs = self.analysis.results(eqn, inputs, used)
-            if any(inputs) and (cheaper := shortcuts.instead_of(eqn)):
-                results = [cheaper(*operands)]
-            else:
-                results = self._evaluate(eqn, operands, inputs, outputs)
-            values.update(zip(eqn.outvars, zip(results, outputs, strict=True), strict=True))
-        return self._promote(*read(jaxpr.outvars), wanted)
+        def rule(eqn: JaxprEqn, *pairs: tuple[Value, bool]) -> list[tuple[Value, bool]]:
+            operands, inputs = apart(pairs)
+            outputs = self.analysis.results(eqn, inputs, used[id(eqn)])
+            return list(zip(self._evaluate(eqn, operands, inputs, outputs), outputs, strict=True))
+
+        pairs = list(zip(args, batched, strict=True))
+        results = jaxprs.interpret(program, pairs, rule, lambda x, _: (x, False), only=used)
+        return self._promote(*apart(results), wanted)
 
     def _promote(self, values: Sequence[Value], batched: Flags, wanted: Sequence[bool]) -> Values:
         return [
@@ -60,16 +53,16 @@ class Interpreter:
 
     def _evaluate(self, eqn: JaxprEqn, operands: Values, inputs: Flags, outputs: Flags) -> Values:
         if not any(inputs):
-            return rules.bind(eqn, *operands)
-        if (body := analysis.called(eqn)) is not None:
-            if len(analysis.opened(body).eqns) <= analysis.SHORT_CALL:
+            return jaxprs.bind(eqn, *operands)
+        if (body := jaxprs.called(eqn)) is not None:
+            if jaxprs.is_short(body):
                 return self.replay(body, operands, inputs, outputs)
             # One traced copy serves every call of a jitted function.
             if (body, inputs) not in self._calls:
                 replay = partial(self.replay, body, batched=inputs, wanted=outputs)
                 self._calls[body, inputs] = jax.jit(replay)
             return self._calls[body, inputs](operands)
-        match analysis.control_flow(eqn):
+        match jaxprs.control_flow(eqn):
             case "scan":
                 return self._scan(eqn, operands, inputs, outputs)
             case "while":
@@ -79,7 +72,7 @@ class Interpreter:
         return rules.apply(eqn, operands, inputs, outputs, self.chains)
 
     def _scan(self, eqn: JaxprEqn, operands: Values, inputs: Flags, outputs: Flags) -> Values:
-        start, carries = analysis.scan_sections(eqn)
+        start, carries = jaxprs.scan_sections(eqn)
         stop = start + carries
         flags = inputs[:start] + outputs[:carries] + inputs[stop:]
 
@@ -94,8 +87,8 @@ class Interpreter:
         return [*final, *stacked]
 
     def _while(self, eqn: JaxprEqn, operands: Values, inputs: Flags, outputs: Flags) -> Values:
-        for_test, for_body, initial = analysis.while_sections(eqn, operands)
-        test_flags, body_flags, initial_flags = analysis.while_sections(eqn, inputs)
+        for_test, for_body, initial = jaxprs.while_sections(eqn, operands)
+        test_flags, body_flags, initial_flags = jaxprs.while_sections(eqn, inputs)
         test_program, body_program = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         initial = self._promote(initial, initial_flags, outputs)
 
@@ -106,7 +99,7 @@ class Interpreter:
             return self.replay(body_program, [*for_body, *carry], body_flags + outputs, outputs)
 
         # A loop that was itself vmapped has one test for each of its carries' leading indices.
-        rank = analysis.opened(test_program).outvars[0].aval.ndim
+        rank = jaxprs.opened(test_program).outvars[0].aval.ndim
         per_chain = self.analysis.outputs(test_program, test_flags + outputs)[0]
         if not per_chain and rank == 0:
             return lax.while_loop(test, body, initial)

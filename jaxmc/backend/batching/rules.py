@@ -12,26 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import JaxprEqn, Primitive, primitives
+from jax.extend.core import JaxprEqn
 
-Flags = tuple[bool, ...]  # for each operand or result, whether it differs between chains
-Value = Any  # an array, a tracer or a literal
-
-_BUILT_IN = {
-    primitive.name: primitive
-    for module in (primitives, lax, lax.linalg)
-    for name, primitive in vars(module).items()
-    if name.endswith("_p") and isinstance(primitive, Primitive)
-}
-
-ELEMENTWISE = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp clz
-    convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
-    integer_pow is_finite le lgamma log log1p logistic lt max min mul mulhi ne neg nextafter not or
-    population_count pow rem round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor
-    jaxmc_threefry
-""".split()  # noqa: SIM905
+from jaxmc.backend.jaxprs import BUILT_IN, ELEMENTWISE, Flags, Value, bind, name_of
 
 # These count their axes from the front, so a trailing axis changes none of their parameters.
 AXES_FROM_FRONT = """
@@ -46,22 +29,6 @@ _SMALL_PRODUCT = 4096
 _SHORT_SUM = 4
 
 Rule = Callable[[JaxprEqn, list[Value], Flags, int], list[Value] | None]
-
-
-def name_of(eqn: JaxprEqn) -> str:
-    """The name of its primitive, or "" if that is another library's namesake of one in JAX."""
-    name = eqn.primitive.name
-    return name if _BUILT_IN.get(name, eqn.primitive) is eqn.primitive else ""
-
-
-def bind(eqn: JaxprEqn, *operands: Value, **changes: object) -> list[Value]:
-    """Apply an equation's primitive, with some of its parameters changed."""
-    params = eqn.primitive.get_bind_params({**eqn.params, **changes})
-    functions: list[Callable[..., Any]] = []
-    if isinstance(params, tuple):  # older releases of JAX pass a call's functions by position
-        functions, params = params
-    results = eqn.primitive.bind(*functions, *operands, **params)
-    return list(results) if eqn.primitive.multiple_results else [results]
 
 
 def with_chains(value: Value, chains: int) -> Value:
@@ -90,9 +57,9 @@ def _unchanged(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int
     return bind(eqn, *_all_batched(operands, batched, chains))
 
 
-def add_up(terms: Value, axes: tuple[int, ...], most: int = _SHORT_SUM) -> Value:
-    """A sum, written out as additions if it is over one axis of at most `most` terms."""
-    if len(axes) != 1 or not 0 < terms.shape[axes[0]] <= most:
+def _add_up(terms: Value, axes: tuple[int, ...]) -> Value:
+    """A sum, written out as additions if it is over one short axis."""
+    if len(axes) != 1 or not 0 < terms.shape[axes[0]] <= _SHORT_SUM:
         return lax.reduce_sum(terms, axes)
     (axis,) = axes
     each = (lax.slice_in_dim(terms, i, i + 1, axis=axis) for i in range(terms.shape[axis]))
@@ -100,7 +67,7 @@ def add_up(terms: Value, axes: tuple[int, ...], most: int = _SHORT_SUM) -> Value
 
 
 def _sum(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) -> list[Value]:
-    return [add_up(operands[0], eqn.params["axes"])]
+    return [_add_up(operands[0], eqn.params["axes"])]
 
 
 def _reduce(
@@ -121,6 +88,13 @@ def _reshape(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) 
     order = eqn.params["dimensions"]
     order = None if order is None else (*order, len(order))
     return [lax.reshape(operands[0], (*eqn.params["new_sizes"], chains), order)]
+
+
+def _bitcast(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) -> list[Value]:
+    """Between types of different widths it adds or removes the last axis."""
+    if jnp.ndim(operands[0]) == eqn.outvars[0].aval.ndim + 1:  # type: ignore[attr-defined]
+        return bind(eqn, *operands)
+    return [jnp.moveaxis(bind(eqn, jnp.moveaxis(operands[0], -1, 0))[0], 0, -1)]
 
 
 def _transpose(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) -> list[Value]:
@@ -236,13 +210,14 @@ def _dot(eqn: JaxprEqn, operands: list[Value], batched: Flags, chains: int) -> l
         places = (*range(common), *range(start, start + len(free[side])), len(terms) - 1)
         factor = lax.transpose(operands[side], order).astype(result.dtype)
         factors.append(lax.broadcast_in_dim(factor, terms, places))
-    return [add_up(lax.mul(*factors), tuple(range(len(summed))))]
+    return [_add_up(lax.mul(*factors), tuple(range(len(summed))))]
 
 
 _RULES: dict[str, Rule] = {
     **dict.fromkeys(ELEMENTWISE, _elementwise),
     **dict.fromkeys(AXES_FROM_FRONT, _unchanged),
     **dict.fromkeys(("scatter", "scatter-add", "scatter-min", "scatter-max"), _scatter),
+    "bitcast_convert_type": _bitcast,
     "broadcast_in_dim": _broadcast,
     "dot_general": _dot,
     "dynamic_slice": _dynamic_slice,
@@ -264,7 +239,7 @@ def batched_results(eqn: JaxprEqn, batched: Flags) -> Flags:
     branch the same for all. So for any but JAX's plain primitives, `jax.vmap` is asked.
     """
     name, found = name_of(eqn), [True] * len(eqn.outvars)
-    if name in _RULES or (name in _BUILT_IN and not eqn.primitive.multiple_results):
+    if name in _RULES or (name in BUILT_IN and not eqn.primitive.multiple_results):
         return tuple(found)
 
     @custom_vmap

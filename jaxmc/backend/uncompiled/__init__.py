@@ -5,11 +5,16 @@ operation. The two agree to rounding, not in every bit, so the choice between th
 on the arguments alone: never on a clock, or on what happens to be compiled already.
 """
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
 from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.uncompiled.routine import Routine
 from jaxmc.backend.uncompiled.translation import translate
 
-__all__ = ["ONE_CALL_SECONDS", "Routine", "is_quick", "translate"]
+__all__ = ["ONE_CALL_SECONDS", "Routine", "is_quick", "quickest", "translate"]
 
 # An operation with no NumPy form is left to JAX, which compiles it by itself.
 _MOST_LEFT_TO_JAX = 8
@@ -21,3 +26,13 @@ ONE_CALL_SECONDS = 0.1
 def is_quick(routine: Routine, seconds: float = ONE_CALL_SECONDS) -> bool:
     most = _MOST_LEFT_TO_JAX * max(seconds / ONE_CALL_SECONDS, 1)
     return routine.seconds <= seconds and routine.left_to_jax <= most and on_cpu()
+
+
+def quickest(
+    function: Callable[[list[Any]], list[Any]], types: Sequence[Any]
+) -> Callable[..., Any]:
+    """A function of a list of arrays with these types: by NumPy if that is quick, else compiled."""
+    routine = translate(
+        jax.make_jaxpr(function)([jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types])
+    )
+    return routine.apply if is_quick(routine) else jax.jit(function)

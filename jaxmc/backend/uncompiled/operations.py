@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from jaxmc.backend.jaxprs import find, opened
 from jaxmc.backend.uncompiled.indexing import indexing
 from jaxmc.backend.uncompiled.routine import flushed
 
@@ -69,6 +70,19 @@ _RUNNING: dict[str, np.ufunc] = {
 }
 
 
+# NumPy adds along most axes one term after another, where XLA adds as a tree. Beyond this many
+# terms it needs a wider type to be as accurate.
+_FEW_TERMS = 32
+_WIDER: dict[np.dtype, np.dtype] = {
+    np.dtype(np.float32): np.dtype(np.float64),
+    np.dtype(np.float64): np.dtype(np.longdouble),
+}
+
+
+def _accumulator(dtype: np.dtype, terms: int) -> np.dtype:
+    return _WIDER.get(dtype, dtype) if terms > _FEW_TERMS else dtype
+
+
 def spread(shape: tuple[int, ...], value: Array) -> np.ndarray:
     array = np.empty(shape, value.dtype)
     array[...] = value
@@ -124,6 +138,8 @@ def _product(eqn: Equation) -> Function:
     (summed, also_summed), (shared, also_shared) = eqn.params["dimension_numbers"]
     left, right = (var.aval.shape for var in eqn.invars)
     result = eqn.outvars[0].aval
+    terms = math.prod(left[axis] for axis in summed)
+    wide = _accumulator(result.dtype, terms) if result.dtype == np.float32 else result.dtype
 
     def arranged(
         shape: tuple[int, ...], batch: tuple[int, ...], inner: tuple[int, ...]
@@ -131,10 +147,12 @@ def _product(eqn: Equation) -> Function:
         groups = (batch, [a for a in range(len(shape)) if a not in (*batch, *inner)], inner)
         order = [axis for group in groups for axis in group]
         sizes = [math.prod(shape[axis] for axis in group) for group in groups]
-        return lambda x: np.asarray(x, result.dtype).transpose(order).reshape(sizes)
+        return lambda x: np.asarray(x, wide).transpose(order).reshape(sizes)
 
     rows, columns = arranged(left, shared, summed), arranged(right, also_shared, also_summed)
-    return lambda x, y: np.matmul(rows(x), columns(y).mT).reshape(result.shape)
+    return lambda x, y: (
+        np.matmul(rows(x), columns(y).mT).reshape(result.shape).astype(result.dtype, copy=False)
+    )
 
 
 def _or_nan(function: Function, outputs: list[Any], *matrices: Array) -> list[Array]:
@@ -193,16 +211,18 @@ def _padding(eqn: Equation) -> Function:
 
 def _joint_reduction(eqn: Equation) -> Function | None:
     """A `lax.reduce` that applies one operation to each operand, as `computed_once` does."""
-    body, count = getattr(eqn.params["jaxpr"], "jaxpr", eqn.params["jaxpr"]), len(eqn.outvars)
+    body, count = opened(eqn.params["jaxpr"]), len(eqn.outvars)
+    steps = find(body, lambda _: True)
     pairs = zip(body.invars[:count], body.invars[count:], body.outvars, strict=True)
-    if [(*each.invars, *each.outvars) for each in body.eqns] != list(pairs):
+    if [(*each.invars, *each.outvars) for each in steps] != list(pairs):
         return None
-    operations: list[Any] = [_ELEMENTWISE.get(each.primitive.name) for each in body.eqns]
+    operations: list[Any] = [_ELEMENTWISE.get(each.primitive.name) for each in steps]
     if not all(operation in _REDUCTIONS.values() for operation in operations):
         return None
     axes = tuple(eqn.params["dimensions"])
+    terms = math.prod(eqn.invars[0].aval.shape[axis] for axis in axes)
     return lambda *operands: [
-        operation.reduce(x, axes, x.dtype, initial=first)
+        operation.reduce(x, axes, _accumulator(x.dtype, terms), initial=first).astype(x.dtype)
         for operation, x, first in zip(operations, operands, operands[count:], strict=False)
     ]
 
@@ -216,10 +236,8 @@ def on_arrays(eqn: Equation) -> Function | None:
     given: Any = eqn.invars[0].aval.shape if eqn.invars else ()
     if name in _REDUCTIONS and (math.prod(given) or _REDUCTIONS[name].identity is not None):
         reduce, axes = _REDUCTIONS[name].reduce, tuple(params["axes"])
-        is_tall = len(given) == 2 and len(axes) == 1 and given[0] > 16 * given[1]
-        if name == "reduce_sum" and dtype == np.float64 and is_tall:  # short rows are slow to add
-            return lambda x: (x if axes[0] else x.T) @ np.ones(given[axes[0]])
-        return lambda x: reduce(x, axes, dtype)
+        wide = _accumulator(dtype, math.prod(given[axis] for axis in axes))
+        return lambda x: reduce(x, axes, wide).astype(dtype, copy=False)
     match name:
         case "reshape" | "squeeze" if params.get("dimensions") is None or name == "squeeze":
             return lambda x: x.reshape(shape)
@@ -247,11 +265,14 @@ def on_arrays(eqn: Equation) -> Function | None:
         case "argmax" | "argmin":
             return lambda x: getattr(np, name)(x, params["axes"][0]).astype(dtype)
         case _ if name in _RUNNING:
+            running, wide = _RUNNING[name].accumulate, _accumulator(dtype, given[params["axis"]])
             order = (
                 *[slice(None)] * params["axis"],
                 slice(None, None, -1 if params["reverse"] else 1),
             )
-            return lambda x: _RUNNING[name].accumulate(x[order], params["axis"], dtype)[order]
+            return lambda x: running(x[order], params["axis"], wide)[order].astype(
+                dtype, copy=False
+            )
         case "dot_general":
             return _product(eqn)
         case "pad":

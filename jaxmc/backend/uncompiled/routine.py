@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmc.backend.fallback import warn_of_slower_route
+
 # A fixed model of NumPy's speed, to choose by.
 SECONDS_A_CALL = 1e-6
 SECONDS_A_NUMBER = 5e-10
@@ -127,6 +129,9 @@ class Routine:
                 for index in self._floats:
                     refuse_subnormal(arrays[index])
                 results = self(*arrays)
-        except Exception:  # if the fault is in the program itself, XLA raises it again
+        except (FloatingPointError, TimeoutError):  # a subnormal argument, or a long loop
             return as_arrays(self._by_xla(*args))
+        except Exception as failure:  # if the fault is in the program itself, XLA raises it again
+            results = as_arrays(self._by_xla(*args))
+            warn_of_slower_route("compiling", failure)
         return [np.asarray(x) if isinstance(x, np.generic) else x for x in results]

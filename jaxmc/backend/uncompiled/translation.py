@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxmc.backend.batching import analysis, rules
+from jaxmc.backend import jaxprs
 from jaxmc.backend.uncompiled import operations
 from jaxmc.backend.uncompiled.operations import Array, Equation
 from jaxmc.backend.uncompiled.routine import (
@@ -44,13 +44,14 @@ class Value(NamedTuple):
     shape: Shape
 
 
-def translate(program: analysis.Program) -> Routine:
-    """If the program has effects or cannot be translated, the routine takes infinitely long."""
-    jaxpr = analysis.opened(program)
+def translate(program: jaxprs.Program) -> Routine:
+    """If the program has effects or NumPy cannot follow it, the routine takes infinitely long."""
+    jaxpr = jaxprs.opened(program)
     by_xla = jax.jit(jaxpr_as_fun(ClosedJaxpr(jaxpr, getattr(program, "consts", ()))))
     dtypes = [var.aval.dtype for var in jaxpr.invars]
     if not jaxpr.effects:
-        with contextlib.suppress(Exception), np.errstate(all="ignore", under="raise"):
+        # NumPy cannot match XLA on a subnormal constant.
+        with contextlib.suppress(FloatingPointError), np.errstate(all="ignore", under="raise"):
             writer = _Writer()
             results = writer.body(program, [writer.slot(var.aval.shape) for var in jaxpr.invars])
             outputs = [value.slot for value in writer.in_full(results, jaxpr.outvars)]
@@ -65,12 +66,12 @@ def translate(program: analysis.Program) -> Routine:
 
 
 def _through_jax(eqn: Equation, *operands: Array) -> list[Array]:
-    results = zip(rules.bind(eqn, *operands), eqn.outvars, strict=True)
+    results = zip(jaxprs.bind(eqn, *operands), eqn.outvars, strict=True)
     return [as_array(result, var.aval.dtype) for result, var in results]
 
 
 def _scan(eqn: Equation, body: Routine, *operands: Array) -> list[Array]:
-    start, carries = analysis.scan_sections(eqn)
+    start, carries = jaxprs.scan_sections(eqn)
     carry, sliced = operands[start : start + carries], operands[start + carries :]
     stacks = [np.empty(var.aval.shape, var.aval.dtype) for var in eqn.outvars[carries:]]
     for index in range(eqn.params["length"])[:: -1 if eqn.params["reverse"] else 1]:
@@ -82,7 +83,7 @@ def _scan(eqn: Equation, body: Routine, *operands: Array) -> list[Array]:
 
 
 def _while(eqn: Equation, test: Routine, body: Routine, *operands: Array) -> list[Array]:
-    sections: tuple[Sequence[Array], ...] = analysis.while_sections(eqn, operands)
+    sections: tuple[Sequence[Array], ...] = jaxprs.while_sections(eqn, operands)
     for_test, for_body, carry = sections
     for _ in range(_MOST_ROUNDS):
         # A loop that `jax.vmap` batched has a test for each of its carries' leading indices.
@@ -154,27 +155,22 @@ class _Writer:
 
         return [full(x, var.aval.shape) for x, var in zip(values, variables, strict=True)]
 
-    def body(self, program: analysis.Program, args: Sequence[Value]) -> list[Value]:
-        jaxpr = analysis.opened(program)
-        constants = zip(getattr(program, "consts", ()), jaxpr.constvars, strict=True)
-        values = {var: self.constant(value, var) for value, var in constants}
-        values.update(zip(jaxpr.invars, args, strict=True))
+    def body(self, program: jaxprs.Program, args: Sequence[Value]) -> list[Value]:
+        return jaxprs.interpret(program, args, self.equation, self.constant)
 
-        def read(atoms: Sequence[Variable]) -> list[Value]:
-            return [self.constant(x.val, x) if isinstance(x, Literal) else values[x] for x in atoms]
-
-        for eqn in jaxpr.eqns:
-            values.update(zip(eqn.outvars, self.equation(eqn, read(eqn.invars)), strict=True))
-        return read(jaxpr.outvars)
-
-    def equation(self, eqn: Equation, inputs: list[Value]) -> list[Value]:
-        name = rules.name_of(eqn)
-        if (body := analysis.called(eqn)) is not None:
+    def equation(self, eqn: Equation, *inputs: Value) -> list[Value]:
+        name = jaxprs.name_of(eqn)
+        if (body := jaxprs.called(eqn)) is not None:
             return self.body(body, inputs)
         if platforms := eqn.params.get("branches_platforms"):
             chosen = next((i for i, each in enumerate(platforms) if "cpu" in (each or ())), -1)
             return self.body(eqn.params["branches"][chosen], inputs[1:])
-        if analysis.control_flow(eqn) == "while":
+        has_keys = any(
+            is_key_type(var.aval.dtype) for var in eqn.outvars
+        )  # which NumPy cannot mask
+        if jaxprs.control_flow(eqn) == "while" and not (
+            has_keys and eqn.params["cond_jaxpr"].out_avals[0].ndim
+        ):
             parts = [translate(eqn.params[part]) for part in ("cond_jaxpr", "body_jaxpr")]
             usual = _USUAL_ROUNDS * sum(x.seconds for x in parts), sum(x.left_to_jax for x in parts)
             return self.call_for(eqn, partial(_while, eqn, *parts), inputs, *usual)
@@ -187,8 +183,8 @@ class _Writer:
         cost = seconds + SECONDS_A_NUMBER * sizes, compiles
         return self.call_for(eqn, partial(_through_jax, eqn), inputs, *cost)
 
-    def plain(self, eqn: Equation, inputs: list[Value]) -> list[Value] | None:
-        name, flow = eqn.primitive.name, analysis.control_flow(eqn)
+    def plain(self, eqn: Equation, inputs: Sequence[Value]) -> list[Value] | None:
+        name, flow = eqn.primitive.name, jaxprs.control_flow(eqn)
         if flow == "cond":
             branches = [translate(branch) for branch in eqn.params["branches"]]
             cost = max(x.seconds for x in branches), sum(x.left_to_jax for x in branches)
@@ -203,7 +199,7 @@ class _Writer:
         if name == "broadcast_in_dim":
             return [self.broadcast(eqn, inputs[0])]
         if operations.changes_nothing(eqn):
-            return inputs
+            return list(inputs)
         if function := operations.elementwise(eqn):
             return [self.call(function, inputs, np.broadcast_shapes(*(x.shape for x in inputs)))]
         if function := operations.on_arrays(eqn):

@@ -25,6 +25,7 @@ from jaxmc.interop.numpyro.sites import (
     run,
     unmasked,
     unwrapped,
+    validation,
 )
 from jaxmc.interop.numpyro.supports import (
     inside,
@@ -129,13 +130,15 @@ def _log_prob(site: Site, choose: Callable[[Distribution], Distribution] = lambd
     # A mixture's density relies on its components' checks of their supports. A family that NumPyro
     # itself defines by a formula needs none beyond that of `_inside`.
     is_plain = type(unwrapped(site["fn"])).__module__ == "numpyro.distributions.continuous"
-    checks = numpyro().validation_enabled(not is_plain and not is_simplex(site["fn"].support))
+    checks = validation(not is_plain and not is_simplex(site["fn"].support))
     with checks if is_latent(site) else contextlib.nullcontext():
         return _for_each_step(site, lambda fn, value: choose(fn).log_prob(value))
 
 
-def _terms(site: Site, sites: Sites) -> Array:
-    terms = _log_prob(site) if site["scale"] is None else site["scale"] * _log_prob(site)
+def _terms(site: Site, sites: Sites, scaled: bool = True) -> Array:
+    terms = (
+        site["scale"] * _log_prob(site) if scaled and site["scale"] is not None else _log_prob(site)
+    )
     stem = site["name"].removesuffix("_unobserved")
     if is_latent(site) and stem != site["name"] and f"{stem}_observed" in sites:
         # `obs_mask` leaves unused values where there is data. Flat, they would drift for ever;
@@ -176,16 +179,34 @@ def log_joint(model: Model, fixed: Mapping[str, NumPyroSupport], position: Posit
     return total(_run_at(model, position, fixed))
 
 
-def terms(model: Model, fixed: Mapping[str, NumPyroSupport], position: Position) -> Position:
-    """For each site, the terms of its members in the log joint density."""
-    sites, found = _run_at(model, position, fixed), {}
+def _within_support(site: Site, terms: Array) -> Array:
+    inside, _, _, steps = notes_of(site)
+    if inside is None:
+        return jnp.asarray(terms)
+    outside, first = _outside(site), 0 if steps is None else steps.ndim
+    outside = jnp.expand_dims(outside, range(first, first + jnp.ndim(terms) - outside.ndim))
+    return jnp.where(outside, -jnp.inf, terms)
+
+
+def terms(
+    model: Model, fixed: Mapping[str, NumPyroSupport], position: Position, scaled: bool = True
+) -> Position:
+    """For each site, the terms of its members in the log joint density; with its `scale`, or as
+    NumPyro's `log_likelihood` has them."""
+    sites = _run_at(model, position, fixed)
+    return {x["name"]: _within_support(x, _terms(x, sites, scaled)) for x in _samples(sites)}
+
+
+def prior_terms(model: Model, position: Position) -> Position:
+    """As `terms`, for the density of `draw_prior`: an observed site has zeros."""
+    sites, found = _run_at(model, position, {}), {}
     for site in _samples(sites):
-        each, (inside, _, _, steps) = jnp.asarray(_terms(site, sites)), notes_of(site)
-        if inside is not None:
-            outside, first = _outside(site), 0 if steps is None else steps.ndim
-            outside = jnp.expand_dims(outside, range(first, first + each.ndim - outside.ndim))
-            each = jnp.where(outside, -jnp.inf, each)
-        found[site["name"]] = each
+        shape = jnp.shape(_terms(site, sites))
+        if not is_latent(site):
+            found[site["name"]] = jnp.zeros(shape)
+            continue
+        each = _within_support(site, _log_prob(site, unwrapped))
+        found[site["name"]] = each.sum(tuple(range(len(shape), each.ndim)))
     return found
 
 
@@ -199,10 +220,9 @@ def faults(model: Model, position: Position) -> tuple[dict[str, Array], Array]:
     return counts, rest
 
 
-def log_prior(model: Model, held: Position, position: Position) -> Array:
+def log_prior(model: Model, position: Position) -> Array:
     """The density of `draw_prior`, on which masks and scales have no effect."""
-    found = _run_at(model, {**position, **held}, {})
-    sites = [site for name, site in found.items() if is_latent(site) and name not in held]
+    sites = list(filter(is_latent, _run_at(model, position, {}).values()))
     return _sum(sites, (_log_prob(site, unwrapped) for site in sites))
 
 
@@ -215,8 +235,8 @@ def latent_values(sites: Sites) -> Position:
     }
 
 
-def draw_prior(model: Model, held: Position, key: Key) -> Position:
-    """The latent sites, given the values of those that are `held`."""
+def draw_prior(model: Model, hidden: tuple[str, ...], key: Key) -> Position:
+    """The latent sites, but for those that are `hidden`."""
     improper = numpyro().distributions.ImproperUniform
 
     def visit(site: Site, place: Place) -> tuple[Array | None, None]:
@@ -225,9 +245,9 @@ def draw_prior(model: Model, held: Position, key: Key) -> Position:
                 f"The site {site['name']!r} has an improper prior, which cannot be drawn from. "
                 "Give it a proper one."
             )
-        return given(held, site, place) if site["name"] in held else None, None
+        return None, None
 
-    return {k: x for k, x in latent_values(run(model, visit, key)).items() if k not in held}
+    return {k: x for k, x in latent_values(run(model, visit, key)).items() if k not in hidden}
 
 
 def record(model: Model, hidden: tuple[str, ...], held: Position, state: KernelState) -> Position:

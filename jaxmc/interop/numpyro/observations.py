@@ -1,20 +1,25 @@
 """What a NumPyro model says of its observations: their axes, their likelihood and new draws."""
 
+import operator
 import warnings
 import zlib
 from collections.abc import Collection
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxmc import random
-from jaxmc.core.function import hold
+from jaxmc.backend.compiling import jaxpr_of
+from jaxmc.backend.jaxprs import opened, sources
+from jaxmc.core.function import evaluated, hold
 from jaxmc.core.types import Key
 from jaxmc.interop import elimination
 from jaxmc.interop.elimination import Step
+from jaxmc.interop.extension import given_known, refusal
 from jaxmc.interop.numpyro import density
 from jaxmc.interop.numpyro.sites import (
     Model,
@@ -29,6 +34,14 @@ from jaxmc.interop.numpyro.sites import (
     unwrapped,
 )
 from jaxmc.results.model import Draw
+
+_NORMAL = (
+    "CAR",
+    "GaussianRandomWalk",
+    "LowRankMultivariateNormal",
+    "MatrixNormal",
+    "MultivariateNormal",
+)
 
 
 def _is_factor(site: Site) -> bool:
@@ -95,7 +108,7 @@ def _pointwise(model: Model, steps: tuple[Step, ...], is_new: bool, draw: Draw) 
         check(name, not is_latent(site) or jnp.size(site["value"]) == position[name].size)
     # A likelihood that was written by hand is in factors.
     names = _observed(sites) or _observed(sites, factors=True)
-    terms = partial(density.terms, model, {})
+    terms = partial(density.terms, model, {}, scaled=False)
 
     def without_data(position: Draw) -> Draw:
         return {k: jnp.zeros_like(x) if k in names else x for k, x in terms(position).items()}
@@ -107,7 +120,50 @@ def _pointwise(model: Model, steps: tuple[Step, ...], is_new: bool, draw: Draw) 
     return {name: joint[name] - prior[name] if name in marginal else joint[name] for name in names}
 
 
-def _predictive(model: Model, summed: Collection[str], is_new: bool, key: Key, draw: Draw) -> Draw:
+def indexed_sites(model: Model, example: Draw) -> tuple[str, ...]:
+    """The latent sites whose elements the data pick by index, as group effects are picked.
+
+    For those an index is a label, which means the same on other data.
+    """
+    names, found = sorted(example), set()
+
+    def visit(eqn: Any, *operands: frozenset[str]) -> None:
+        if eqn.primitive.name == "gather" and not operands[1]:
+            shape, axes = eqn.invars[0].aval.shape, eqn.params["dimension_numbers"].start_index_map
+            lengths = {shape[axis] for axis in axes}
+            found.update(name for name in operands[0] if lengths & set(example[name].shape))
+
+    program = jaxpr_of(evaluated, hold(Partial(density.log_joint, model, {})), example)
+    inputs = [frozenset(names[i : i + 1]) for i in range(len(opened(program).invars))]
+    sources(program, inputs, visit)
+    return tuple(sorted(found))
+
+
+def _extended(site: Site, fresh: Array, known: Array) -> Array:
+    """A site that has grown: its `known` first elements, and the others given those."""
+    first = tuple(map(slice, known.shape))
+    is_known, values = np.zeros(fresh.shape, bool), fresh.at[first].set(known.astype(fresh.dtype))
+    is_known[first], events = True, unwrapped(site["fn"]).event_dim
+    if not events or known.shape[-events:] == fresh.shape[-events:]:
+        return values
+    if type(unwrapped(site["fn"])).__name__ not in _NORMAL:
+        raise refusal(site["name"])
+    return given_known(site["fn"].log_prob, fresh, values, is_known)
+
+
+def _has_grown(site: Site, value: Array) -> bool:
+    own = site["fn"].shape(site["kwargs"]["sample_shape"])
+    return len(own) == value.ndim and all(map(operator.ge, own, value.shape))
+
+
+def _predictive(
+    model: Model,
+    summed: Collection[str],
+    indexed: Collection[str],
+    is_new: bool,
+    key: Key,
+    draw: Draw,
+) -> Draw:
     fresh = set()
 
     def sample(site: Site, place: Place) -> Array:
@@ -129,6 +185,8 @@ def _predictive(model: Model, summed: Collection[str], is_new: bool, key: Key, d
         if name not in draw:
             return sample(site, place)
         if not _fits(site, place, draw[name]):
+            if name in indexed and not place.steps and _has_grown(site, draw[name]):
+                return _extended(site, sample(site, place), draw[name])
             if name not in summed:
                 warnings.warn(
                     f"On the new data the latent site {name!r} has another shape than its draws, "
@@ -157,6 +215,7 @@ class Observations(NamedTuple):
         steps: those that sum out the labels of single observations, on this data.
         labels: such sites in the fit, whose draws say nothing of another observation.
         summed: all sites that the fit summed out.
+        indexed: the sites whose elements keep their draws if other data give them more.
     """
 
     model: Model
@@ -164,6 +223,7 @@ class Observations(NamedTuple):
     labels: tuple[str, ...]
     summed: tuple[str, ...]
     is_new: bool = False
+    indexed: tuple[str, ...] = ()
 
     def _without_labels(self, draw: Draw) -> Draw:
         return {name: x for name, x in draw.items() if name not in self.labels}
@@ -173,5 +233,5 @@ class Observations(NamedTuple):
         return held(self._without_labels(draw))
 
     def draw_predictive(self, key: Key, draw: Draw) -> Draw:
-        held = hold(Partial(_predictive, self.model, self.summed, self.is_new))
+        held = hold(Partial(_predictive, self.model, self.summed, self.indexed, self.is_new))
         return held(key, self._without_labels(draw))

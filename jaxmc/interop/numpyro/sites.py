@@ -1,6 +1,8 @@
 """Run a NumPyro model with values of our choosing at its latent sites, inside `scan` too."""
 
-from collections.abc import Callable, Mapping
+import contextlib
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -29,6 +31,17 @@ Sites: TypeAlias = Mapping[str, Site]
 Distribution: TypeAlias = Any
 NumPyroSupport: TypeAlias = Any
 Transform: TypeAlias = Any
+
+
+# NumPyro keeps its handlers, and whether it validates, in variables that all threads share.
+_lock = threading.RLock()
+
+
+@contextlib.contextmanager
+def validation(enabled: bool) -> Iterator[None]:
+    """Whether NumPyro checks values, for this thread alone."""
+    with _lock, numpyro().validation_enabled(enabled):
+        yield
 
 
 def numpyro() -> ModuleType:
@@ -162,7 +175,7 @@ def run(model: Model, visit: Visitor, key: Key | None = None) -> Sites:
     handlers = numpyro().handlers
     visited = handled(partial(_process, visit, Place()), model)
     seeded = handlers.seed(visited, jax.random.key(0) if key is None else key)
-    with numpyro().validation_enabled(False):
+    with validation(False):
         return handlers.trace(seeded).get_trace()
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxmc.backend.dependence import largest_marks
 from jaxmc.backend.pytree import PyTree, is_float
 from jaxmc.constraints import Constraint, Interval
 from jaxmc.core.kernel import State
 from jaxmc.core.types import Key
 from jaxmc.interop import elimination
-from jaxmc.interop.dependence import largest_marks
 from jaxmc.interop.elimination import Step, Values
 from jaxmc.interop.numpyro import density
 from jaxmc.interop.numpyro.sites import Model, NumPyroSupport, evaluated
@@ -100,6 +100,11 @@ def log_joint(
     model: Model, fixed: Mapping[str, NumPyroSupport], steps: tuple[Step, ...], position: Values
 ) -> Array:
     terms = elimination.summed(steps, partial(density.terms, model, fixed))(position)
+    return density.add_up([jnp.sum(each) for each in terms.values()])
+
+
+def log_prior(model: Model, steps: tuple[Step, ...], position: Values) -> Array:
+    terms = elimination.summed(steps, partial(density.prior_terms, model))(position)
     return density.add_up([jnp.sum(each) for each in terms.values()])
 
 

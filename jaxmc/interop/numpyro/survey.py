@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 from jax.tree_util import Partial
 
+from jaxmc.backend.jaxprs import sources
 from jaxmc.backend.pytree import PyTree, instance_of, is_traced
-from jaxmc.constraints import Interval
+from jaxmc.constraints import Circular, Interval, full_turn
 from jaxmc.core.function import hold
 from jaxmc.core.types import Numbers, Position
 from jaxmc.interop.numpyro.density import Notes, latent_values, total, with_notes
@@ -112,26 +112,21 @@ def at_origin(model: Model) -> tuple[Position, dict[str, Ends], Array]:
 def depends_on_input(function: Callable[[Array], PyTree]) -> PyTree:
     """For each array that a function of one number returns, whether it may depend on that."""
     traced, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(0.0)
-    reached = set(traced.jaxpr.invars)
-
-    def is_reached(atom: object) -> bool:
-        return not isinstance(atom, Literal) and atom in reached
-
-    for equation in traced.jaxpr.eqns:
-        if any(map(is_reached, equation.invars)):
-            reached.update(equation.outvars)
-    return jax.tree.unflatten(jax.tree.structure(shapes), map(is_reached, traced.jaxpr.outvars))
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), map(bool, sources(traced, [frozenset({0})]))
+    )
 
 
 class Survey(NamedTuple):
     """`names` are the latent sites, in the model's order. `fixed` has the supports that are
     constants. A discrete site has in `ends` those that are constants, and in `computed` whether
-    each comes from the data alone, so that `at_origin` can tell it."""
+    each comes from the data alone, so that `at_origin` can tell it. `angles` go round a circle."""
 
     names: tuple[str, ...]
     fixed: dict[str, NumPyroSupport]
     ends: dict[str, Ends]
     computed: dict[str, tuple[bool, ...]]
+    angles: dict[str, Circular]
 
     def integer_range(self, name: str, at_origin: dict[str, Ends]) -> Interval | None:
         """What holds at every position. The log density enforces the rest of the support."""
@@ -181,11 +176,13 @@ def survey(model: Model) -> Survey:
             f"The site {name!r} is renamed outside its scan or cond, where NumPyro cannot give it "
             "a value. Move the scope inside the body."
         )
-    found = Survey(tuple(names), {}, {}, {})
+    found = Survey(tuple(names), {}, {}, {}, {})
     for name in names:
         supports = seen[name]
         if name not in overstated and all(same_support(supports[0], x) for x in supports):
             found.fixed[name] = supports[0]
+            if not supports[0].is_discrete and (angle := full_turn(*_ends(supports[0]))):
+                found.angles[name] = angle
         if supports[0].is_discrete:
             low, high = map(_agreed, zip(*map(_ends, supports), strict=True))
             found.ends[name] = low, high

@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax.tree_util import Partial
 
+from jaxmc.backend.captured import without_resolution_check
+from jaxmc.backend.fallback import falling_back
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import State
@@ -34,12 +35,11 @@ from jaxmc.results.summary.table import listed
 def _takes_traced_data(model: Model, example: Position) -> bool:
     """NumPyro leaves data concrete, and a model may rely on that, as `np.unique(groups)` does."""
     record = hold(Partial(density.record, model, (), {}))
-    try:
+    with falling_back("trace the model's data"):
         if jax.tree.leaves(record):
             jax.eval_shape(lambda f, position: f(State(position=position)), record, example)
-    except Exception:
-        return False
-    return True
+        return True
+    return False
 
 
 def _log_joint_given(
@@ -47,17 +47,6 @@ def _log_joint_given(
 ) -> jax.Array:
     observed = numpyro().handlers.substitute(model, jax.tree.map(jax.numpy.asarray, observations))
     return summing.log_joint(observed, {}, steps, position)
-
-
-def _prior_gaps(model: Model, held: Position) -> jax.Array:
-    """At some draws of the prior, how much the other sites' prior differs from that at `held`."""
-
-    def gap(key: Key) -> jax.Array:
-        drawn = density.draw_prior(model, {}, key)
-        labels = {name: drawn[name] for name in held}
-        return abs(density.log_prior(model, labels, drawn) - density.log_prior(model, held, drawn))
-
-    return jax.vmap(gap)(jax.random.split(jax.random.key(0), 64))
 
 
 class Target(base.Target):
@@ -71,6 +60,7 @@ class Target(base.Target):
         example, constraints: a position and the sites' supports, as `jaxmc.auto_kernel` takes them.
     """
 
+    @without_resolution_check()  # which the sampler makes, if it works in 32 bits
     def __init__(self, model: Model, original: "Target | None" = None) -> None:
         """`original` is the user's own, if `model` is a reparameterised one."""
         self._model, self._original, self._summation = model, original, Summation()
@@ -85,6 +75,8 @@ class Target(base.Target):
             if name in found.ends:
                 if (interval := found.integer_range(name, ends)) is not None:
                     self.constraints[name] = interval
+            elif name in found.angles:
+                self.constraints[name] = found.angles[name]
             elif name in found.fixed and not is_real(found.fixed[name]):
                 self.constraints[name] = as_constraint(found.fixed[name])
         self._varying = tuple(x for x in found.names if x not in found.ends | found.fixed)
@@ -100,8 +92,10 @@ class Target(base.Target):
             if steps
             else self._function(density.log_joint, self._bounded)
         )
-        self.prior = self._function(density.log_prior, held)
-        self.draw_prior = self._function(density.draw_prior, held)
+        self.prior = (
+            self._function(summing.log_prior, steps) if steps else self._function(density.log_prior)
+        )
+        self.draw_prior = self._function(density.draw_prior, tuple(held))
         self.record = self._function(density.record, tuple(hidden), held)
         varying = VaryingSupports(
             forward=self._function(constrain_sites, held),
@@ -165,8 +159,8 @@ class Target(base.Target):
         value is kept, and `remarks` says why any other is. `jaxmc.fit` calls this itself.
 
         Returns:
-            A target whose `prior` is conditional on the summed sites' `example`, if other latent
-            sites depend on them. `result.with_model(target, key)` draws them back.
+            A target whose `prior` is summed over them too. `result.with_model(target, key)` draws
+            them back.
         """
         if self._summation.steps:
             return self
@@ -180,12 +174,8 @@ class Target(base.Target):
         return self._summing(found, tuple(remarks)) if found.steps or remarks else self
 
     def normalised(self) -> "Target":
-        """With the discrete sites summed out too, unless another site's prior depends on them."""
-        if self._original or not (summed := self.summed_out()).summed_sites:
-            return self
-        held = {name: self.example[name] for name in summed.summed_sites}
-        gaps = evaluated(Partial(_prior_gaps, self._model, held))
-        return summed if np.all(np.asarray(gaps) < 1e-4) else self
+        """With the discrete sites summed out too, of the prior as of the density."""
+        return self if self._original else self.summed_out()
 
     def _summing(self, summation: Summation, remarks: tuple[str, ...]) -> "Target":
         changed, names = self._copy(), tuple(summation.shapes)
@@ -248,7 +238,9 @@ class Target(base.Target):
             with contextlib.suppress(ValueError):  # outcomes that are left out may be refused
                 found = Target(model).summed_out()._summation
         steps = tuple(step for step in found.pointwise if set(step.values) <= set(fitted.labels))
-        return fitted._replace(model=model, steps=steps, is_new=True)
+        original = self._original or self
+        indexed = observations.indexed_sites(original._model, original.example)
+        return fitted._replace(model=model, steps=steps, is_new=True, indexed=indexed)
 
 
 def from_numpyro(model: Callable[..., object], /, *args: Any, **kwargs: Any) -> Target:

@@ -8,6 +8,7 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -18,6 +19,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc import random
+from jaxmc.backend.derivatives import with_finite_slopes
+from jaxmc.backend.precision import has_64_bits, setting
 from jaxmc.core.extras import require
 from jaxmc.core.types import Key
 
@@ -31,6 +34,12 @@ Data: TypeAlias = Mapping[Variable, np.ndarray]
 # What PyTensor and JAX raise for an expression that JAX cannot compute.
 _NO_JAX_FORM = (NotImplementedError, TypeError, ValueError, IndexError)
 
+# Operations whose slopes are always 0 or ±1.
+_LINEAR = ("Add", "Sub", "Neg", "Switch", "Cast", "Identity", "Second", "Abs")
+
+# Others in the process may use PyTensor's JAX backend too, and get it as it was.
+_is_converting: ContextVar[bool] = ContextVar("is_converting", default=False)
+
 
 def module(name: str) -> ModuleType:
     return require(name, "pymc")
@@ -38,8 +47,15 @@ def module(name: str) -> ModuleType:
 
 @functools.cache
 def backend() -> ModuleType:
-    """PyTensor's JAX backend, whose import sets JAX's precision."""
+    """PyTensor's JAX backend, whose import turns JAX's 64-bit types on or off. They stay on."""
+    had_64_bits = has_64_bits()
     dispatch = module("pytensor.link.jax.dispatch")
+    if had_64_bits and not has_64_bits():
+        jax.config.update("jax_enable_x64", True)
+    kind = module("pytensor.tensor.elemwise").Elemwise
+    dispatch.jax_funcify.register(
+        kind, functools.partial(_elementwise, dispatch.jax_funcify.dispatch(kind))
+    )
     # The one operation of PyMC 5 that only `pymc.sampling.jax` converts.
     if op := getattr(module("pymc.distributions.multivariate"), "PosDefMatrix", None):
         dispatch.jax_funcify.register(op, lambda *_, **__: _is_positive_definite)
@@ -49,6 +65,27 @@ def backend() -> ModuleType:
         module("pytensor.tensor.random.basic").CategoricalRV, lambda *_, **__: _choose
     )
     return dispatch
+
+
+def _elementwise(
+    usual: Callable[..., Any], op: Any, node: Any, **kwargs: Any
+) -> Callable[..., Any]:
+    """PyTensor's gradient ignores an overflow in the unused side of a `switch`, as ours must."""
+    function, (result, *others) = usual(op, node, **kwargs), node.outputs
+    is_linear = type(op.scalar_op).__name__ in _LINEAR
+    if not _is_converting.get() or is_linear or others or np.dtype(result.dtype).kind != "f":
+        return function
+    if type(op.scalar_op).__name__ == "BetaInc":
+        return _incomplete_beta
+    return functools.partial(with_finite_slopes, function)
+
+
+def _incomplete_beta(a: Array, b: Array, x: Array) -> Array:
+    """From its smaller tail. JAX has no slopes in `a` and `b`, and differences near 1 are noise."""
+    upper = x * (a + b) > a
+    args = jnp.where(upper, b, a), jnp.where(upper, a, b), jnp.where(upper, 1 - x, x)
+    tail = with_finite_slopes(jax.scipy.special.betainc, *args)
+    return jnp.where(upper, 1 - tail, tail)
 
 
 def _choose(key: Key, size: tuple[int, ...] | None, dtype: str, probabilities: Array) -> Array:
@@ -144,13 +181,15 @@ def _in_jax(inputs: list[Variable], outputs: list[Variable]) -> Callable[..., li
     graph = module("pytensor.graph").FunctionGraph(inputs, outputs, clone=True)
     mode = module("pytensor.compile").get_mode("JAX")
     mode.including("local_check_parameter_to_ninf_switch").optimizer.rewrite(graph)
-    with jax.ensure_compile_time_eval():  # its constants outlive any trace that we are in
+    # Its constants outlive any trace that we are in.
+    with jax.ensure_compile_time_eval(), setting(_is_converting, True):
         function = backend().jax_funcify(graph)
     count = sum(map(_is_generator, inputs))
 
     def call(key: Key, *values: Array) -> list[Array]:
         generators = [{"jax_state": random.fold_in(key, number)} for number in range(count)]
-        results = zip(function(*values, *generators), outputs, strict=True)
+        with setting(_is_converting, True):  # a scan converts its body when it is called
+            results = zip(function(*values, *generators), outputs, strict=True)
         return [jnp.asarray(x, jax.dtypes.canonicalize_dtype(like.dtype)) for x, like in results]
 
     return call

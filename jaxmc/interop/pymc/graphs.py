@@ -4,6 +4,7 @@ import math
 import pickle
 from collections.abc import Callable, Collection, Mapping
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxmc.backend.derivatives import unless
 from jaxmc.backend.pytree import all_finite
 from jaxmc.core.loops import loop_while
 from jaxmc.core.types import KernelState, Key, Position
+from jaxmc.interop.extension import given_known, refusal
 from jaxmc.interop.pymc.conversion import (
     Converted,
     Transform,
@@ -31,6 +33,7 @@ from jaxmc.results.model import Draw
 # A draw from the prior is repeated until it is inside the transforms' ranges, at most this often.
 _MOST_TRIES = 100_000
 
+_NORMAL = ("normal", "multivariate_normal", "precision_multivariate_normal", "matrixnormal", "car")
 _IMPROPER = ("flat", "half_flat", "icar")
 
 
@@ -51,6 +54,23 @@ def _is_sortable(variable: Variable, transform: Transform) -> bool:
         and hasattr(op, "dist_params")
         and all(all(x.type.broadcastable[-1:]) for x in op.dist_params(variable.owner))
     )
+
+
+def _is_normal(variable: Variable) -> bool:
+    """Whether its elements are jointly normal, given its parameters."""
+    op, inputs = variable.owner.op, variable.owner.inputs
+    if type(op).__name__ == "RandomWalkRV":  # its start, and its steps
+        return all(map(_is_normal, inputs[:2]))
+    if type(op).__name__ == "AutoRegressiveRV":
+        return _is_normal(inputs[2])
+    return getattr(op, "name", None) in _NORMAL
+
+
+class Known(NamedTuple):
+    """A variable's `values`, of which only those `where` true are known."""
+
+    values: Array
+    where: np.ndarray
 
 
 def _unpickled(parts: bytes) -> "Graphs":
@@ -210,7 +230,24 @@ class Graphs:
                 samplers.append((own, self._converted(own, others, "a draw of {!r}", True)))
         return samplers
 
-    def _attempt(self, key: Key, given: Draw) -> tuple[Draw, Array]:
+    def _beside(self, name: str, values: Draw, known: Known) -> Array:
+        """A variable that was just drawn, as it is given that a part of it is `known`."""
+        variable, fresh = self.parts.latent[name], values[name]
+        events = range(fresh.ndim - getattr(variable.owner.op, "ndim_supp", 0), fresh.ndim)
+        whole = known.where.all(tuple(events)) == known.where.any(tuple(events))
+        if whole.all() and name not in self._ordered:
+            return jnp.where(known.where, known.values, fresh)
+        if name in self._ordered or not _is_normal(variable):
+            raise refusal(name)
+        value = variable.type(name)
+        with without_compilers():
+            term = module("pymc").logp(variable, value, warn_rvs=False)
+        density = self._converted({name: term}, self._names | {value: name}, "the density of {!r}")
+        return given_known(lambda x: density(values | {name: x})[name], fresh, *known)
+
+    def _attempt(
+        self, key: Key, given: Draw, partly: Mapping[str, Known] = {}
+    ) -> tuple[Draw, Array]:
         """A draw of the variables not `given`, and whether it is inside the transforms' ranges."""
         values, transforms = dict(given), self.parts.transforms
         for number, (variables, sampler) in enumerate(self._samplers):
@@ -223,21 +260,24 @@ class Graphs:
                 values[name] = sampler(values, random.fold_in(key, number))[name]
                 if name in self._sorted:
                     values[name] = jnp.sort(values[name])
+                if name in partly:
+                    values[name] = self._beside(name, values, partly[name])
         drawn = {name: x for name, x in values.items() if name not in given}
         confined = {name: x for name, x in drawn.items() if name in transforms}
         return drawn, all_finite(self.unconstrain(values, confined))
 
-    def draw(self, key: Key, given: Draw) -> Draw:
-        """The variables that are not `given`, each from its distribution given its parents.
+    def draw(self, key: Key, given: Draw, partly: Mapping[str, Known] = {}) -> Draw:
+        """The variables that are not `given`, each from its distribution given its parents, and
+        given any of its elements that are known.
 
         A transform may allow less than its distribution does, and then confines these draws too.
         They are NaN if it allows next to nothing.
         """
         if not (confined := self.parts.transforms.keys() - given.keys()):
-            return self._attempt(key, given)[0]
+            return self._attempt(key, given, partly)[0]
 
         def attempt(number: Array, _: object) -> tuple[Draw, Array]:
-            return self._attempt(random.fold_in(key, number), given)
+            return self._attempt(random.fold_in(key, number), given, partly)
 
         shapes = jax.eval_shape(attempt, jnp.int32(0), None)
         first = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
@@ -254,6 +294,12 @@ class Graphs:
     def _sorted(self) -> set[str]:
         transforms = self.parts.transforms.items()
         return {name for name, x in transforms if _is_sortable(self.parts.latent[name], x)}
+
+    @cached_property
+    def _ordered(self) -> set[str]:
+        kind = module("pymc.distributions.transforms").Ordered
+        chains = {k: getattr(x, "transform_list", [x]) for k, x in self.parts.transforms.items()}
+        return {name for name, each in chains.items() if any(isinstance(x, kind) for x in each)}
 
     def log_orderings(self) -> float:
         """How many orders sorting a draw makes one of."""

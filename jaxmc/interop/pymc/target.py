@@ -5,13 +5,15 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from jaxmc import random
-from jaxmc.backend.compiling import called_once, one_call, shapes_from
+from jaxmc.backend.calls import one_call
+from jaxmc.backend.compiling import called_once, shapes_from
 from jaxmc.backend.pytree import PyTree
 from jaxmc.constraints import Constraint, Interval
 from jaxmc.core.function import Function, hold
@@ -20,10 +22,11 @@ from jaxmc.core.types import Key, Position
 from jaxmc.interop import target as base
 from jaxmc.interop.numpyro.supports import VaryingSupports
 from jaxmc.interop.pymc.conversion import Data, Model, Variable, inputs_of, known, module
-from jaxmc.interop.pymc.graphs import Graphs
+from jaxmc.interop.pymc.graphs import Graphs, Known
 from jaxmc.interop.pymc.parts import Labels, Parts
 from jaxmc.interop.search import Faults
 from jaxmc.results.model import Draw
+from jaxmc.results.summary.table import listed
 
 # The first and last values of a discrete distribution, from its parameters. They only spare the
 # kernels work: outside its support a PyMC density is −inf in any case.
@@ -81,8 +84,9 @@ class Target(base.Target):
         example, constraints: PyMC's initial point and transforms, for `jaxmc.auto_kernel`.
     """
 
-    def __init__(self, graphs: Graphs, has_new_data: bool = False) -> None:
-        self._graphs, self._has_new_data = graphs, has_new_data
+    def __init__(self, graphs: Graphs, fitted_labels: Mapping[str, Labels] | None = None) -> None:
+        """On new data, `fitted_labels` are those of any draws that it is given."""
+        self._graphs, self._fitted_labels = graphs, fitted_labels
         self.logdensity, self.record = hold(graphs.log_joint), hold(graphs.record)
         self.prior, self.draw_prior = hold(graphs.log_prior), hold(graphs.draw_prior)
 
@@ -97,6 +101,7 @@ class Target(base.Target):
         graphs = self._graphs
         maps = VaryingSupports(forward=hold(graphs.constrain), inverse=hold(graphs.unconstrain))
         found: dict[str, Constraint] = dict.fromkeys(graphs.parts.transforms, maps)
+        found |= graphs.parts.angles
         for name, variable in graphs.parts.latent.items():
             if np.dtype(variable.dtype).kind != "f" and (
                 ends := _integer_range(variable, graphs.parts.data)
@@ -156,14 +161,41 @@ class Target(base.Target):
         left_out = set(inputs_of([*parts.outcomes.values()])) - set(inputs_of([*kinds.values()]))
         return {name: parts.data[x] for name, x in parts.containers.items() if x not in left_out}
 
+    def _relabelled(self, draw: Draw) -> tuple[Draw, dict[str, Known]]:
+        """The draw with each variable's elements in the order of today's labels; and apart from it,
+        the variables that have new labels too."""
+        parts, before, draw, partly = self._graphs.parts, self._fitted_labels or {}, dict(draw), {}
+        for name in parts.latent.keys() & draw.keys():
+            value = jnp.asarray(draw[name])
+            known = np.ones(value.shape, bool)
+            for axis, dim in enumerate(parts.dims.get(name, ())):
+                if dim in before and dim in parts.coords and len(before[dim]) == value.shape[axis]:
+                    places = {label: place for place, label in enumerate(before[dim])}
+                    if list(before[dim]) != list(parts.coords[dim]):
+                        picked = np.array(
+                            [places.get(label, -1) for label in parts.coords[dim]], int
+                        )
+                        value = jnp.take(value, np.maximum(picked, 0), axis)
+                        is_old = np.expand_dims(picked >= 0, tuple(range(1, value.ndim - axis)))
+                        known = known.take(picked, axis) & is_old
+            draw[name] = value
+            if not known.all():
+                partly[name] = Known(draw.pop(name), known)
+        return draw, partly
+
     def pointwise(self, draw: Draw) -> Draw:
         """The log likelihood of each observation, by variable, for one draw."""
+        draw, partly = self._relabelled(draw)
+        for name in partly:
+            raise ValueError(
+                f"The variable {name!r} has labels that its draws lack, so they give no likelihood."
+            )
         terms = self._graphs.terms(draw)
         return {name: terms[name] for name in self._graphs.parts.observed}
 
     def draw_predictive(self, key: Key, draw: Draw) -> Draw:
         """New values of the observed variables, and of what depends on them, for one draw."""
-        shapes = self._graphs.shapes.items()
+        shapes, (draw, partly) = self._graphs.shapes.items(), self._relabelled(draw)
         kept = {name: draw[name] for name, x in shapes if name in draw and draw[name].shape == x}
         for name in sorted(self._graphs.shapes.keys() & draw.keys() - kept.keys()):
             warnings.warn(
@@ -171,8 +203,30 @@ class Target(base.Target):
                 "drawn from its prior.",
                 stacklevel=1,
             )
-        drawn = self._graphs.draw(key, kept)
-        return drawn | self._graphs.derived(kept | drawn, None if self._has_new_data else drawn)
+        partly = {
+            name: x
+            for name, x in partly.items()
+            if x.where.any() and x.where.shape == self._graphs.shapes[name]
+        }
+        drawn = self._graphs.draw(key, kept, partly)
+        if self._fitted_labels is None:
+            return drawn | self._graphs.derived(kept | drawn, drawn)
+        parts = self._graphs.parts
+        changed = {
+            dim
+            for dim, x in self._fitted_labels.items()
+            if list(x) != list(parts.coords.get(dim, x))
+        }
+        moved = {name: x for name, x in kept.items() if changed & set(parts.dims.get(name, ()))}
+        return moved | drawn | self._graphs.derived(kept | drawn)
+
+    def draw_prior_predictive(self, key: Key) -> tuple[Draw, Draw]:
+        """One draw from the prior, and observations given it."""
+        if potentials := list(self._graphs.parts.potentials):
+            warnings.warn(
+                f"Draws from the prior ignore the Potential {listed(potentials)}.", stacklevel=1
+            )
+        return super().draw_prior_predictive(key)
 
     def simulate(self, key: Key) -> tuple[Position, Draw]:
         """A position from the prior, and observations given it."""
@@ -196,16 +250,17 @@ class Target(base.Target):
 
         Args:
             values: new values of `pm.Data` variables, by name.
-            coords: new labels, by dimension. Each also sets the length of its dimension.
+            coords: new labels, by dimension. Each also sets the length of its dimension. In a
+                prediction a known label keeps its draws, and a new one is drawn given the rest.
             **by_name: more new values.
         """
         if not isinstance(values, Mapping | None):
             raise TypeError(
                 "A PyMC model takes new data by the names of its pm.Data, as in x=x_new."
             )
-        return Target(
-            Graphs(self._graphs.parts.with_data({**(values or {}), **by_name}, coords or {})), True
-        )
+        parts = self._graphs.parts
+        changed = parts.with_data({**(values or {}), **by_name}, coords or {})
+        return Target(Graphs(changed), parts.coords)
 
 
 @one_call()
@@ -213,8 +268,9 @@ def from_pymc(model: Model | None = None) -> Target:
     """The posterior of a PyMC model, discrete variables and missing data included.
 
     The model is converted by PyTensor's JAX backend, **which switches JAX to float64** for the rest
-    of the process, unless PyTensor's `floatX` is float32. The target keeps the data that the model
-    has now. An operation that has no JAX form is refused, with the variable that uses it.
+    of the process, unless PyTensor's `floatX` is float32, which leaves the setting alone. The
+    target keeps the data that the model has now. An operation that has no JAX form is refused, with
+    the variable that uses it.
 
     Args:
         model: a `pymc.Model`; by default that of the enclosing `with` block.

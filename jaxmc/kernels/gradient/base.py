@@ -234,7 +234,7 @@ class GradientKernel(Generic[AnyGradientState], DensityKernel):
 
     def traits(self) -> Traits:
         restarts = attrgetter("logdensity", "gradient", "move") if self.rescue else None
-        return Traits(restarts=restarts, remarks=self.remarks)
+        return Traits(shift_invariant=True, restarts=restarts, remarks=self.remarks)
 
     def divergences(self, totals: Events) -> tuple[int, float]:
         """Their number, and their share of all trajectories, shortened ones included."""

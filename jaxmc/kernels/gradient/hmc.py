@@ -3,7 +3,6 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.backend.fusing import together
 from jaxmc.backend.pytree import PyTree, select, static
 from jaxmc.core.clock import Clock
 from jaxmc.core.kernel import Kernel, Tree
@@ -96,7 +95,7 @@ class Hamiltonian(GradientKernel[HamiltonianState]):
             after = dynamics.leapfrog(before, step_size, index + 1 == count)
             if self.axis is not None:
                 momenta = before.momentum, dynamics.half_step(before, step_size), after.momentum
-                excursion = together(excursion.after(self.axis, momenta, step_size))
+                excursion = excursion.after(self.axis, momenta, step_size)
             return after, excursion
 
         return loop_for(count, advance, start, key)

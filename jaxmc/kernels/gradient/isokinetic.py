@@ -15,7 +15,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.fusing import together
 from jaxmc.core.factors import Factor
 from jaxmc.kernels.gradient.dynamics import Point
 
@@ -76,14 +75,9 @@ class Isokinetic(NamedTuple):
         rest = -jnp.expm1(-delta)  # 1 − e^−δ
         less = (1 - z.cosine) * rest * (1 - rest / 2)  # than 1, for the divisor times e^−δ
         kept, pull = (1 - rest) / (1 - less), rest * (1 - (1 - z.cosine) * rest / 2) / (1 - less)
-        kept, of_force, cosine, kinetic = together(
-            (
-                kept,
-                speed * pull / jnp.where(z.strength > 0, z.strength, 1),
-                jnp.clip(kept * z.cosine + pull, -1, 1),
-                z.kinetic + size * (delta + jnp.log1p(-less)),
-            )
-        )
+        of_force = speed * pull / jnp.where(z.strength > 0, z.strength, 1)
+        cosine = jnp.clip(kept * z.cosine + pull, -1, 1)
+        kinetic = z.kinetic + size * (delta + jnp.log1p(-less))
         momentum = kept * z.momentum + of_force * z.force
         return z._replace(momentum=momentum, spare=kept * z.spare, kinetic=kinetic, cosine=cosine)
 

@@ -71,8 +71,10 @@ class Microcanonical(Hamiltonian):
         leapfrogs = jnp.where(unadjusted, self._unadjusted_length(state), self.leapfrogs)
         duration = step_size * jnp.maximum(leapfrogs, 1).astype(noise.dtype)
         kept = jnp.where(unadjusted, jnp.exp(-duration / _VELOCITY_LIFETIME), 0)
+        # Not √(1 − kept²), which a short step rounds to 0: a chain at rest would have no direction.
+        fresh = jnp.sqrt(jnp.where(unadjusted, -jnp.expm1(-2 * duration / _VELOCITY_LIFETIME), 1))
         pairs = zip(state.velocity, (noise, spare), strict=True)
-        momentum, spare = (kept * old + jnp.sqrt(1 - kept**2) * new for old, new in pairs)
+        momentum, spare = (kept * old + fresh * new for old, new in pairs)
         paired = len(noise) > self.pairs_above and ~(unadjusted & (leapfrogs < 2))
         start = dynamics.at(here, momentum, spare, jnp.where(paired, _EARLY_IN_A_PAIR, 0.5))
         kernel = self.replace(leapfrogs=leapfrogs)

@@ -9,8 +9,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jaxmc.backend.compiling import under_trace
-from jaxmc.backend.pytree import Node, is_traced, static
+from jaxmc.backend.pytree import Node, is_traced, static, under_trace
 from jaxmc.core.checks import check_choice, check_positive, check_scalar, describe, returned_scalar
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.loops import branch

@@ -28,6 +28,7 @@ from jaxmc.core.position import (
     to_vector,
     vector_type,
 )
+from jaxmc.core.traits import Traits
 from jaxmc.core.tunables import Mean, Move, Scale
 from jaxmc.core.types import KernelState, Key, LogDensity, Numbers, PerCoordinate
 from jaxmc.kernels.choice import with_element
@@ -46,12 +47,16 @@ class Slice(DensityKernel):
     scale: Numbers
     bounds: Interval
     max_steps: int = static()
+    is_bounded: bool = static(default=False)
 
     def prepare(self, position: Position) -> Position:
         return as_continuous(position, self.on)
 
     def validate(self, positions: Position) -> None:
         self.bounds.validate(take(positions, self.on), self.on)
+
+    def traits(self) -> Traits:
+        return Traits(shift_invariant=not self.is_bounded)
 
     def tunable_width(self, width: Array) -> Tree:
         return {"scale": Scale(value=width, target=jnp.asarray(_EXPANSION_SHARE, width.dtype))}
@@ -222,6 +227,7 @@ def slice_sampler(
     fields: dict[str, Any] = {
         "logdensity": as_function("logdensity", logdensity),
         "bounds": as_interval((None, None) if bounds is None else bounds),
+        "is_bounded": bounds is not None,
         "max_steps": check_count("max_steps", max_steps, maximum=2**20),
         "on": check_on(on),
     }

@@ -198,14 +198,15 @@ class Tempering(Builder):
             restarts=self._hottest_rung if traits.offers_restarts(cold) else None,
         )
 
-    def _hottest_rung(self, states: TemperingState) -> tuple[Array, PyTree] | None:
+    def _hottest_rung(self, states: TemperingState) -> tuple[PyTree, ...]:
         """A ladder is judged for a restart by its hottest rung, under that rung's density.
 
         The cold rung is meant to visit low modes. A stranded replica, by contrast, is swapped up
         to the hot end and stays there, far below the hot ends of the other ladders.
         """
         hottest = self.build(self.density(self.betas[-1]))
-        return restarts_at(hottest, jax.tree.map(lambda rungs: rungs[:, -1], states.rungs))
+        positions = jax.tree.map(lambda rungs: rungs[:, -1], states.rungs)
+        return *restarts_at(hottest, positions), traits.Judged(hottest, positions)
 
     def ladder(self, totals: Events) -> report.LadderReport:
         return report.ladder_report(np.asarray(self.betas), totals)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.fusing import together
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.accept import Decision, accept
 from jaxmc.core.clock import Clock
@@ -69,7 +68,7 @@ def after_swaps(key: Key, state: TemperingState, gaps: Array, tried: Array) -> T
     """Swap each `tried` pair with probability min(1, exp((βₖ − βₖ₊₁)·(slopeₖ₊₁ − slopeₖ)))."""
     slopes = _slopes(state.terms)
     swap = accept(key, 0.0, gaps * (slopes[1:] - slopes[:-1]))
-    swap = together(swap._replace(accepted=swap.accepted & tried), largest=len(tried))
+    swap = swap._replace(accepted=swap.accepted & tried)
     rungs, terms, progress = _exchanged((state.rungs, state.terms, state.progress), swap.accepted)
     rung = np.arange(len(slopes))
     marked = jnp.where((rung == 0) & (progress == _COOLING), _HEATING, progress)

@@ -1,10 +1,13 @@
 """Tell a scalar that is constant by construction from one that the sampler failed to move.
 
 The draws alone cannot, so the position decides. Whatever is derived from it may be constant. So
-may an integer, which the data can fix, and the diagonal or one triangle of a square matrix. Any
-other float of the position must move.
+may an integer that started at other values or that the model is shown to fix, and the diagonal or
+one triangle of a square matrix. Any other scalar of the position must move.
 """
 
+from collections.abc import Collection, Sequence
+
+import jax
 import numpy as np
 
 from jaxmc.backend.pytree import PyTree, is_float, named_leaves, scalar_names
@@ -42,3 +45,21 @@ def unmoved(positions: PyTree, idle: list[str]) -> dict[str, float]:
             labels = np.array(scalar_names(name, first.shape))
             found.update(zip(labels[constant.ravel()].tolist(), first[constant], strict=True))
     return found
+
+
+def untried(seen: Sequence[PyTree], constant: Collection[str]) -> tuple[PyTree, list[str]]:
+    """Of the `constant` scalars, the integers that are equal in all chains of all positions `seen`:
+    as flags shaped like a position, and by name."""
+    flags, names = [], []
+    for (name, leaf), *others in zip(
+        named_leaves(seen[0]).items(), *map(jax.tree.leaves, seen[1:]), strict=True
+    ):
+        labels = np.array(scalar_names(name, leaf.shape[1:]))
+        flags.append(np.zeros(leaf.shape[1:], bool))
+        if isinstance(leaf.dtype, np.dtype) and leaf.dtype.kind in "biu":
+            values = np.concatenate([leaf, *others])
+            flags[-1] = np.all(values == values[0], axis=0) & np.isin(
+                labels, list(constant)
+            ).reshape(leaf.shape[1:])
+            names += labels[np.ravel(flags[-1])].tolist()
+    return jax.tree.unflatten(jax.tree.structure(seen[0]), flags), names

@@ -19,6 +19,9 @@ _WARNINGS = {
     "non-finite": "Some draws of {} are NaN or infinite.",
     "still": "{} did not move in any chain, so ESS and R-hat are NaN. Check that a kernel updates "
     "it, that proposals are accepted, and that its steps are not lost to rounding.",
+    "untried": "{} did not move from a start that all chains shared, and may be stuck there. Start "
+    "the chains at different values, as jaxmc.dispersed(..., integers=True) does, or add a move "
+    "that changes several entries together.",
     "stuck": "Chain {chains} is stuck: it kept {} in one place for the whole run, while the others "
     "moved freely. That biases the estimates. Start nearer the bulk, or reparameterise.",
     "coarse": "{} varies by only a few steps of its float type, so rounding distorts it. Centre "
@@ -95,6 +98,7 @@ class Records(NamedTuple):
     `earlier` may hold one draw of each chain from long before `draws`. `presence` may hold, for
     the entries that can be padding, a mask of the draws that have them. `unmoved` may give the
     position's scalars that ought to vary and do not; without it, no scalar may be constant.
+    `untried` may pick, from the constant scalars, the integers that might have other values.
     """
 
     chains: int
@@ -104,6 +108,7 @@ class Records(NamedTuple):
     presence: PyTree = None
     streamed: dict[str, Streamed] | None = None
     unmoved: Callable[[], dict[str, float]] | None = None
+    untried: Callable[[Collection[str]], list[str]] | None = None
 
 
 def _host(array: Any) -> Any:
@@ -125,6 +130,17 @@ def _examined(records: Records, exact: bool) -> Iterator[tuple[str, Row, list[Fi
             yield name, *from_batches.examine(batches, earlier, None, leaf.dtype, tests)
     for name, (batches, dtype, earlier, quantiles) in streamed.items():
         yield name, *from_batches.examine(batches, _host(earlier), quantiles, dtype, tests)
+
+
+def without_draws(position: PyTree, concerns: list[str], remarks: Sequence[str]) -> Summary:
+    """The summary of a run that was stopped before its first draw, at `position`."""
+    rows = {
+        name: Row(*[np.full(x.shape[1:], np.nan)[()]] * len(Row._fields))
+        for name, x in named_leaves(position).items()
+    }
+    heading = f"{len(jax.tree.leaves(position)[0]):,} chains × 0 draws"
+    stopped = "The run was stopped before its first draw, so nothing is known. Give it more time."
+    return Summary(rows, heading, {}, [*concerns, stopped], list(remarks))
 
 
 def summarise(
@@ -153,6 +169,9 @@ def summarise(
     for label in _failed_to_move(constant, findings, unmoved):
         rounded = label in constant and constant.pop(label).sd > 0
         having["coarse" if rounded else "still"].append(label)
+    for label in records.untried(constant) if constant and records.untried else ():
+        having["untried"].append(label)
+        del constant[label]
     stuck = {int(chain) for finding in findings.values() for chain in finding.stuck}
     groups = _group_warning(findings, records.length)
     warnings = [*concerns, *groups]

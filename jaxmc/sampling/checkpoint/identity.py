@@ -21,8 +21,8 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jaxmc.backend.captured import reachable
-from jaxmc.backend.fingerprint import equations
 from jaxmc.backend.function import is_function
+from jaxmc.backend.jaxprs import equations
 from jaxmc.backend.pytree import PyTree, named_leaves, one_chain
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel

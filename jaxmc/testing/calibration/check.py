@@ -13,7 +13,8 @@ from jaxmc import random
 from jaxmc.adaptation.optimizer import as_optimizer
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import one_call, returned_orders, shapes_from
+from jaxmc.backend.calls import one_call, returned_orders
+from jaxmc.backend.compiling import shapes_from
 from jaxmc.backend.function import with_orders
 from jaxmc.backend.memory import check_room, once_in_batches
 from jaxmc.backend.pytree import PyTree, one_chain, size_of

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxmc import random
 from jaxmc.adaptation import tuner
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.compiling import Program, program
+from jaxmc.backend.compiling import program
+from jaxmc.backend.executable import Program
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.machine import cores, on_cpu
 from jaxmc.backend.memory import largest_batch
@@ -170,7 +171,7 @@ class Posteriors:
 
         @functools.cache
         def make(size: int) -> Program:
-            return program(_paths, *self._arguments(1, np.arange(size)), effort="least")
+            return program(_paths, *self._arguments(1, np.arange(size)))
 
         groups = -(-count // _GROUP_ON_CPU) if on_cpu() else 1
         self._size = largest_batch(-(-count // groups), make, self._threads)
