@@ -234,7 +234,9 @@ def _solved(
         points = np.vstack([given, model.draw(stages.generator("probe"), 32)])
         return np.column_stack(model.evaluate(points))
 
-    with stages.resumed({"the function": "evidence", "target_error": target_error}, probe):
+    with stages.resumed(
+        {"the function": "evidence", "target_error": target_error}, probe, model.logdensity
+    ):
         check_reference(stages.generator("reference"), model)
         if target is None and keep is not None:  # so that a faulty one fails now
             recorded(keep, model.positions(model.draw(stages.generator("record"), 1)))
@@ -333,10 +335,8 @@ def evidence(
     stages = Stages(key, max_seconds, checkpoint, progress)
     devices = list(devices) if isinstance(devices, Iterable) else devices
     given = logdensity, reference, draw_reference, constraints, guesses, record
-    with precision.most_precisely(partial(_problem, key, stages, devices, *given)) as (
-        problem,
-        notes,
-    ):
+    prepare = partial(_problem, key, stages, devices, *given)
+    with precision.most_precisely(prepare, not stages.holds_narrow_run()) as (problem, notes):
         result = precision.for_user(_solved(key, stages, problem, target_error, notes))
     warn(result._concerns())
     return result

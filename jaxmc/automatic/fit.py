@@ -66,7 +66,7 @@ def _checkpoint(path: str | os.PathLike[str] | None, attempt: int) -> Checkpoint
             f"{folder} is not a checkpoint of jaxmc.fit: it holds other files. They were not "
             "touched. Give a new or empty directory."
         )
-    return Checkpoint(folder / f"attempt-{attempt + 1}", 60)
+    return Checkpoint(folder / f"attempt-{attempt + 1}", 60, own_starts=True)
 
 
 def _draws_and_thin(
@@ -281,7 +281,9 @@ def fit(
     devices = list(devices) if isinstance(devices, Iterable) else devices
     request = Request(key, None if chains is None else check_count("chains", chains), devices)
     prepare = functools.partial(_prepared, request, logdensity, init, constraints)
-    with precision.most_precisely(prepare) as ((as_given, attempt, remarks), notes):
+    first = _checkpoint(checkpoint, 0)
+    may_widen = first is None or not first.holds_float32()  # a stored run keeps its precision
+    with precision.most_precisely(prepare, may_widen) as ((as_given, attempt, remarks), notes):
         result = _attempts(
             key, as_given, attempt, target, deadline, checkpoint, progress, (*remarks, *notes)
         )

@@ -138,4 +138,4 @@ def spread_out(model: Model, chains: int) -> PyTree:
             point, constraints=model.constraints, logdensity=model.logdensity, integers=True
         )
     draw = as_function("init", dispersed(point, constraints=model.constraints))
-    return HalfAt(point=point, draw=draw, count=np.uint32(chains - chains // 2))
+    return HalfAt(point=point, draw=draw, count=np.array(chains - chains // 2, np.uint32))

@@ -68,7 +68,8 @@ def weigh_modes(model: Model, result: Result) -> Modes | None:
         return None
     steps = np.linspace(0, count - 1, _DRAWS).astype(int)
     picked = np.repeat(np.arange(chains), _DRAWS), np.tile(steps, chains)
-    probe, owners = Probe(model.density, rows(draws, picked), CALLS), np.arange(chains * _DRAWS)
+    probe = Probe(model.density, rows(draws, picked), CALLS)
+    owners: np.ndarray = np.arange(chains * _DRAWS)
     if not np.isfinite(probe.points).all():
         return None
     values = probe.values(probe.points, owners).reshape(chains, -1)

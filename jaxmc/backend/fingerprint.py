@@ -83,6 +83,7 @@ def has_foreign_rule(eqn: JaxprEqn) -> bool:
     if eqn.primitive.name not in _CUSTOM_RULES:
         return False
     # A user may give a rule to a function of JAX's, and JAX wraps the rules of `defjvps`.
+    parts: tuple[Any, ...]
     parts = opened(eqn.params["call_jaxpr"]), *(eqn.params.get(name) for name in _RULE_FIELDS)
     sources = (str(x.debug_info.func_src_info) for x in parts if hasattr(x, "debug_info"))
     return not all(source.partition(" at ")[2].startswith(_KNOWN_RULES) for source in sources)

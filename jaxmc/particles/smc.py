@@ -202,7 +202,7 @@ def smc(
     )
     facts = {"the function": "smc", "particles": particles, "runs": runs, "steps": steps}
     facts |= {"ess_fraction": share, "the kernel": type(kernel.wrapped()).__name__}
-    with stages.resumed(facts, lambda: np.stack(first(stages.generator("probe"), 32)[1:])):
+    with stages.resumed(facts, lambda: np.stack(first(stages.generator("probe"), 32)[1:]), density):
         advance = functools.partial(tempered.advance, first, move, runs, share)
         state = stages.run("tempered SMC", advance, start)
         problems = []

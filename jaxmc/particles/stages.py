@@ -15,17 +15,35 @@ from typing import Protocol, Self, TypeVar
 import jax
 import numpy as np
 
+from jaxmc.backend import precision
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.types import Key
 from jaxmc.particles.population import Generator
 from jaxmc.sampling.checkpoint import files
-from jaxmc.sampling.checkpoint.identity import changes
+from jaxmc.sampling.checkpoint.identity import changes, data_of
 from jaxmc.sampling.checkpoint.saves import as_numpy
 from jaxmc.sampling.deadline import Deadline, OutOfTime
 from jaxmc.sampling.pacing import is_wanted
 
 _FILE, _LOCK, _FORMAT = "particles.npz", "lock", 1
 _SECONDS_BETWEEN_SAVES = 60.0
+_WIDENED = "the use of float64"
+
+
+def read(folder: Path) -> dict[str, np.ndarray]:
+    """The arrays of a checkpoint. Its `facts` are JSON."""
+    try:
+        with open(folder / _FILE, "rb") as file:
+            saved = dict(np.load(file))
+        number = json.loads(str(saved["facts"]))["the format"]
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise files.Damaged(folder / _FILE, error) from None
+    if number > _FORMAT:
+        raise ValueError(
+            f"The checkpoint {folder} has format {number}, and this jaxmc reads formats up to "
+            f"{_FORMAT}. Upgrade jaxmc, or use a new path."
+        )
+    return saved
 
 
 class Staged(Protocol):
@@ -87,9 +105,18 @@ class Stages:
     def generator(self, name: str, stage: int = 0) -> Generator:
         return Generator(np.random.SFC64([*self._seed, zlib.crc32(name.encode()), stage]))
 
+    def holds_narrow_run(self) -> bool:
+        """Whether the checkpoint has a run that was not widened to float64."""
+        if self._folder is None or not (self._folder / _FILE).is_file():
+            return False
+        return not json.loads(str(read(self._folder)["facts"])).get(_WIDENED)
+
     @contextlib.contextmanager
-    def resumed(self, facts: dict[str, object], probe: Callable[[], np.ndarray]) -> Iterator[None]:
-        """Hold the checkpoint, whose call must have had these `facts` and the same `probe()`."""
+    def resumed(
+        self, facts: dict[str, object], probe: Callable[[], np.ndarray], functions: PyTree
+    ) -> Iterator[None]:
+        """Hold the checkpoint, whose call must have had these `facts`, the same `probe()`, and
+        `functions` that read the same arrays."""
         with contextlib.ExitStack() as held:
             held.enter_context(np.errstate(all="ignore"))  # −inf is an ordinary log density
             if (folder := self._folder) is not None:
@@ -102,6 +129,7 @@ class Stages:
                 if jax.process_index() == 0:
                     folder.mkdir(parents=True, exist_ok=True)
                     held.enter_context(files.lock(folder / _LOCK))
+                facts = {**facts, **data_of(functions), _WIDENED: precision.is_widening()}
                 self._load(folder, {"the format": _FORMAT, "the key": self._seed, **facts}, probe())
             try:
                 yield
@@ -117,13 +145,8 @@ class Stages:
         if not (folder / _FILE).exists():
             self._save()  # an unwritable path should fail now, not in a minute
             return
-        try:
-            with open(folder / _FILE, "rb") as file:
-                saved = dict(np.load(file))
-            found = changes(json.loads(str(saved["facts"])), facts)
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise files.Damaged(folder / _FILE, error) from None
-        was = saved["probe"]
+        saved = read(folder)
+        found, was = changes(json.loads(str(saved["facts"])), facts), saved["probe"]
         if not found and not (
             was.shape == probe.shape and np.allclose(was, probe, 1e-5, 1e-5, True)
         ):

@@ -19,7 +19,8 @@ def _changed(shared: tuple[LogDensity, Position, PyTree], changes: tuple[Array, 
     traced = jax.make_jaxpr(lambda x: logdensity(x))(position)
 
     def of_change(number: Array, step: Array) -> tuple[Array, Array]:
-        inputs, first = [], 0
+        inputs: list[Known] = []
+        first = 0
         for leaf, flags in zip(leaves, structure.flatten_up_to(constant), strict=True):
             here = (first + jnp.arange(leaf.size) == number).reshape(leaf.shape)
             first += leaf.size
@@ -43,7 +44,10 @@ def fixed_by(logdensity: LogDensity, position: Position, constant: PyTree) -> np
     constant scalars: then they might all change together, as in a table with fixed margins.
     """
     numbers = np.flatnonzero(np.concatenate([np.ravel(x) for x in jax.tree.leaves(constant)]))
-    changes = np.tile(numbers, 2).astype(np.int32), np.repeat(np.int32([-1, 1]), len(numbers))
+    changes = (
+        np.tile(numbers, 2).astype(np.int32),
+        np.repeat(np.array([-1, 1], np.int32), len(numbers)),
+    )
     found = once_in_batches(_changed, (logdensity, position, constant), changes)
     possible, is_tied = (np.reshape(x, (2, -1)) for x in found)
     return ~possible.all(axis=0) & ~np.any(~possible & is_tied, axis=0)

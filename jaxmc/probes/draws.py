@@ -95,7 +95,8 @@ def of_shape(
 def of_kernel(kernel: Kernel, positions: Position) -> Findings:
     """Of each density that the kernel holds. Its shape is probed for a kernel that proposes any
     point near its own: another may keep to a surface, off which the density means nothing."""
-    found, seen = [], set()
+    found: list[Findings] = []
+    seen: set[object] = set()
     for density, part in densities(kernel):
         if (name := (density.logdensity.structure, density.logdensity.constants)) not in seen:
             found.append(of_rounding(density, positions))

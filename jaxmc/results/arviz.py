@@ -88,8 +88,9 @@ def _with_axes(
 
 def _labels(given: Any) -> np.ndarray:
     """One for each element, even if they are tuples, as those of a pandas `MultiIndex` are."""
-    if np.iterable(given) and any(isinstance(label, tuple) for label in given):
-        return np.fromiter(given, object, len(given))
+    labels = list(given) if np.iterable(given) else []
+    if any(isinstance(label, tuple) for label in labels):
+        return np.fromiter(labels, object, len(labels))
     return np.asarray(given)
 
 

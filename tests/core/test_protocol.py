@@ -1,4 +1,4 @@
-"""A user's kernel class, from public names alone and as the first release's manual wrote it."""
+"""A user's kernel class, from public names alone."""
 
 from typing import Any
 
@@ -8,10 +8,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.core import dials, traits
-from jaxmc.core.accept import MetropolisKernel
-from jaxmc.core.function import as_function
-from jaxmc.core.loops import loop_for
+from jaxmc.core import traits
+from jaxmc.loops import loop_for
 from jaxmc.tunables import Mean, Scale
 from tests.statistics import assert_mean
 
@@ -23,7 +21,7 @@ def standard(x):
     return -0.5 * sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(x))
 
 
-class ReleasedWalk(MetropolisKernel):
+class CauchyWalk(jaxmc.MetropolisKernel):
     scale: Any
 
     def step(self, key, state):
@@ -31,10 +29,10 @@ class ReleasedWalk(MetropolisKernel):
         return self.decide(key, state, state.position + jump)
 
     def tunables(self, position):
-        return {"scale": dials.Scale(value=jnp.asarray(self.scale), target=jnp.asarray(0.4))}
+        return {"scale": Scale(value=jnp.asarray(self.scale), target=jnp.asarray(0.4))}
 
     def signals(self, state):
-        return {"scale": dials.Mean(state.acceptance)}
+        return {"scale": Mean(state.acceptance)}
 
 
 class Walk(jaxmc.MetropolisKernel):
@@ -55,11 +53,11 @@ def walk(logdensity):
     return Walk(logdensity=logdensity)
 
 
-def test_the_released_kernel_is_invariant_and_every_released_method_is_heard():
-    kernel = ReleasedWalk(logdensity=as_function("logdensity", standard), scale=1.0)
+def test_a_users_kernel_is_invariant_and_every_overridden_method_is_heard():
+    kernel = CauchyWalk(logdensity=standard, scale=1.0)
     assert jaxmc.testing.check_invariance(KEY, kernel, jaxmc.random.normal).passed
 
-    class Overriding(ReleasedWalk):
+    class Overriding(CauchyWalk):
         def prepare(self, position):
             return super().prepare(position).astype(float)
 

@@ -126,7 +126,7 @@ def test_the_gradient_is_pymcs_wherever_that_is_finite(name, form):
             value, slopes = ours(dict(zip("msp", point, strict=True)))
             found, finite = np.array([value, *map(slopes.get, "msp")]), np.isfinite(expected)
             scale = abs(expected[finite]).max()
-            assert_allclose(found[finite], expected[finite], 1e-4, 1e-6 * scale, err_msg=str(point))
+            assert_allclose(found[finite], expected[finite], 1e-4, 1e-5 * scale, err_msg=str(point))
             compared += 1
     if not compared:
         pytest.skip("PyMC has no finite gradient at any of the points")

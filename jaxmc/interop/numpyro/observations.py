@@ -125,7 +125,8 @@ def indexed_sites(model: Model, example: Draw) -> tuple[str, ...]:
 
     For those an index is a label, which means the same on other data.
     """
-    names, found = sorted(example), set()
+    names = sorted(example)
+    found: set[str] = set()
 
     def visit(eqn: Any, *operands: frozenset[str]) -> None:
         if eqn.primitive.name == "gather" and not operands[1]:

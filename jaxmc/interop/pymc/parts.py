@@ -95,11 +95,11 @@ class Parts(NamedTuple):
                     f"{container.dtype}, but it is {describe(value)}."
                 )
             data[container] = value.astype(container.dtype)
-            for dim, length in zip(self.dims.get(name, ()), value.shape, strict=False):
-                if dim is not None and lengths.setdefault(dim, length) != length:
+            for axis, length in zip(self.dims.get(name, ()), value.shape, strict=False):
+                if axis is not None and lengths.setdefault(axis, length) != length:
                     raise ValueError(
-                        f"The data {name!r} has {length} values along {dim!r}, but other new data "
-                        f"or labels have {lengths[dim]}."
+                        f"The data {name!r} has {length} values along {axis!r}, but other new "
+                        f"data or labels have {lengths[axis]}."
                     )
         for dim, length in lengths.items():
             if (variable := self.lengths[dim]) in data:

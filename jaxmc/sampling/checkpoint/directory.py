@@ -26,9 +26,12 @@ _LOCK = "jaxmc.lock"
 
 
 class Checkpoint:
-    """As a context, it holds the directory. Every process reads it, and the first alone writes."""
+    """As a context, it holds the directory. Every process reads it, and the first alone writes.
 
-    def __init__(self, path: Any, seconds: Any) -> None:
+    `own_starts` says that jaxmc drew the starts, so that another release may have drawn others.
+    """
+
+    def __init__(self, path: Any, seconds: Any, own_starts: bool = False) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a directory's path, but it is {describe(path)}.")
         if not str(path) or "://" in str(path):
@@ -37,7 +40,7 @@ class Checkpoint:
         self.seconds = float(check_scalar("checkpoint_seconds", seconds))
         require("zarr", "checkpoint")
         self.path, self.writes = Path(path).expanduser().resolve(), jax.process_index() == 0
-        self._held = contextlib.ExitStack()
+        self._held, self._own_starts = contextlib.ExitStack(), own_starts
         self._kept: list[Path] = []
         self._unwritten: dict[str, Any] | None = None
         self._saved: tuple[str, int] | None = None
@@ -68,6 +71,11 @@ class Checkpoint:
                 f"formats up to {FORMAT}. Upgrade jaxmc, or use a new path."
             )
         return facts
+
+    def holds_float32(self) -> bool:
+        """Whether it has a run whose position is in float32."""
+        facts = self._facts()
+        return facts is not None and ": float32[" in facts["run"]["arguments"]["the position"]
 
     def __enter__(self) -> "Checkpoint":
         with contextlib.ExitStack() as held:
@@ -118,6 +126,8 @@ class Checkpoint:
             facts = self._facts()
             if facts is not None:
                 then = format_1.run_now(facts["run"], run) if facts["format"] == 1 else facts["run"]
+                if self._own_starts and then["releases"] != run["releases"]:
+                    then = {**then, "starts": {}}
                 self._refuse(identity.differences(then, run))
         rows = facts["chunk_draws"] if facts else rows_of_chunk(draw, chains, draws)
         self._store = DrawsOnDisk(self.path / "draws", draw, chains, rows, draws)

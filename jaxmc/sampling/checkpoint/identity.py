@@ -144,6 +144,16 @@ def describe(settings: Settings, states: KernelState) -> Facts:
     }
 
 
+def data_of(tree: PyTree) -> Facts:
+    """A digest of each array that the functions in `tree` can reach, by its name."""
+    functions = [x for x in jax.tree.leaves(tree, is_leaf=is_function) if is_function(x)]
+    return {
+        f"the digest of the array {name}": _digest(x)
+        for function in functions
+        for name, x in reachable(function).items()
+    }
+
+
 def changes(then: Facts, now: Facts) -> list[str]:
     return [
         f"{name} was {'none' if then[name] == '' else then[name]} and is now "
