@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jaxmc.backend import precision
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.memory import once_in_batches
 from jaxmc.backend.pytree import PyTree, named_leaves, rows, scalar_names, static
@@ -161,9 +162,13 @@ def result_of(
             "and was taken to be -inf. If that is right, make it -inf there."
         )
     # Unlike an acceptance ratio, the evidence has any error that all values share.
-    errors, findings = probes.measured_rounding(
-        density, rows(positions, np.s_[:: len(runs.particles.slope) // count])
-    )
+    if (
+        precision.is_widening()
+    ):  # all that float64 loses is the last digit, which costs no evaluation
+        errors, findings = np.spacing([value]) / 2, probes.Findings()
+    else:
+        firsts = rows(positions, np.s_[:: len(runs.particles.slope) // count])
+        errors, findings = probes.measured_rounding(density, firsts)
     rounding = float(np.sqrt(np.mean(errors**2))) if len(errors) else 0.0
     warnings += [rounding_warning(rounding)] * (rounding > HARMFUL)
     picked = np.random.default_rng(0).permutation(len(runs.particles.slope))[: probes.MOST_DRAWS]

@@ -208,6 +208,8 @@ def first_states(
         warnings.warn(f"{message} {_PER_CHAIN}", SamplingWarning, stacklevel=4)
     if redraws:
         given = int(init.count) if isinstance(init, HalfAt) else 0
+        if given:  # a fault in the user's point spoils the starts around it too
+            check_positions(kernel, map_numbers(lambda x: np.asarray(x)[:given], positions))
         positions, states = _redrawn(draw, (positions, states), given)
     check_positions(kernel, positions)
     check_caches(states, kernel)
