@@ -14,8 +14,6 @@ from jaxmc.core.function import Function, hold
 
 Named = dict[str, Array]
 
-_LEAST_PROGRESS = 0.999
-
 
 @functools.cache
 def _default() -> optax.GradientTransformation:
@@ -29,25 +27,7 @@ def _default() -> optax.GradientTransformation:
 
 def _update(optimizer: optax.GradientTransformation, logs: Named, *step: PyTree) -> PyTree:
     gradients, state = step
-    searches = False
-
-    def loss(moved: Named) -> Array:
-        # Optimizers that search along a line get the quadratic with this gradient.
-        residuals = [moved[name] - logs[name] + gradients[name] for name in logs]
-        return 0.5 * jnp.sum(jnp.array([jnp.sum(residual**2) for residual in residuals]))
-
-    def searched(moved: Named) -> Array:
-        nonlocal searches
-        searches = True
-        return loss(moved)
-
-    updates, new = optax.with_extra_args_support(optimizer).update(
-        gradients, state, logs, value=loss(logs), grad=gradients, value_fn=searched
-    )
-    if searches:
-        # Noise can pass for a curvature that stops L-BFGS for good, so it then starts afresh.
-        moves = loss(optax.apply_updates(logs, updates)) < _LEAST_PROGRESS * loss(logs)
-        new = jax.tree.map(functools.partial(jnp.where, moves), new, optimizer.init(logs))
+    updates, new = optimizer.update(gradients, state, logs)
     return updates, jax.tree.map(lambda x, old: jnp.asarray(x, jnp.result_type(old)), new, state)
 
 
@@ -59,7 +39,7 @@ def _apply(optimizer: optax.GradientTransformation | None, logs: Named, *step: P
         name = getattr(optimizer.update, "__qualname__", type(optimizer).__name__).partition(".")[0]
         raise TypeError(
             f"The optimizer {name} needs more than warmup gives it, which is a plain dict of "
-            "parameters, their gradients, and value=, grad= and value_fn=. It failed with "
+            "parameters and their gradients, but no loss. It failed with "
             f"{type(error).__name__}: {error}. Use another, such as optax.adam(0.05)."
         ) from error
 

@@ -15,13 +15,13 @@ def _changed(shared: tuple[LogDensity, Position, PyTree], changes: tuple[Array, 
     """For each number of a scalar and a step: if the density is finite after that step, and whether
     its value then depends on any other scalar that is `constant`."""
     logdensity, position, constant = shared
-    leaves, structure = jax.tree.flatten(position)
+    leaves = jax.tree.leaves(position)
     traced = jax.make_jaxpr(lambda x: logdensity(x))(position)
 
     def of_change(number: Array, step: Array) -> tuple[Array, Array]:
         inputs: list[Known] = []
         first = 0
-        for leaf, flags in zip(leaves, structure.flatten_up_to(constant), strict=True):
+        for leaf, flags in zip(leaves, jax.tree.leaves(constant), strict=True):
             here = (first + jnp.arange(leaf.size) == number).reshape(leaf.shape)
             first += leaf.size
             if is_float(leaf):

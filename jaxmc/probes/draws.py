@@ -1,13 +1,14 @@
 """All the probes that a finished run gets, and what they have to say."""
 
 from collections.abc import Collection, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
 from jaxmc.backend.pytree import is_float
 from jaxmc.core import traits
+from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.types import Position
 from jaxmc.kernels.space import FreeDensity
@@ -98,7 +99,8 @@ def of_kernel(kernel: Kernel, positions: Position) -> Findings:
     found: list[Findings] = []
     seen: set[object] = set()
     for density, part in densities(kernel):
-        if (name := (density.logdensity.structure, density.logdensity.constants)) not in seen:
+        function = cast(Function, density.logdensity)
+        if (name := (function.structure, function.constants)) not in seen:
             found.append(of_rounding(density, positions))
         seen.add(name)
         moved = traits.updated_entries(part) if traits.is_shift_invariant(part) else ()

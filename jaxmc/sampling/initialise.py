@@ -92,7 +92,7 @@ class HalfAt(Node):
 
     point: Position
     draw: Function
-    count: Array
+    count: np.ndarray
 
 
 def _position(key: Key, init: PyTree, index: Array, attempt: Array) -> Position:

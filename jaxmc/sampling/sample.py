@@ -70,6 +70,14 @@ def _idle_entries(kernel: Kernel, position: Position) -> list[str]:
     ]
 
 
+def _findings(result: Result) -> probes.Findings:
+    """The checks of the density, unless the user will not wait for them."""
+    if result.stopped_by not in ("seconds", "interrupt"):
+        with contextlib.suppress(KeyboardInterrupt):  # the draws must not be lost
+            return probes.of_kernel(result._kernel, result._positions(probes.MOST_DRAWS))
+    return probes.Findings(notes=("The checks of the density did not run: the call was stopped.",))
+
+
 @one_call()
 def sample(
     key: Key,
@@ -156,9 +164,7 @@ def sample(
     warn(_idle_entries(kernel, states.position))
     result = sample_from(settings, states, draws, stopping, saved, progress)
     if result._count:
-        result = result._with_findings(
-            probes.of_kernel(result._kernel, result._positions(probes.MOST_DRAWS))
-        )
+        result = result._with_findings(_findings(result))
     warn([*result._concerns(), *stopping.shortfall(result.stopped_by, result._count, draws)])
     return result
 

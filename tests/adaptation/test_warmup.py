@@ -77,9 +77,7 @@ def test_learns_the_metric_asked_for_and_meets_the_falling_target(metric, shape)
     assert trace.signals["scale"][-100:].mean() == pytest.approx(0.255, abs=0.01)
 
 
-@pytest.mark.parametrize(
-    "optimizer", [optax.adam(0.05), optax.sgd(0.5), optax.lbfgs()], ids=["adam", "sgd", "lbfgs"]
-)
+@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.sgd(0.5)], ids=["adam", "sgd"])
 def test_any_optimizer_reaches_a_settable_target(optimizer):
     kernel = jaxmc.random_walk(standard, 1e-4, target_acceptance=0.7)
     kernel, _, trace = tuned(kernel, np.zeros(256), 1000, optimizer, trace=True)

@@ -175,7 +175,8 @@ def _keyed(x):
 
 
 UNUSUAL = [
-    NAMESAKE,
+    # It has only a compiled form, so the uncompiled route says that it falls back.
+    pytest.param(NAMESAKE, marks=pytest.mark.filterwarnings("ignore:jaxmc fell back on")),
     lambda x: eqx.internal.nonbatchable(_pooled(x)[1]) + _pooled(x)[0],
     _mutable,
     _called_back,

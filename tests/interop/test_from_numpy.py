@@ -36,6 +36,10 @@ class Counted:
         self.batches.append(len(x))
         return self.function(x)
 
+    def while_sampling(self):
+        """Without the four calls at the end, in which the draws are checked."""
+        return self.batches[:-4]
+
 
 class SolverError(Exception):
     pass
@@ -56,7 +60,7 @@ def sample(logdensity, init=(0.0, 0.0), chains=8, warmup=0, draws=40, **options)
 def test_one_call_a_step_and_the_draws_of_the_same_density_in_jax(chains, warmup):
     counted = Counted()
     result = sample(from_numpy(counted, vectorized=True), chains=chains, warmup=warmup)
-    assert counted.batches == [1] + [chains] * (warmup + 40)  # all start at one point
+    assert counted.while_sampling() == [1] + [chains] * (warmup + 40)  # all start at one point
     if not warmup:
         np.testing.assert_allclose(result.draws, sample(normal, chains=chains).draws, atol=1e-5)
 
@@ -65,15 +69,15 @@ def test_chains_are_not_split_among_threads(monkeypatch):
     monkeypatch.setattr(devices, "cores", lambda: 4)
     counted = Counted()
     sample(from_numpy(counted, vectorized=True), chains=4096, draws=5)
-    assert counted.batches == [1] + [4096] * 5
+    assert counted.while_sampling() == [1] + [4096] * 5
 
 
 def test_one_call_serves_every_rung():
     counted = Counted()
     kernel = jaxmc.tempering(from_numpy(counted, vectorized=True), jaxmc.random_walk, rungs=3)
     result = jaxmc.sample(KEY, kernel, np.zeros(2), chains=8, warmup=0, draws=200)
-    assert counted.batches[-200:] == [24] * 200
-    assert len(counted.batches) <= 203
+    assert counted.while_sampling()[-200:] == [24] * 200
+    assert len(counted.while_sampling()) <= 203
     assert result.draws.std() > 0.5
 
 

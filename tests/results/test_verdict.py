@@ -72,7 +72,7 @@ def fresh(key, position):
     return {"L": factor, "R": factor @ factor.T, "x": x, "z": jnp.ones_like(position["z"])}
 
 
-START = {"L": np.eye(3), "R": np.eye(3), "x": np.zeros(2), "z": 1}
+START = {"L": np.eye(3), "R": np.eye(3), "x": np.zeros(2), "z": 0}
 
 
 def derived(position):

@@ -230,3 +230,5 @@ def test_a_nan_among_the_observations_is_named():
 def test_an_optimizer_that_needs_more_than_gradients_is_named():
     with pytest.raises(TypeError, match="The optimizer lookahead needs more than"):
         sample(optimizer=optax.lookahead(optax.adam(0.05), 5, 0.5))
+    with pytest.raises(TypeError, match="but no loss"):
+        sample(optimizer=optax.lbfgs())
