@@ -208,7 +208,11 @@ def _attempts(
         cause = "Ctrl-C" if result.stopped_by == "interrupt" else "max_seconds"
         warnings = [f"{cause} stopped fit before a trustworthy ESS of {target:,.0f}."]
     else:
-        findings = _findings(model, as_given, result)
+        try:
+            findings = _findings(model, as_given, result)
+        except KeyboardInterrupt:  # the draws must not be lost
+            result = result.replace(stopped_by="interrupt")
+            warnings = ["Ctrl-C stopped fit before its checks of the density."]
     own = probes.Findings(tuple(warnings), (*_in_words(history, chains), *notes))
     findings = probes.merged([findings, own])
     if result.stopped_by == "ess" and findings.warnings:

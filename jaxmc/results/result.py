@@ -564,6 +564,8 @@ class Result(Node):
         return f"Result(chains={self._chain_count}, steps={self.steps}, draws={self._count}{early})"
 
     def _is_quick_to_summarise(self) -> bool:
+        if not self._count:
+            return True
         if size_of((self._draws, self._chains.memories)) > _MOST_BYTES_SHOWN:
             return False
         streamed = [entry.batches.means for entry in (self._records().streamed or {}).values()]

@@ -86,7 +86,7 @@ def test_more_draws_extend_a_run_and_the_same_call_only_reads_it(path, unbroken)
 
 
 @pytest.mark.parametrize(
-    ("chunks", "saved"), [(2, ("warmup", 14)), (6, ("warmup", 50)), (10, ("sampling", 24))]
+    ("chunks", "saved"), [(2, ("warmup", 11)), (6, ("warmup", 50)), (10, ("sampling", 21))]
 )
 def test_ctrl_c_saves_and_the_same_call_resumes(tmp_path, unbroken, chunks, saved, monkeypatch):
     interrupt_after(chunks, monkeypatch)

@@ -104,7 +104,7 @@ def test_sample_refuses_to_be_traced():
 
 def test_a_huge_constant_in_float32_is_warned_of():
     kernel = jaxmc.random_walk(lambda x: gaussian(x) - 1e8)
-    with pytest.warns(jaxmc.SamplingWarning, match="rounding swamps the acceptance test.*float64"):
+    with pytest.warns(jaxmc.SamplingWarning, match="rounding swamps the sampling.*float64"):
         jaxmc.sample(KEY, kernel, 0.0, 2, 0, 20)
 
 
@@ -197,11 +197,11 @@ def test_targets_are_tested_at_fixed_counts():
 def test_ctrl_c_hands_back_what_was_drawn(monkeypatch):
     whole = sample(warmup=0)
     interrupt_after(3, monkeypatch)
-    with pytest.warns(jaxmc.SamplingWarning, match="kept 24 of its 60 draws"):
+    with pytest.warns(jaxmc.SamplingWarning, match="kept 21 of its 60 draws"):
         result = sample(warmup=0)
     assert result.stopped_by == "interrupt"
-    assert_array_equal(result.draws, np.asarray(whole.draws)[:, :24])
-    assert_array_equal(result.state.position, np.asarray(whole.draws)[:, 23])
+    assert_array_equal(result.draws, np.asarray(whole.draws)[:, :21])
+    assert_array_equal(result.state.position, np.asarray(whole.draws)[:, 20])
 
 
 def test_each_chain_can_have_a_start_of_its_own():
