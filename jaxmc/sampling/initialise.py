@@ -209,7 +209,9 @@ def first_states(
     if redraws:
         given = int(init.count) if isinstance(init, HalfAt) else 0
         if given:  # a fault in the user's point spoils the starts around it too
-            check_positions(kernel, map_numbers(lambda x: np.asarray(x)[:given], positions))
+            own_starts = map_numbers(lambda x: np.asarray(x)[:given], (positions, states))
+            check_positions(kernel, own_starts[0])
+            check_caches(own_starts[1], kernel)
         positions, states = _redrawn(draw, (positions, states), given)
     check_positions(kernel, positions)
     check_caches(states, kernel)

@@ -76,8 +76,9 @@ def test_data_that_float32_cannot_resolve_are_refused_by_name():
     def model(times, y):
         regression((jnp.asarray(times) - times.mean()) / times.std(), y)
 
-    with pytest.raises(ValueError, match=r"array times .* resolution is lost"):
-        from_numpyro(model, TIMES, 2 * STANDARD)
+    target = from_numpyro(model, TIMES, 2 * STANDARD)  # fit could take it, in float64
+    with pytest.raises(ValueError, match=r"array .*times .* resolution is lost"):
+        assert_slope(target, STANDARD, 2 * STANDARD)
 
 
 def test_a_rebound_global_and_data_changed_later_are_seen(monkeypatch):
