@@ -30,8 +30,13 @@ def labels(shape=(4,), name="z"):
     return sample(name, dist.Bernoulli(0.3).expand(shape))
 
 
+def told_apart():
+    """Under a symmetric prior `fit` would find the relabelled mode, and warn of it."""
+    return sample("mu", dist.Normal(np.float32([-2, 3]), 1).to_event(1))
+
+
 def mixture(y, size=None):
-    mu, w = means(), sample("w", dist.Beta(2, 2))
+    mu, w = told_apart(), sample("w", dist.Beta(2, 2))
     with plate("n", size or len(y)):
         z = sample("z", dist.Bernoulli(w))
         numpyro.deterministic("centre", mu[z])
@@ -246,7 +251,7 @@ def test_no_dependence_is_missed(function):
 
 
 def by_hand(y, size=None):
-    mu, w = means(), sample("w", dist.Beta(2, 2))
+    mu, w = told_apart(), sample("w", dist.Beta(2, 2))
     components = dist.Categorical(jnp.stack([1 - w, w])), dist.Normal(mu, 1)
     with plate("n", size or len(y)):
         sample("y", dist.MixtureSameFamily(*components), obs=y)
@@ -311,7 +316,8 @@ def test_noncentring_keeps_the_sum_and_the_prior_is_normalised():
     at, mu = {"tau": 2.0, "x": Y}, np.float32([0.5, -1])
     found = jax.jit(other.logdensity)(at | {"mu_noncentred": mu / 2})
     assert_allclose(found, jax.jit(summed.logdensity)(at | {"mu": mu}) + np.log(4), rtol=1e-5)
-    prior = stats.halfnorm.logpdf(2) + stats.norm.logpdf([*mu, *(Y - mu[0])], 0, 2).sum()
+    prior = stats.halfnorm.logpdf(2) + stats.norm.logpdf(mu, 0, 2).sum()
+    prior += np.log(stats.norm.pdf(Y[:, None], mu, 2) @ [0.7, 0.3]).sum()
     assert_allclose(jax.jit(summed.prior)(at | {"mu": mu}), prior, rtol=1e-5)
     assert set(jax.eval_shape(summed.draw_prior, KEY)) == {"tau", "mu", "x"}
 
