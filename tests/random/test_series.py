@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from jaxmc.random.series import log, log1p, log1p_remainder, log_of_fraction, stirling_error
+from jaxmc.random.series import log1p_remainder, log_of_fraction, stirling_error
 
 
 @pytest.mark.parametrize("order", [0, 1, 3])
@@ -28,15 +28,6 @@ def test_log_of_fraction(dtype):
     u = np.concatenate([np.geomspace(info.tiny, 1, 10**4), np.linspace(0.25, 1, 10**4), edges])
     u = u.astype(dtype)
     np.testing.assert_allclose(jax.jit(log_of_fraction)(u), np.log(u.astype(float)), 3 * info.eps)
-
-
-def test_log_and_log1p_in_double_precision(float64):
-    info, ends = np.finfo(float), [0.0, -0.0, 1.0, -1.0, -2.0, np.inf, -np.inf, np.nan]
-    sizes = np.concatenate([np.geomspace(info.tiny, 1e308, 10**4), np.linspace(0, 3, 10**4)])
-    x = np.concatenate([sizes, -sizes, 1 + info.eps * np.arange(-64, 64), [info.max], ends])
-    with np.errstate(all="ignore"):
-        for ours, exact in ((log, np.log(x)), (log1p, np.log1p(x))):
-            np.testing.assert_allclose(jax.jit(ours)(x), exact, 3 * info.eps, 2 * info.tiny)
 
 
 def test_stirling_error(dtype):

@@ -52,7 +52,8 @@ def test_a_right_regression_passes():
 
 @pytest.mark.parametrize(("width", "weight"), [(0.6, 1.0), (3.0, 1.0), (1.0, 2.0)])
 def test_a_wrong_prior_or_likelihood_is_a_wrong_model(width, weight):
-    report = calibrate(width, weight)
+    # The data swamp a prior that is too wide, so 1,000 sets leave its p-value near the limit.
+    report = calibrate(width, weight, datasets=3000 if width > 1 else 1000)
     assert not report
     assert report.verdict == "wrong model"
 
