@@ -162,14 +162,12 @@ def test_a_numpy_likelihood_on_the_unit_cube_is_evaluated_only_where_needed():
 
 
 @pytest.mark.slow
-def test_float64_resolves_a_large_constant_and_float32_says_that_it_cannot():
-    with enable_x64(True):
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_large_constant_is_resolved_whatever_jax_is_set_to(wide):
+    with enable_x64(wide):
         result = simple(lambda x: measured(x) - 1e7)
         assert result.draws.dtype == np.float64
         assert_right(result, MEASURED - 1e7)
-    with pytest.warns(jaxmc.SamplingWarning) as caught:
-        simple(lambda x: measured(x) - 1e7, target_error=1)
-    assert any("float64" in str(each.message) for each in caught)
 
 
 def test_a_smaller_target_error_is_met_and_the_result_pickles():
@@ -268,7 +266,7 @@ def test_devices():
 
 
 @pytest.mark.slow
-def test_labels_are_summed_out_unless_a_prior_reads_them():
+def test_labels_are_summed_out_even_if_a_prior_reads_them():
     numpyro = pytest.importorskip("numpyro")
     dist, y = numpyro.distributions, np.random.default_rng(0).normal(np.r_[[0] * 25, [3] * 15])
 
@@ -290,4 +288,4 @@ def test_labels_are_summed_out_unless_a_prior_reads_them():
     assert result.draws["label"].shape[2:] == y.shape
     result = jaxmc.evidence(KEY, jaxmc.interop.from_numpyro(spike_and_slab))
     assert_right(result, np.log(stats.norm.pdf(y[-1], 0, np.hypot(1, [4, 0.01])).mean()))
-    assert sorted(result.state.position) == ["shift", "wide"]
+    assert sorted(result.state.position) == ["shift"]
