@@ -162,9 +162,8 @@ def result_of(
             "and was taken to be -inf. If that is right, make it -inf there."
         )
     # Unlike an acceptance ratio, the evidence has any error that all values share.
-    if (
-        precision.is_widening()
-    ):  # all that float64 loses is the last digit, which costs no evaluation
+    if precision.is_widening():
+        # Float64 loses only the last digit, which takes no evaluation to know.
         errors, findings = np.spacing([value]) / 2, probes.Findings()
     else:
         firsts = rows(positions, np.s_[:: len(runs.particles.slope) // count])

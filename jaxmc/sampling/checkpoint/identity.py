@@ -92,6 +92,11 @@ def releases() -> str:
     return f"jax {jax.__version__}, optax {optax.__version__}, jaxmc #{source.hexdigest()[:16]}"
 
 
+def _arrays(tree: PyTree) -> Iterator[tuple[str, Any]]:
+    for function in filter(is_function, jax.tree.leaves(tree, is_leaf=is_function)):
+        yield from reachable(function).items()
+
+
 def _computations(settings: Settings, states: KernelState) -> tuple[Facts, Facts]:
     """The digests of the step, the record and the optimizer; and those of the step's arrays."""
     kernel, recording, optimizer = settings.kernel, settings.recording, settings.optimizer
@@ -109,10 +114,8 @@ def _computations(settings: Settings, states: KernelState) -> tuple[Facts, Facts
         "the constants of record": _traced(record, one_chain(states), np.int32(0))[0],
         "the optimizer": tuning if settings.warmup else "",
     }
-    functions = [x for x in jax.tree.leaves(kernel, is_leaf=is_function) if is_function(x)]
     shapes = {np.shape(x) for x in constants}
-    arrays = (item for function in functions for item in reachable(function).items())
-    return traced, {name: _digest(x) for name, x in arrays if x.shape in shapes}
+    return traced, {name: _digest(x) for name, x in _arrays(kernel) if x.shape in shapes}
 
 
 def _some_of(leaf: Any) -> list[float]:
@@ -146,12 +149,7 @@ def describe(settings: Settings, states: KernelState) -> Facts:
 
 def data_of(tree: PyTree) -> Facts:
     """A digest of each array that the functions in `tree` can reach, by its name."""
-    functions = [x for x in jax.tree.leaves(tree, is_leaf=is_function) if is_function(x)]
-    return {
-        f"the digest of the array {name}": _digest(x)
-        for function in functions
-        for name, x in reachable(function).items()
-    }
+    return {f"the digest of the array {name}": _digest(x) for name, x in _arrays(tree)}
 
 
 def changes(then: Facts, now: Facts) -> list[str]:
