@@ -12,7 +12,6 @@ from jaxmc.adaptation import archive, ladder, metric, scales
 from jaxmc.adaptation.pool import Pool
 from jaxmc.adaptation.schedule import Schedule
 from jaxmc.backend.pytree import PyTree
-from jaxmc.core.factors import LowRank
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.tunables import (
@@ -123,11 +122,11 @@ def _averaged(tunable: Average, pooled: Mean, schedule: Schedule) -> Array:
     return jnp.where(jnp.isfinite(value), value, tunable.value)
 
 
-def _earned(scale: Any, signal: Mean) -> Array:
-    """The share that is taken of the longer step which a new low-rank metric offers.
+def _share_of_target(scale: Any, signal: Mean) -> Array:
+    """The acceptance rate over its target, from 0 to 1.
 
-    It always looks better on the few moves that it was fitted to. With a window after every step,
-    those offers would outrun the optimizer, so steps that are failing get none.
+    A new mass matrix always looks better on the few moves that it was fitted to. So the step size
+    takes only this share of the change that it suggests, or it would grow while all steps fail.
     """
     share = signal.total / signal.count / scales.spread(scale.target, scale)
     return jnp.where(share > 0, jnp.minimum(share, 1), 0)
@@ -158,10 +157,8 @@ def update(
         )
         if signals[name].gradient_change is not None and scale_name in tunables:
             room = jnp.maximum(jnp.log(_STABLE_STEP / tunables[scale_name].value), 0)
-            shifts[scale_name] = jnp.minimum(shifts[scale_name], room)
-            # Other metrics take it all, so that their saved warmups resume with the same draws.
-            if isinstance(tunable.value, LowRank):
-                shifts[scale_name] *= _earned(tunables[scale_name], pooled[scale_name])
+            share = _share_of_target(tunables[scale_name], pooled[scale_name])
+            shifts[scale_name] = share * jnp.minimum(shifts[scale_name], room)
     for name, tunable in _of_kind(tunables, Archive | Normal).items():
         values[name], windows[name], own[name] = archive.update(
             tunable, windows[name], own[name], signals[name], pool, schedule

@@ -1,8 +1,9 @@
 """The kernels that `fit` chooses between, and the chains and kernel that it starts with."""
 
+import functools
 import inspect
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -62,6 +63,15 @@ class Rescaling(NamedTuple):
     leapfrogs: float
 
 
+@functools.cache
+def _with_early_limit(method: Callable[..., Kernel]) -> Callable[..., Kernel]:
+    @functools.wraps(method)
+    def make(*args: Any, early_leapfrogs: float, **options: Any) -> Kernel:
+        return method(*args, **options).replace(early_leapfrogs=early_leapfrogs)
+
+    return make
+
+
 class Choice(NamedTuple):
     """The kernel for the floats, and the length of its next warmup.
 
@@ -102,7 +112,7 @@ class Choice(NamedTuple):
         if self.method is microcanonical and size > MANY_DIMENSIONS:
             usual = _TWO_STAGE_ACCEPTANCE
         return Partial(
-            self.method,
+            _with_early_limit(self.method),
             metric=self.metric,
             max_leapfrogs=self.max_leapfrogs,
             # Floats are a program's arguments, so attempts that differ in these alone share one.

@@ -71,8 +71,6 @@ def _register(kind: type) -> None:
     fields = dataclasses.fields(kind)
     fixed = [field.name for field in fields if field.metadata.get("static")]
     children = [field.name for field in fields if field.name not in fixed]
-    if _has_own_init(kind):
-        children.sort()  # with no order of arguments to follow; checkpoints rely on this one
     keys, names = list(map(jax.tree_util.GetAttrKey, children)), children + fixed
 
     def flatten(node: Node) -> tuple[list[PyTree], Hashable]:

@@ -228,12 +228,10 @@ def test_early_leapfrogs_limits_only_the_first_part_of_a_warmup():
     def logdensity(x):
         return -0.5 * jnp.sum((x / jnp.array([1.0, 30.0])) ** 2)
 
-    kernel = jaxmc.hmc(logdensity, metric="fixed", early_leapfrogs=5)
+    kernel = jaxmc.hmc(logdensity, metric="fixed").replace(early_leapfrogs=5.0)
     states = jax.vmap(kernel.init)(jnp.zeros((16, 2)))
     lengths = jaxmc.warmup(jax.random.key(0), kernel, states, 100, trace=True)[2].values[
         "leapfrogs"
     ]
     assert lengths[:44].max() == pytest.approx(5)
     assert lengths[-1] > 15  # a quarter of the slow period is 47, at a step size of at most 2
-    with pytest.raises(ValueError, match="early_leapfrogs"):
-        jaxmc.hmc(logdensity, early_leapfrogs=0)

@@ -165,21 +165,28 @@ def _on_host(inputs: list[Variable], outputs: list[Variable]) -> Callable[..., l
         for x, shape in zip(outputs, shapes, strict=True)
     ]
 
-    def draw(seed: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
-        streams = np.random.default_rng(np.asarray(seed)).spawn(len(generators))
-        drawn = function(*map(np.asarray, values), *streams)
-        return [np.asarray(x, like.dtype) for x, like in zip(drawn, types, strict=True)]
+    def draw(seeds: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
+        """A whole batch at once, since a callback costs far more than a draw."""
+        seeds, arrays = np.asarray(seeds), list(map(np.asarray, values))
+        drawn = [np.empty((*seeds.shape[:-1], *x.shape), x.dtype) for x in types]
+        for at in np.ndindex(seeds.shape[:-1]):
+            streams = [np.random.default_rng([*seeds[at], n]) for n in range(len(generators))]
+            results = function(*(x[*at, ...] for x in arrays), *streams)
+            for room, result in zip(drawn, results, strict=True):
+                room[at] = result
+        return drawn
 
     def call(key: Key, *values: Array) -> list[Array]:
         seed = random.randint(key, (4,), 0, 2**31 - 1)
-        return jax.pure_callback(draw, types, seed, *values, vmap_method="sequential")
+        return jax.pure_callback(draw, types, seed, *values, vmap_method="broadcast_all")
 
     return call
 
 
 def _in_jax(inputs: list[Variable], outputs: list[Variable]) -> Callable[..., list[Array]]:
     graph = module("pytensor.graph").FunctionGraph(inputs, outputs, clone=True)
-    mode = module("pytensor.compile").get_mode("JAX")
+    # Fused operations would hide from `_elementwise`, and XLA fuses them anyway.
+    mode = module("pytensor.compile").get_mode("JAX").excluding("fusion")
     mode.including("local_check_parameter_to_ninf_switch").optimizer.rewrite(graph)
     # Its constants outlive any trace that we are in.
     with jax.ensure_compile_time_eval(), setting(_is_converting, True):

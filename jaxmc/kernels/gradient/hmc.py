@@ -47,7 +47,7 @@ class Hamiltonian(GradientKernel[HamiltonianState]):
     leapfrogs: ArrayLike
     centre: Array | None = None
     axis: Array | None = None
-    early_leapfrogs: ArrayLike | None = None
+    early_leapfrogs: ArrayLike | None = None  # a limit on the mean in the first 45% of a warmup
     max_leapfrogs: int = static()
     tune_length: bool = static()
 
@@ -136,7 +136,6 @@ def hmc(
     *,
     leapfrogs: float | None = None,
     max_leapfrogs: int = 512,
-    early_leapfrogs: float | None = None,
     covariance: ArrayLike | None = None,
     metric: str = "auto",
     target_acceptance: float = 0.8,
@@ -156,8 +155,6 @@ def hmc(
         leapfrogs: the mean number of leapfrog steps, which is jittered by ±50%. By default
             warmup learns it, starting from 4.
         max_leapfrogs: the most leapfrog steps in a trajectory.
-        early_leapfrogs: a limit on the mean in the first 45% of a warmup, where a metric that is
-            still poor would make trajectories long and costly.
         covariance: the metric, or inverse mass matrix, over the moving numbers in
             `jax.tree.leaves` order.
         metric: what warmup learns of it, from moves and gradients together: `"diagonal"`,
@@ -179,7 +176,7 @@ def hmc(
     False
     """
     return Hamiltonian(
-        **length_settings(leapfrogs, max_leapfrogs, early_leapfrogs),
+        **length_settings(leapfrogs, max_leapfrogs),
         **gradient_settings(
             logdensity, step_size, covariance, metric, target_acceptance, rescue, on
         ),

@@ -28,19 +28,17 @@ _CROSSING = 0.6
 _MOST_REVERSALS = 3
 
 
-def length_settings(leapfrogs: float | None, max_leapfrogs: int, early: float | None) -> Tree:
+def length_settings(leapfrogs: float | None, max_leapfrogs: int) -> Tree:
     """A kernel's fields, from the user's arguments."""
     limit = check_count("max_leapfrogs", max_leapfrogs, 2, 2**20)
-
-    def checked(name: str, mean: float) -> ArrayLike:
-        allowed = f"from 1 to max_leapfrogs={limit}"
-        return check_scalar(
-            name, check_values(name, mean, allowed, lambda n: (n >= 1) & (n <= limit))
-        )
-
+    mean = check_values(
+        "leapfrogs",
+        min(4, limit / 1.5) if leapfrogs is None else leapfrogs,
+        f"from 1 to max_leapfrogs={limit}",
+        lambda n: (n >= 1) & (n <= limit),
+    )
     return {
-        "leapfrogs": checked("leapfrogs", min(4, limit / 1.5) if leapfrogs is None else leapfrogs),
-        "early_leapfrogs": None if early is None else checked("early_leapfrogs", early),
+        "leapfrogs": check_scalar("leapfrogs", mean),
         "max_leapfrogs": limit,
         "tune_length": leapfrogs is None,
     }

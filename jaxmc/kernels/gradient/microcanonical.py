@@ -139,7 +139,6 @@ def microcanonical(
     *,
     leapfrogs: float | None = None,
     max_leapfrogs: int = 512,
-    early_leapfrogs: float | None = None,
     covariance: ArrayLike | None = None,
     metric: str = "auto",
     target_acceptance: float = 0.8,
@@ -169,7 +168,7 @@ def microcanonical(
     False
     """
     return Microcanonical(
-        **length_settings(leapfrogs, max_leapfrogs, early_leapfrogs),
+        **length_settings(leapfrogs, max_leapfrogs),
         **gradient_settings(
             logdensity, step_size, covariance, metric, target_acceptance, rescue, on
         ),

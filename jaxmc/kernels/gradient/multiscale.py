@@ -219,7 +219,6 @@ def multiscale_hmc(
     *,
     leapfrogs: float | None = None,
     max_leapfrogs: int = 512,
-    early_leapfrogs: float | None = None,
     covariance: ArrayLike | None = None,
     metric: str = "auto",
     target_acceptance: float = 0.75,
@@ -248,7 +247,7 @@ def multiscale_hmc(
     False
     """
     return MultiscaleHamiltonian(
-        **length_settings(leapfrogs, max_leapfrogs, early_leapfrogs),
+        **length_settings(leapfrogs, max_leapfrogs),
         **gradient_settings(
             logdensity, step_size, covariance, metric, target_acceptance, rescue, on
         ),
