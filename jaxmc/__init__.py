@@ -57,6 +57,7 @@ from jaxmc.kernels.slice.closed_form import closed_form_slice
 from jaxmc.kernels.slice.elliptical import elliptical_slice
 from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.kernels.tempering import tempering
+from jaxmc.loading import load
 from jaxmc.particles.smc import smc
 from jaxmc.results.result import Result
 from jaxmc.results.summary import Summary
@@ -110,6 +111,7 @@ __all__ = [
     "jumps",
     "laplace_independence",
     "lattice",
+    "load",
     "local_metropolis",
     "loops",
     "mala",

@@ -29,6 +29,7 @@ from jaxmc.core.tunables import (
     values_of,
 )
 from jaxmc.core.types import KernelState
+from jaxmc.storage.trees import storable
 
 Named = dict[str, PyTree]
 
@@ -40,6 +41,7 @@ _LARGEST_TRACED = 256
 _STABLE_STEP = 2.0
 
 
+@storable("tuning")
 class Tuning(NamedTuple):
     """The path of a warmup: by name, one row a step for each scale and ladder.
 

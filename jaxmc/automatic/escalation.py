@@ -89,9 +89,7 @@ class Outcome(NamedTuple):
 def reach_of(result: Result) -> np.ndarray:
     """The log of the median distance of each float from its median, at the end of the attempt."""
     leaves = [np.asarray(x, float) for x in jax.tree.leaves(result.state.position) if is_float(x)]
-    values = np.hstack(
-        [np.zeros((result._chain_count, 0)), *(x.reshape(len(x), -1) for x in leaves)]
-    )
+    values = np.hstack([np.zeros((result.shape[0], 0)), *(x.reshape(len(x), -1) for x in leaves)])
     with np.errstate(all="ignore"):
         return np.log(np.median(np.abs(values - np.median(values, axis=0)), axis=0))
 
@@ -128,7 +126,7 @@ def has_stopped_improving(history: Sequence[Outcome]) -> bool:
 
 def _other_coordinates(model: Model, result: Result) -> Model | None:
     """A hierarchical model with the centring that its draws ask for, once."""
-    is_short = result._chain_count * result._count < _DRAWS_FOR_CENTRING
+    is_short = result.shape[0] * result.shape[1] < _DRAWS_FOR_CENTRING
     if model.target is None or model.centring == "learned" or is_short:
         return None
     return noncentred(model.target, jax.tree.map(np.asarray, result.draws))
@@ -168,7 +166,7 @@ def _for_slow_mixing(same: Choice, size: int, result: Result, history: Sequence[
     failed_trial = history[0].choice.on_trial and same.metric == "diagonal"
     if size > _MOST_FOR_DENSE or failed_trial or len(history) == 1:
         return longer
-    return _warmed_for(longer, dense_warmup(size, result._chain_count))._replace(metric="dense")
+    return _warmed_for(longer, dense_warmup(size, result.shape[0]))._replace(metric="dense")
 
 
 def _for_curvature(same: Choice, size: int, chains: int, last: Outcome) -> Choice:
@@ -236,7 +234,7 @@ def next_attempt(
             return model, same
     # A first warmup that ended unsettled had chains on their way, which show no funnel yet.
     if curved and (len(history) > 1 or same.metric != "low_rank" or has_settled(result.tuning)):
-        return model, _for_curvature(same, size, result._chain_count, last)
+        return model, _for_curvature(same, size, result.shape[0], last)
     return model, _for_slow_mixing(same, size, result, history)
 
 

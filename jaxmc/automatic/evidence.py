@@ -17,18 +17,21 @@ from jaxmc.core.estimate import Estimate
 from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.types import Key, LogDensity, Position
 from jaxmc.kernels.space import Constraints, FreeDensity
-from jaxmc.particles import bridge, nested, search, tempered
+from jaxmc.particles import bridge, faults, nested, search, tempered
 from jaxmc.particles import mixture as mixtures
 from jaxmc.particles.mixture import Mixture
 from jaxmc.particles.model import FlatModel
 from jaxmc.particles.population import effective_size, joined, resample
 from jaxmc.particles.reference import check_reference
-from jaxmc.particles.result import faults_of, recorded, result_of, sizes_between_runs
+from jaxmc.particles.result import of_runs, probed, recorded
 from jaxmc.particles.search import Search
 from jaxmc.particles.stages import Stages
 from jaxmc.particles.tempered import Tempered
+from jaxmc.probes.draws import Findings, merged
 from jaxmc.random.bits import check_key
+from jaxmc.results.assembly import concerns_of
 from jaxmc.results.result import Result
+from jaxmc.results.summary.from_particles import sizes_between_runs
 from jaxmc.sampling.sample import warn
 
 _RUNS = 16
@@ -36,13 +39,6 @@ _LEAST_ESS = 1000
 _MOST_FITTED = 8192
 _MOST_NUMBERS = 2**22  # in the particles of all runs, and their distances from the components
 _EXPLORATIONS, _ROUNDS = 3, 5
-
-# The two methods disagree if they are this many errors apart, and a little more.
-_APART, _SLACK = 4.0, 0.1
-
-_ADVICE = (
-    "Reparameterise so that each mode is nearer to a Gaussian, and declare bounds in constraints=."
-)
 
 
 class _Exploration(NamedTuple):
@@ -56,6 +52,9 @@ class _Exploration(NamedTuple):
     @property
     def estimate(self) -> Estimate:
         return self.run.log_evidence()
+
+    def contradicts(self, runs: Tempered) -> bool:
+        return faults.disagree(self.run, self.search, runs)
 
 
 def _explore(stages: Stages, model: FlatModel, guesses: np.ndarray, attempt: int) -> _Exploration:
@@ -120,7 +119,7 @@ def _weigh(
         # spread into those, so the evidence comes out low; from a wider start they need not.
         is_poor = runs.stage > 2
         most = _MOST_NUMBERS // (_RUNS * (model.size + len(mixture.means)))
-        if (shortfall <= 1 and not faults_of(runs) and (number or not is_poor)) or (
+        if (shortfall <= 1 and not faults.of_runs(runs) and (number or not is_poor)) or (
             number and count >= most
         ):
             break
@@ -132,44 +131,19 @@ def _weigh(
     return runs
 
 
-def _disagree(exploration: _Exploration, runs: Tempered) -> bool:
-    """Nested sampling may be the lower, by what it is known to have lost."""
-    first, second = exploration.estimate, runs.log_evidence()
-    gap = first.value - second.value
-    limit = _APART * np.hypot(first.error, second.error) + _SLACK
-    return not -limit - 2 * exploration.search.gained < gap < limit
-
-
-def _verdict(
-    exploration: _Exploration, runs: Tempered, target_error: float
-) -> tuple[list[str], list[str]]:
-    """Notes and warnings."""
+def _notes(exploration: _Exploration, evaluations: int) -> list[str]:
     notes = [f"Nested sampling with {exploration.live:,} live points gave {exploration.estimate}."]
     if found := exploration.search.found:
         notes.append(
             f"It lost {found} narrow {'modes' if found > 1 else 'mode'}, "
             "which climbing found and the result includes."
         )
-    notes.append(
+    return [
+        *notes,
         f"A mode whose basin holds less than about 1/{exploration.draws:,} of the reference may "
-        "have been missed. If you know of one, give it in guesses=."
-    )
-    warnings = faults_of(runs)
-    if _disagree(exploration, runs):
-        warnings.append(
-            "Nested sampling and tempered SMC disagree on the log evidence: "
-            f"{exploration.estimate} against {runs.log_evidence()}. One of them missed some mass."
-        )
-    if not (error := runs.log_evidence().error) <= target_error:
-        warnings.append(f"The error is {error:.2g}, above the target_error of {target_error:g}.")
-    if warnings:
-        warnings[-1] += f" {_ADVICE}"
-    if len(exploration.search.peaks.base):
-        warnings.append(
-            "Climbing found more narrow modes than could be explored, so some are missing. Narrow "
-            "the reference, or remove the symmetry that repeats them."
-        )
-    return notes, warnings
+        "have been missed. If you know of one, give it in guesses=.",
+        f"The log density was evaluated {evaluations:,} times.",
+    ]
 
 
 class _Problem(NamedTuple):
@@ -230,13 +204,14 @@ def _solved(
 ) -> Result:
     model, target, keep, given = problem
 
-    def probe() -> np.ndarray:
-        points = np.vstack([given, model.draw(stages.generator("probe"), 32)])
+    def probe(points: np.ndarray) -> np.ndarray:
         return np.column_stack(model.evaluate(points))
 
-    with stages.resumed(
-        {"the function": "evidence", "target_error": target_error}, probe, model.logdensity
-    ):
+    def draw_points() -> np.ndarray:
+        return np.vstack([given, model.draw(stages.generator("probe"), 32)])
+
+    arguments = {"the function": "evidence", "target_error": target_error, "guesses": len(given)}
+    with stages.resumed(arguments, model.logdensity, draw_points, probe, {"guesses": given}):
         check_reference(stages.generator("reference"), model)
         if target is None and keep is not None:  # so that a faulty one fails now
             recorded(keep, model.positions(model.draw(stages.generator("record"), 1)))
@@ -245,29 +220,33 @@ def _solved(
         runs = _weigh(stages, model, mixture, target_error, 0)
         runs = runs or exploration.run.as_runs(stages.generator("cut"), _RUNS, 64)
         for attempt in range(1, _EXPLORATIONS):
-            if not _disagree(exploration, runs) or stages.out_of_time or stages.deadline.is_past():
+            if not exploration.contradicts(runs) or stages.out_of_time or stages.deadline.is_past():
                 break
             latest = _explore(stages, model, given, attempt)
             if stages.out_of_time:
                 break
             exploration, known = latest, (mixture, latest.search.mixture)
             mixture = joined(*(each.reweighted(each.log_weights) for each in known))
-            if _disagree(exploration, runs):
+            if exploration.contradicts(runs):
                 runs = _weigh(stages, model, mixture, target_error, attempt) or runs
 
-        notes, warnings = _verdict(exploration, runs, target_error)
-        notes += remarks
+        evaluations, invalid = map(int, stages.counts)
+        warnings = faults.of_evidence(exploration.run, exploration.search, runs, target_error)
         if stages.out_of_time:
             warnings = ["max_seconds stopped evidence early, so modes and mass may be missing."]
-        evaluations, invalid = map(int, stages.counts)
-        notes.append(f"The log density was evaluated {evaluations:,} times.")
         stopped_by = "seconds" if stages.out_of_time else "steps" if warnings else "mcse"
         density = FreeDensity(logdensity=model.logdensity, space=model.coordinates.space)
         positions = model.positions(runs.particles.points)
-        result = result_of(
-            runs, density, positions, keep, stopped_by, notes, warnings, _ADVICE, invalid
+        findings, rounding = probed(runs, density, positions)
+        own = Findings(
+            (*warnings, *faults.of_invalid(invalid)), (*_notes(exploration, evaluations), *remarks)
         )
-    return result.replace(evaluations=evaluations)._with_model(target, key)
+        findings = merged([own, findings])
+        result = of_runs(runs, positions, keep, stopped_by, faults.FOR_EVIDENCE, findings, rounding)
+        result = result.replace(evaluations=evaluations)
+        result = result if target is None else result.with_model(target, key)
+        stages.save_result(result)
+    return result
 
 
 @one_call()
@@ -336,7 +315,7 @@ def evidence(
     devices = list(devices) if isinstance(devices, Iterable) else devices
     given = logdensity, reference, draw_reference, constraints, guesses, record
     prepare = partial(_problem, key, stages, devices, *given)
-    with precision.most_precisely(prepare, not stages.holds_narrow_run()) as (problem, notes):
+    with precision.most_precisely(prepare, stages.may_widen()) as (problem, notes):
         result = precision.for_user(_solved(key, stages, problem, target_error, notes))
-    warn(result._concerns())
+    warn(concerns_of(result))
     return result

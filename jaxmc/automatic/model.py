@@ -17,6 +17,7 @@ from jaxmc.kernels.dispersed import dispersed
 from jaxmc.kernels.entries import entries_of
 from jaxmc.kernels.space import Constraints, FreeDensity, as_space, by_entry
 from jaxmc.results import model as results
+from jaxmc.results.result import Result
 from jaxmc.sampling.initialise import HalfAt, PerChain, is_start_function, key_orders, start_shapes
 
 # How far a hierarchical model's sites are centred.
@@ -69,6 +70,9 @@ class Model(NamedTuple):
         if declared is None or not floats_in(self):
             declared = {}
         return FreeDensity(logdensity=self.logdensity, space=as_space(declared))
+
+    def attached_to(self, result: Result, key: Key) -> Result:
+        return result if self.target is None else result.with_model(self.target, key)
 
 
 def summed_out(model: LogDensity | Target, init: PyTree) -> tuple[LogDensity | Target, PyTree]:

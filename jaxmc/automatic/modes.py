@@ -17,6 +17,7 @@ from jaxmc.particles.population import joined
 from jaxmc.probes.basins import CALLS, Basins
 from jaxmc.probes.density import Probe
 from jaxmc.results.per_draw import prior_draws
+from jaxmc.results.positions import draws_like
 from jaxmc.results.result import Result
 
 _MOST_DIMENSIONS, _MOST_CHAINS = 100, 256
@@ -60,11 +61,11 @@ def weigh_modes(model: Model, result: Result) -> Modes | None:
     independent normals with the same deviations. That bounds the mode of a chain that has mixed.
     One that has not shows too little of its mode, which its curvature must then confirm as minor.
     """
-    chains, count = result._chain_count, result._count
+    chains, count = result.shape
     small = floats_in(model) <= _MOST_DIMENSIONS and chains <= _MOST_CHAINS
     if not small or count < _DRAWS or not all(map(is_float, jax.tree.leaves(model.example))):
         return None
-    if (draws := result._drawn(model.example)) is None:
+    if (draws := draws_like(result, model.example)) is None:
         return None
     steps = np.linspace(0, count - 1, _DRAWS).astype(int)
     picked = np.repeat(np.arange(chains), _DRAWS), np.tile(steps, chains)
@@ -89,8 +90,9 @@ def weigh_modes(model: Model, result: Result) -> Modes | None:
 
 
 @np.errstate(all="ignore")
-def unvisited_modes(key: Key, model: Model, result: Result) -> Position | None:
-    """Positions that climbs from the prior reach, in modes that may matter and have no chain.
+def unvisited_modes(key: Key, model: Model, healthy: Position) -> Position | None:
+    """Positions that climbs from the prior reach, in modes that may matter and hold none of the
+    `healthy` ones.
 
     Chains that began at the prior's own draws would spend their warmup on the way from its tails.
     """
@@ -101,7 +103,6 @@ def unvisited_modes(key: Key, model: Model, result: Result) -> Position | None:
         drawn = prior_draws(model.target.draw_prior, called_once(random.split)(key)[1], (count,))
     except (ValueError, NotImplementedError) as refusal:
         raise NoPrior(str(refusal).partition(". ")[0] or "a site has no sampler") from refusal
-    healthy = result._positions(_DRAWS)  # in the attempt's own coordinates
     drawn = jax.tree.map(lambda x, like: x.astype(like.dtype), drawn, healthy)
     first = len(jax.tree.leaves(healthy)[0])
     probe, owners = Probe(model.density, joined(healthy, drawn), CALLS), first + np.arange(count)

@@ -16,6 +16,7 @@ from jaxmc.core.types import Key
 from jaxmc.diagnostics.screening import smallest_ess
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.probes import funnels
+from jaxmc.results.assembly import concerns_of
 from jaxmc.results.result import Result
 from jaxmc.results.summary import Summary
 from jaxmc.sampling.deadline import Deadline
@@ -91,7 +92,7 @@ def has_funnel(result: Result, count: int | None = None) -> bool | None:
     Chains that cannot enter a neck need not diverge or stall at its edge, and then they agree.
     It is None where the log density cannot tell. Only the first `count` draws are read.
     """
-    found = traits.for_restarts(result._kernel, result._chains.states)
+    found = traits.for_restarts(result.kernel, result.state)
     if found is None or (size := dimension(one_chain(found[1]))) < funnels.FEWEST_DIMENSIONS:
         return None
     # The gradient kernel's own log densities, which are in free coordinates.
@@ -143,7 +144,7 @@ class Monitor(Stopping):
 
     def _stretch(self, result: Result) -> float | None:
         """How many times as long its trajectories should be, if that is worth another attempt."""
-        steps = result.steps * result._chain_count
+        steps = result.steps * result.shape[0]
         leapfrogs = counted(result, "leapfrogs") / steps
         in_funnel = self.choice.method is multiscale_hmc  # where the energy is what moves slowly
         was_stretched = self.choice.rescaling and self.choice.rescaling.scale == 1
@@ -170,15 +171,15 @@ class Monitor(Stopping):
     def _is_costly(self, result: Result) -> bool:
         """Trajectories are long if warmup ends with the chains still on their way. Another is then
         over sooner than the draws that would show it."""
-        long = counted(result, "leapfrogs") >= LONG_TRAJECTORY * result.steps * result._chain_count
+        long = counted(result, "leapfrogs") >= LONG_TRAJECTORY * result.steps * result.shape[0]
         return long and (self.choice.on_trial or self._is_first)
 
     def _is_cheap_to_go_on(self, result: Result) -> bool:
         gradients = counted(result, "leapfrogs") / result.steps
         if result.steps >= _STEPS_FOR_RHAT or not gradients:
             return False
-        cost = step_cost(result._kernel, result._chains.states)
-        return _STEPS_FOR_RHAT * cost * max(result._chain_count, gradients / 3) < _FEW_NUMBERS
+        cost = step_cost(result.kernel, result.state)
+        return _STEPS_FOR_RHAT * cost * max(result.shape[0], gradients / 3) < _FEW_NUMBERS
 
     def _smallest_ess(
         self, result: Result, count: int, held_out: bool = False
@@ -186,7 +187,7 @@ class Monitor(Stopping):
         """That of the bulk, and that of the spread on the scale of the same target."""
         if (count, held_out) not in self._sizes:
             first = jax.tree.map(lambda x: x[:, :count], result.draws)
-            enough = max(_DRAWS_A_LOOK * self.target / result._chain_count, _FEWEST_STEPS)
+            enough = max(_DRAWS_A_LOOK * self.target / result.shape[0], _FEWEST_STEPS)
             bulk, spread = smallest_ess(first, max(1, int(count / enough)), held_out)
             share = 1 if _has_many_scalars(result) else _SHARE_FOR_SPREAD
             self._sizes[count, held_out] = bulk, spread / share
@@ -194,7 +195,7 @@ class Monitor(Stopping):
 
     def _fair_ess(self, result: Result) -> tuple[float, float]:
         """Not the least by chance, which among many scalars would pass for slow mixing."""
-        return self._smallest_ess(result, result._count, _has_many_scalars(result))
+        return self._smallest_ess(result, result.shape[1], _has_many_scalars(result))
 
     def _needs_more_gradients(self, result: Result) -> bool:
         is_short = counted(result, "leapfrogs") < _GRADIENTS_IN_A_FUNNEL * self.target
@@ -203,44 +204,44 @@ class Monitor(Stopping):
         if not self._is_first:
             return True
         # A first attempt has this kernel on suspicion, which its draws may not bear out.
-        if (count := _power_of_two(result._count)) not in self._funnels:
+        if (count := _power_of_two(result.shape[1])) not in self._funnels:
             self._funnels[count] = has_funnel(result, count)
         return self._funnels[count] is not False
 
     def _is_far_from_done(self, result: Result) -> bool:
         """By the draws up to the last power of two, so that most looks cost nothing."""
-        count = _power_of_two(result._count)
-        if count == result._count or count < _FEWEST_STEPS:
+        count = _power_of_two(result.shape[1])
+        if count == result.shape[1] or count < _FEWEST_STEPS:
             return False
         if self._needs_more_gradients(result):
             return True
         so_far = min(self._smallest_ess(result, count))
-        return so_far * result._count / count < _NEARLY * self.target
+        return so_far * result.shape[1] / count < _NEARLY * self.target
 
     def reason(self, result: Result) -> str | None:
         self.summary, self.needed_steps = None, np.inf
         if self._is_costly(result):
             return "costly"
-        if result._count <= _GLANCE or self.deadline.is_past():
+        if result.shape[1] <= _GLANCE or self.deadline.is_past():
             return None
         harmless = max(_FEWEST_DIVERGENCES, _SHARE_OF_DIVERGENCES * counted(result, "proposed"))
         if self.choice.strict and counted(result, "diverged") >= harmless:
             return "diverged"
         if self._is_cheap_to_go_on(result) or self._is_far_from_done(result):
             return None
-        bulk, spread = self._smallest_ess(result, result._count)
+        bulk, spread = self._smallest_ess(result, result.shape[1])
         self.needed_steps = result.steps * self.target / min(bulk, spread)
         if max(self.needed_steps, _FEWEST_STEPS) > result.steps:
             return "slow" if self._is_slow(result) else None
         if self._needs_more_gradients(result):
             return None
-        self.summary = summary = result._with_model(self._model.target, self._key).summary()
+        self.summary = summary = self._model.attached_to(result, self._key).summary()
         if summary.trustworthy and self.choice.method is not multiscale_hmc and has_funnel(result):
             return "funnel"
         if summary.trustworthy:
             sizes = np.concatenate([np.ravel(row.ess_bulk) for row in summary.values()])
             return None if np.any(sizes < self.target) else "ess"
-        curable = summary._faults <= _CURABLE and not result._concerns()
+        curable = summary.faults <= _CURABLE and not concerns_of(result)
         return None if curable and bulk < _PATIENCE * max(self.target, 1000) else "faults"
 
     def outcome(self, result: Result, words: str) -> Outcome:
@@ -260,16 +261,16 @@ class Monitor(Stopping):
                 None,
             )
         if self.needed_steps == np.inf and reason == "slow":  # its last look was skipped
-            bulk = self._smallest_ess(result, result._count)[0]
+            bulk = self._smallest_ess(result, result.shape[1])[0]
             self.needed_steps = result.steps * self.target / bulk
-        faults = {"concerns"} if result._concerns() else set()
+        faults = {"concerns"} if concerns_of(result) else set()
         # A summary of thousands of scalars takes seconds, and has little news of chains that mix.
-        mixes = self.needed_steps < result.steps * self.target / (3 * result._chain_count)
+        mixes = self.needed_steps < result.steps * self.target / (3 * result.shape[0])
         no_news = mixes and _has_many_scalars(result)
-        may_be_apart = self._follows_groups and result._count >= _FIRST_LOOK
+        may_be_apart = self._follows_groups and result.shape[1] >= _FIRST_LOOK
         if reason == "faults" or (reason == "slow" and not no_news) or may_be_apart:
-            faults |= (self.summary or result.summary())._faults
-        steps = max(result.steps * result._chain_count, 1)
+            faults |= (self.summary or result.summary()).faults
+        steps = max(result.steps * result.shape[0], 1)
         return Outcome(
             choice=self.choice,
             words=words,

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.estimate import Estimate
+from jaxmc.storage.trees import storable
 
 # An error comes from the spread of at least this many pieces, each as long as can be: whole
 # chains if there are enough. With 32, an interval of 1.96 errors covers 94%.
@@ -15,6 +16,7 @@ FEWEST_PIECES = 32
 _MOST_JACKKNIFE_PIECES = 512
 
 
+@storable("batches")
 class Batches(NamedTuple):
     """Consecutive stretches of each chain, in float64.
 

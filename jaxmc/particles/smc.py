@@ -25,23 +25,24 @@ from jaxmc.core.types import KernelLike, KernelState, Key, LogDensity, Position
 from jaxmc.kernels.composite import Builder, as_builder
 from jaxmc.kernels.space import FreeDensity, as_space
 from jaxmc.kernels.tempering import path
-from jaxmc.particles import tempered
+from jaxmc.particles import faults, tempered
 from jaxmc.particles.model import drawn
 from jaxmc.particles.population import NO_PARTICLES, Generator, Particles, decorrelate
 from jaxmc.particles.reference import require_support
-from jaxmc.particles.result import faults_of, recorded, result_of
+from jaxmc.particles.result import of_runs, probed, recorded
 from jaxmc.particles.stages import Stages
 from jaxmc.particles.tempered import Tempered
+from jaxmc.probes.draws import Findings, merged
 from jaxmc.random.bits import check_key
+from jaxmc.results.assembly import concerns_of
 from jaxmc.results.result import Result
 from jaxmc.sampling.deadline import OutOfTime
 from jaxmc.sampling.devices import KEY_TYPE
-from jaxmc.sampling.initialise import key_orders
+from jaxmc.sampling.initialise import key_orders, states_at
 from jaxmc.sampling.sample import run, warmup, warn
 
 _TUNING_CHAINS, _TUNING_STEPS = 256, 50
 _MOST_STEPS = 1024
-_ADVICE = "Use more particles or steps, a kernel that suits the target better, or jaxmc.evidence."
 
 
 class AtTemperature(Builder):
@@ -69,10 +70,6 @@ def _draws(shared: tuple[Function, Key], numbers: Array) -> Position:
 
 def _terms(density: path.Tempered, positions: Position) -> path.Terms:
     return map_chains(density.terms, positions)
-
-
-def _started(kernel: Kernel, positions: Position) -> KernelState:
-    return map_chains(kernel.init, positions)
 
 
 def _settings(kernel: Kernel, position: Position) -> Tree:
@@ -148,12 +145,14 @@ def smc(
     devices = list(devices) if isinstance(devices, Iterable) else devices
     Layout.over_devices(particles, devices)
     draw = as_function("draw_reference", draw_reference)
+    target = as_function("logdensity", logdensity)
     density = path.Tempered(
         beta=np.asarray(1, jax.dtypes.canonicalize_dtype(float)),
-        _target=as_function("logdensity", logdensity),
+        _target=target,
         _reference=as_function("reference", reference),
     )
-    density, keep = with_orders((density, optional_function("record", record)), key_orders(draw))
+    keep = optional_function("record", record)
+    density, target, keep = with_orders((density, target, keep), key_orders(draw))
     example = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes_from(drawn, draw, KEY_TYPE))
     recorded(keep, jax.tree.map(lambda x: x[None], example))  # so that a faulty one fails now
     kernel = AtTemperature(inner=as_builder(inner), density=density)
@@ -177,7 +176,7 @@ def smc(
     def move(rng: Generator, state: Tempered) -> Tempered:
         beta = np.asarray(state.beta, density.beta.dtype)
         here = kernel.replace(density=density.replace(beta=beta)).tuned(state.tuned)
-        states = once_in_batches(_started, here, state.particles.points)
+        states = states_at(here, state.particles.points)
         if state.tuned:
             copies = rows(states, rng.integers(runs * particles, size=_TUNING_CHAINS))
             with warnings.catch_warnings():  # of restarts, which do not touch the particles
@@ -202,26 +201,25 @@ def smc(
     )
     facts = {"the function": "smc", "particles": particles, "runs": runs, "steps": steps}
     facts |= {"ess_fraction": share, "the kernel": type(kernel.wrapped()).__name__}
-    with stages.resumed(facts, lambda: np.stack(first(stages.generator("probe"), 32)[1:]), density):
+
+    def draw_points() -> Position:
+        return first(stages.generator("probe"), 32).points
+
+    with stages.resumed(facts, density, draw_points, lambda x: np.stack(evaluate(x)[1:])):
         advance = functools.partial(tempered.advance, first, move, runs, share)
         state = stages.run("tempered SMC", advance, start)
         problems = []
         if not (is_whole := state.done):
             problems = [f"max_seconds stopped smc at β = {state.beta:.3g}, short of the target."]
             state = tempered.reweighted(stages.generator("cut"), state, 1.0)
-        problems += [f"{text} {_ADVICE}" for text in faults_of(state)]
-        notes = [f"smc took {state.stage - 1:,} stages."]
-        stopped_by = "steps" if is_whole else "seconds"
-        result = result_of(
-            state,
-            FreeDensity(logdensity=density._target, space=as_space({})),
-            state.particles.points,
-            keep,
-            stopped_by,
-            notes,
-            problems,
-            _ADVICE,
-            stages.counts[1],
+        problems += [f"{text} {faults.FOR_SMC}" for text in faults.of_runs(state)]
+        problems += faults.of_invalid(stages.counts[1])
+        points, stopped_by = state.particles.points, "steps" if is_whole else "seconds"
+        found, rounding = probed(state, FreeDensity(logdensity=target, space=as_space({})), points)
+        found = merged(
+            [Findings(tuple(problems), (f"smc took {state.stage - 1:,} stages.",)), found]
         )
-    warn(result._concerns())
+        result = of_runs(state, points, keep, stopped_by, faults.FOR_SMC, found, rounding)
+        stages.save_result(result)
+    warn(concerns_of(result))
     return result

@@ -1,49 +1,22 @@
 """Take an algorithm through its stages, with a progress bar, a deadline and a checkpoint."""
 
 import contextlib
-import io
-import json
 import os
-import time
-import warnings
-import zipfile
 import zlib
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Protocol, Self, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Protocol, Self, TypeVar
 
-import jax
 import numpy as np
 
-from jaxmc.backend import precision
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.types import Key
+from jaxmc.particles.checkpoint import ParticleCheckpoint
 from jaxmc.particles.population import Generator
-from jaxmc.sampling.checkpoint import files
-from jaxmc.sampling.checkpoint.identity import changes, data_of
-from jaxmc.sampling.checkpoint.saves import as_numpy
+from jaxmc.results.result import Result
+from jaxmc.sampling.checkpoint import identity
 from jaxmc.sampling.deadline import Deadline, OutOfTime
-from jaxmc.sampling.pacing import is_wanted
-
-_FILE, _LOCK, _FORMAT = "particles.npz", "lock", 1
-_SECONDS_BETWEEN_SAVES = 60.0
-_WIDENED = "the use of float64"
-
-
-def read(folder: Path) -> dict[str, np.ndarray]:
-    """The arrays of a checkpoint. Its `facts` are JSON."""
-    try:
-        with open(folder / _FILE, "rb") as file:
-            saved = dict(np.load(file))
-        number = json.loads(str(saved["facts"]))["the format"]
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise files.Damaged(folder / _FILE, error) from None
-    if number > _FORMAT:
-        raise ValueError(
-            f"The checkpoint {folder} has format {number}, and this jaxmc reads formats up to "
-            f"{_FORMAT}. Upgrade jaxmc, or use a new path."
-        )
-    return saved
+from jaxmc.sampling.pacing import bar
+from jaxmc.storage.trees import as_numpy
 
 
 class Staged(Protocol):
@@ -64,23 +37,6 @@ class Staged(Protocol):
 State = TypeVar("State", bound=Staged)
 
 
-@contextlib.contextmanager
-def _bar(name: str, wanted: bool, first: int) -> Iterator[Callable[[str], None]]:
-    if not wanted:
-        yield lambda status: None
-        return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # without ipywidgets tqdm warns, then draws a text bar
-        from tqdm.auto import tqdm
-    with tqdm(desc=name, unit=" stages", initial=first, dynamic_ncols=True) as bar:
-
-        def show(status: str) -> None:
-            bar.set_postfix_str(status, refresh=False)
-            bar.update()
-
-        yield show
-
-
 class Stages:
     """A stage's random numbers depend on the key, its algorithm's name and its own number alone.
 
@@ -95,80 +51,47 @@ class Stages:
         progress: bool | None,
     ) -> None:
         self.deadline = Deadline(max_seconds)
-        self._next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
-        self._seed, self._shows = as_numpy(key).ravel().tolist(), is_wanted(progress)
-        self._folder = None if checkpoint is None else Path(checkpoint).expanduser()
-        self._arrays: dict[str, np.ndarray] = {}
+        self._seed, self._progress = as_numpy(key).ravel().tolist(), progress
+        self._checkpoint = None if checkpoint is None else ParticleCheckpoint(checkpoint)
         self.out_of_time = False
         self.counts = np.zeros(2, np.int64)  # evaluations of the log density, and invalid ones
 
     def generator(self, name: str, stage: int = 0) -> Generator:
         return Generator(np.random.SFC64([*self._seed, zlib.crc32(name.encode()), stage]))
 
-    def holds_narrow_run(self) -> bool:
-        """Whether the checkpoint has a run that was not widened to float64."""
-        if self._folder is None or not (self._folder / _FILE).is_file():
-            return False
-        return not json.loads(str(read(self._folder)["facts"])).get(_WIDENED)
+    def may_widen(self) -> bool:
+        return self._checkpoint is None or self._checkpoint.may_widen()
 
     @contextlib.contextmanager
     def resumed(
-        self, facts: dict[str, object], probe: Callable[[], np.ndarray], functions: PyTree
+        self,
+        arguments: Mapping[str, Any],
+        functions: PyTree,
+        draw_points: Callable[[], PyTree],
+        probe: Callable[[PyTree], np.ndarray],
+        starts: Mapping[str, np.ndarray] = {},
     ) -> Iterator[None]:
-        """Hold the checkpoint, whose call must have had these `facts`, the same `probe()`, and
-        `functions` that read the same arrays."""
-        with contextlib.ExitStack() as held:
-            held.enter_context(np.errstate(all="ignore"))  # −inf is an ordinary log density
-            if (folder := self._folder) is not None:
-                own = {_FILE, _FILE + files.PARTIAL, _LOCK}
-                if folder.is_file() or any(x.name not in own for x in folder.glob("*")):
-                    raise ValueError(
-                        f"{folder} is not a checkpoint of this function: it holds other files. "
-                        "They were not touched. Give a new or empty directory."
-                    )
-                if jax.process_index() == 0:
-                    folder.mkdir(parents=True, exist_ok=True)
-                    held.enter_context(files.lock(folder / _LOCK))
-                facts = {**facts, **data_of(functions), _WIDENED: precision.is_widening()}
-                self._load(folder, {"the format": _FORMAT, "the key": self._seed, **facts}, probe())
+        """Hold the checkpoint, whose call must have had these `arguments` and `starts`, `functions`
+        that read the same arrays, and the same `probe` of the points that it drew."""
+        checkpoint = self._checkpoint
+        # −inf is an ordinary log density.
+        with np.errstate(all="ignore"), checkpoint or contextlib.nullcontext():
+            if checkpoint is None:
+                yield
+                return
+            digests = {name: identity.digest(x) for name, x in starts.items()}
+            arrays = dict(identity.arrays_of(functions))
+            run = identity.of_run({"the key": self._seed, **arguments}, arrays, traced=digests)
+            checkpoint.resume(run, draw_points(), probe)
+            self.counts[:] = checkpoint.arrays.get("counts", self.counts)
             try:
                 yield
-            except KeyboardInterrupt as interrupt:
-                if folder is not None:
-                    interrupt.add_note(f"Saved to {folder}. The same call resumes.")
-                raise
             finally:
-                self._save()
+                checkpoint.save()
 
-    def _load(self, folder: Path, facts: dict[str, object], probe: np.ndarray) -> None:
-        self._arrays = {"facts": np.array(json.dumps(facts)), "probe": probe, "counts": self.counts}
-        if not (folder / _FILE).exists():
-            self._save()  # an unwritable path should fail now, not in a minute
-            return
-        saved = read(folder)
-        found, was = changes(json.loads(str(saved["facts"])), facts), saved["probe"]
-        if not found and not (
-            was.shape == probe.shape and np.allclose(was, probe, 1e-5, 1e-5, True)
-        ):
-            found = ["the log density, its data or the reference changed"]
-        if found:
-            raise ValueError(
-                f"The checkpoint {folder} is from another run: {'; '.join(found)}. It was not "
-                "changed. Repeat that call to resume, or use a new path."
-            )
-        self._arrays, self.counts[:] = saved, saved["counts"]
-
-    def _save(self) -> None:
-        if self._folder is not None and jax.process_index() == 0:
-            content = io.BytesIO()
-            np.savez(content, allow_pickle=False, **self._arrays)
-            files.write_atomically(self._folder / _FILE, content.getbuffer())
-        self._next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
-
-    def _restored(self, name: str, start: PyTree) -> PyTree:
-        leaves, structure = jax.tree.flatten(start)
-        saved = (self._arrays.get(f"{name}/{number}", x) for number, x in enumerate(leaves))
-        return jax.tree.unflatten(structure, [np.asarray(x)[()] for x in saved])
+    def save_result(self, result: Result) -> None:
+        if self._checkpoint is not None:
+            self._checkpoint.save_result(result)
 
     def run(
         self, name: str, advance: Callable[[Generator, State], State], start: State, least: int = 1
@@ -177,8 +100,10 @@ class Stages:
 
         What follows a cut is not saved, so the same call with more time goes on from the cut.
         """
-        state = start if self.out_of_time else self._restored(name, start)
-        with _bar(name, self._shows and not state.done, state.stage) as show:
+        checkpoint = None if self.out_of_time else self._checkpoint
+        state: State = checkpoint.restored(name, start) if checkpoint else start
+        wanted = False if state.done else self._progress
+        with bar(name, wanted, unit=" stages", initial=state.stage) as show:
             while not state.done:
                 self.out_of_time |= self.deadline.is_past()
                 if self.out_of_time and state.stage >= least:
@@ -190,12 +115,7 @@ class Stages:
                     break
                 self.out_of_time |= self.deadline.has_cut
                 state = state._replace(stage=state.stage + 1)
-                show(state.status)
-                if self._folder is not None and not self.out_of_time:
-                    leaves = enumerate(map(np.asarray, jax.tree.leaves(state)))
-                    self._arrays |= {f"{name}/{number}": x for number, x in leaves} | {
-                        "counts": self.counts.copy()
-                    }
-                    if time.monotonic() > self._next_save:
-                        self._save()
+                show(state.stage, state.status)
+                if checkpoint and not self.out_of_time:
+                    checkpoint.keep(name, state, self.counts)
         return state

@@ -10,7 +10,7 @@ from jaxmc.backend.pytree import PyTree, named_leaves
 from jaxmc.core import traits
 from jaxmc.core.extras import require
 from jaxmc.core.kernel import Events, Kernel
-from jaxmc.results.model import Model
+from jaxmc.results.model import Labels
 from jaxmc.results.statistics import prefix_of
 
 # One of ArviZ's groups, by name: plain arrays, and then with the names of their axes.
@@ -65,9 +65,9 @@ def totals(kernel: Kernel, events: Events, rates: PyTree) -> Variables:
 
 
 def _with_axes(
-    group: str, entries: Arrays, dims: Mapping[str, Sequence[str]], model: Model | None
+    group: str, entries: Arrays, dims: Mapping[str, Sequence[str]], model: Labels
 ) -> Variables:
-    leading, known = () if group in _WITHOUT_DRAWS else _OF_DRAWS, model.dims if model else {}
+    leading, known = () if group in _WITHOUT_DRAWS else _OF_DRAWS, model.dims
     variables: Variables = {}
     for name, array in entries.items():
         shape = array.shape[len(leading) :]
@@ -114,7 +114,7 @@ def to_arviz(
     posterior: Arrays,
     others: Mapping[str, PyTree],
     totals: Variables,
-    model: Model | None,
+    model: Labels,
     dims: Mapping[str, Sequence[str]],
     coords: Mapping[str, ArrayLike],
     stats: Sequence[str],
@@ -132,7 +132,7 @@ def to_arviz(
     used = (x for each in named.values() for axes, _ in each.values() for x in axes)
     _check_known("coords", coords, dict.fromkeys(used))
     named["sample_stats"] |= totals | {name: named["posterior"].pop(name) for name in stats}
-    labels = {_safe(axis): x for axis, x in (model.coords if model else {}).items()} | dict(coords)
+    labels = {_safe(axis): x for axis, x in model.coords.items()} | dict(coords)
     datasets = {
         # The prior has one chain of its own, whatever the posterior's are called.
         group: _dataset(each, labels | {"chain": [0]} if group.startswith("prior") else labels)

@@ -1,6 +1,7 @@
 """Faults that show in a run's events and final states, put into words."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -32,7 +33,7 @@ def pooled_acceptance(kernel: Kernel, events: Events) -> dict[str, float]:
     }
 
 
-def non_finite(in_warmup: dict[str, jax.Array], in_run: dict[str, jax.Array]) -> list[str]:
+def non_finite(in_warmup: Mapping[str, Any], in_run: Mapping[str, Any]) -> list[str]:
     for phase, failed in (("warmup", in_warmup), ("sampling", in_run)):
         if not failed:
             continue
@@ -52,7 +53,7 @@ def non_finite(in_warmup: dict[str, jax.Array], in_run: dict[str, jax.Array]) ->
     return []
 
 
-def _stuck(accepted: np.ndarray, proposed: np.ndarray, where: str) -> list[str]:
+def stuck(accepted: np.ndarray, proposed: np.ndarray, where: str) -> list[str]:
     total = proposed.sum(dtype=float)
     if total >= _FEWEST_PROPOSALS and not accepted.any():
         return [
@@ -61,14 +62,23 @@ def _stuck(accepted: np.ndarray, proposed: np.ndarray, where: str) -> list[str]:
         ]
     # Rejections come in runs, so only ten times the wait that the others' rate implies counts.
     rate = accepted.sum(dtype=float) / max(total, 1)
-    stuck = np.flatnonzero((accepted == 0) & (proposed * rate > 10 * np.log(100 * len(proposed))))
-    if len(stuck):
+    chains = np.flatnonzero((accepted == 0) & (proposed * rate > 10 * np.log(100 * len(proposed))))
+    if len(chains):
         return [
-            f"{len(stuck):,} of {len(proposed):,} chains did not move: every proposal{where} was "
-            f"rejected in chain {listed(stuck)}. They are stranded where the step does not fit the "
-            "target, and bias the estimates. Start nearer the bulk, or reparameterise."
+            f"{len(chains):,} of {len(proposed):,} chains did not move: every proposal{where} was "
+            f"rejected in chain {listed(chains)}. They are stranded where the step does not fit "
+            "the target, and bias the estimates. Start nearer the bulk, or reparameterise."
         ]
     return []
+
+
+def invalid(counts: Events, where: str) -> list[str]:
+    total = int(np.sum(counts.get("invalid", 0)))
+    return [
+        f"{total:,} proposals{where} were rejected because the log density or the proposal was NaN "
+        "or +inf. That is harmless only if all were outside the support: make the log density "
+        "-inf there."
+    ] * bool(total)
 
 
 def _settled(part: Kernel, starts: PyTree, positions: PyTree) -> bool:
@@ -94,15 +104,10 @@ def from_events(
     for path, part, counts in traits.walk(kernel, jax.tree.map(np.asarray, events)):
         where = f" of {path}" if path else ""
         if "proposed" in counts and (
-            stuck := _stuck(counts["accepted"], counts["proposed"], where)
+            unmoving := stuck(counts["accepted"], counts["proposed"], where)
         ):
-            found += [] if _settled(part, starts, positions) else stuck
-        if invalid := int(np.sum(counts.get("invalid", 0))):
-            found.append(
-                f"{invalid:,} proposals{where} were rejected because the log density or the "
-                "proposal was NaN or +inf. That is harmless only if all were outside the support: "
-                "make the log density -inf there."
-            )
+            found += [] if _settled(part, starts, positions) else unmoving
+        found += invalid(counts, where)
         if steps:
             found += [
                 f"In {path}: {text}" if path else text for text in traits.concerns(part, counts)

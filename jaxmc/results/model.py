@@ -1,15 +1,26 @@
 """What a result asks of the model that it was fitted to."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxmc.core.types import Key
+from jaxmc.storage.trees import storable
 
 # Values by the model's own names, with no axis for chains or draws.
 Draw = dict[str, Array]
+
+
+@storable("labels")
+class Labels(NamedTuple):
+    """What ArviZ gets of a model; see `Model`."""
+
+    dims: Mapping[str, Sequence[str | None]] = {}
+    coords: Mapping[str, ArrayLike] = {}
+    observed_data: Mapping[str, ArrayLike] = {}
+    constant_data: Mapping[str, ArrayLike] = {}
 
 
 class Predictor(Protocol):
@@ -33,8 +44,6 @@ class Model(Predictor, Protocol):
     Methods that take a draw or a key are pure JAX functions for one of them. The result traces
     them, and maps them over all draws in batches of bounded memory. Nothing here is asked for
     while sampling, so it should be computed on demand. A result pickles only if its model does.
-
-    An algorithm attaches its model as its last step, with `result._with_model(model, key)`.
     """
 
     @property

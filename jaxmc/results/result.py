@@ -1,96 +1,47 @@
-"""What `run` and `sample` return."""
+"""What `run`, `sample`, `fit`, `evidence` and `load` return."""
 
 import contextlib
-import itertools
 import math
-import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmc import random
-from jaxmc.adaptation import rescue
 from jaxmc.backend import precision
 from jaxmc.backend.compiling import called_once
-from jaxmc.backend.layout import map_numbers
 from jaxmc.backend.pytree import (
     Node,
     PyTree,
     is_traced,
     named_leaves,
-    one_chain,
-    rows,
-    same_structure,
     size_of,
     static,
 )
-from jaxmc.core import tally, traits
 from jaxmc.core.checks import check_count, describe
 from jaxmc.core.estimate import Estimate
-from jaxmc.core.extras import require
 from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.plain import outer_kernel, outer_state
 from jaxmc.core.types import Key
-from jaxmc.probes.constants import fixed_by
-from jaxmc.probes.density import densities
-from jaxmc.probes.draws import Findings
 from jaxmc.random.bits import check_key
-from jaxmc.results import arviz, concerns, html, statistics
+from jaxmc.results import export, html, saving
+from jaxmc.results.info import Chains, Info, Recording
 from jaxmc.results.model import Draw, Model
-from jaxmc.results.per_draw import for_each_draw, prior_draws
-from jaxmc.results.summary import Records, Streamed, Summary, constants, summarise
-from jaxmc.results.summary.table import listed
+from jaxmc.results.per_draw import for_each_draw
+from jaxmc.results.summary import Summary, summarise
 from jaxmc.results.summary.verdict import without_draws
 
 # Showing a result computes its summary only up to this size, which takes a few seconds.
 _MOST_SCALARS_SHOWN, _MOST_BYTES_SHOWN = 2000, 2**26
 
-# Summed sites are exact draws given the others, so a summary's checks lose nothing without them.
-_MOST_SUMMED_SHOWN = 100
-
-_FEWEST_PROBED, _MOST_PROBED_BYTES = 256, 2**25
-_MOST_UNASKED, _PRIOR_DRAWS = 2**28, 1000
-
 
 def _own_stream(key: Key) -> Key:
     """Apart from what a prediction draws with the same key."""
     return random.split(key, 1)[0]
-
-
-class Chains(NamedTuple):
-    """What each chain carries from step to step.
-
-    `memories` are the streaming recorders'. `failed` has, for each entry of the position, the
-    first step at which it was NaN or infinite.
-    """
-
-    states: PyTree
-    memories: tuple[PyTree, ...]
-    failed: dict[str, jax.Array]
-
-
-class Recording(Protocol):
-    """What a result asks of the `record=` argument that made it."""
-
-    @property
-    def keeps_draws(self) -> bool: ...
-
-    @property
-    def keeps_position(self) -> bool: ...
-
-    @property
-    def keeps_statistics(self) -> bool: ...
-
-    def finish(self, memories: tuple[PyTree, ...], count: int) -> PyTree: ...
-
-    def streamed(
-        self, memories: tuple[PyTree, ...], count: int, earlier: PyTree
-    ) -> dict[str, Streamed]: ...
 
 
 class Result(Node):
@@ -102,13 +53,16 @@ class Result(Node):
         tuning: from `sample`, the `values` and `signals` of each warmup step.
         steps: how many steps each chain took.
         stopped_by: what ended the run: `"steps"` if it took all that were asked for, `"ess"` or
-            `"mcse"` if it met that target, `"seconds"`, or `"interrupt"` for Ctrl-C.
+            `"mcse"` if it met that target, `"seconds"`, or `"interrupt"` for Ctrl-C. It is
+            `"unknown"` for a loaded checkpoint that does not say.
+        evaluations: from `evidence`, how many times it evaluated the log density.
     """
 
     events: Events
     tuning: PyTree = None
     steps: int = static()
     stopped_by: str = static(default="steps")
+    evaluations: int | None = static(default=None)
     _kernel: Kernel
     _recording: Recording
     _chains: Chains
@@ -122,31 +76,9 @@ class Result(Node):
     _notes: tuple[str, ...] = static(default=())  # lines for the summary
     _warnings: tuple[str, ...] = static(default=())  # each makes the run untrusted
     _model: Model | None = static(default=None)
+    _known: dict[str, Any] | None = static(default=None)  # in place of a kernel; see `Info`
     _count: int = static()
     _rank: int = static()
-
-    @staticmethod
-    def _of(
-        kernel: Kernel,
-        recording: Recording,
-        chains: Chains,
-        events: Events,
-        draws: PyTree,
-        steps: int,
-        count: int,
-    ) -> "Result":
-        draws, kept = statistics.apart(draws) if recording.keeps_statistics else (draws, None)
-        return Result(
-            events=events,
-            steps=steps,
-            _kernel=kernel,
-            _recording=recording,
-            _chains=chains,
-            _draws=draws,
-            _statistics=kept,
-            _count=count,
-            _rank=jax.tree.leaves(chains.states)[0].ndim,
-        )
 
     def with_model(self, model: Model, key: Key | None = None) -> "Result":
         """This result with the model that it sampled, as `jaxmc.fit` returns its own.
@@ -158,21 +90,27 @@ class Result(Node):
         """
         if not hasattr(model, "draw_predictive"):
             raise TypeError(f"model must come from jaxmc.interop, but it is {describe(model)}.")
-        if model.summed_sites:
+        lacks_sites = any(name not in self._draws for name in model.summed_sites)
+        if lacks_sites:
             check_key(key)
-        return self._with_model(model, key)
+        known = self._known and {name: x for name, x in self._known.items() if name != "labels"}
+        return self.replace(_model=model, _key=key if lacks_sites else None, _known=known)
 
-    def _with_model(self, model: Model | None, key: Key | None) -> "Result":
-        """With the model whose `record` made the draws, or None for a plain density.
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write this result to one file, which `jaxmc.load` opens with no model.
 
-        `key` draws back any sites that the model summed out. It may be the run's own.
+        The file is a NumPy `.npz` archive of arrays and JSON. It has the draws and all that the
+        summary and `to_arviz()` need, but no kernel or model, since those are code.
+
+        Args:
+            path: the file. An earlier saved result there is replaced, and any other file refused.
         """
-        return self.replace(_model=model, _key=key if model and model.summed_sites else None)
+        self._require_one_run("save()")
+        saving.save(self, path)
 
-    def _with_findings(self, findings: Findings) -> "Result":
-        return self.replace(
-            _warnings=self._warnings + findings.warnings, _notes=self._notes + findings.notes
-        )
+    @cached_property
+    def _info(self) -> Info:
+        return Info(self)
 
     def _precision(self) -> contextlib.AbstractContextManager[None]:
         """Float64, if that is what the draws were made in."""
@@ -182,33 +120,6 @@ class Result(Node):
     def _is_float64(self) -> bool:
         states = self._chains.states
         return precision.is_float64(states) and not is_traced(states)
-
-    def _drawn(self, like: PyTree) -> PyTree:
-        """The part of the draws that has the structure of `like`, if they have one in memory."""
-        draws = self._draws
-        if isinstance(like, Mapping) and isinstance(draws, Mapping):
-            draws = {name: draws.get(name) for name in like}
-        in_memory = all(isinstance(x, jax.Array | np.ndarray) for x in jax.tree.leaves(draws))
-        return draws if self._count and in_memory and same_structure(draws, like) else None
-
-    def _positions(self, most: int, like: PyTree = None, or_last: bool = True) -> PyTree:
-        """Up to `most` of the draws in random order, as positions `like` this or like the chains'.
-
-        If they hold none, it is the chains' last positions, `or_last`, and otherwise None.
-        """
-        last, rng = self._chains.states.position, np.random.default_rng(0)
-        most = min(
-            most, max(_FEWEST_PROBED, _MOST_PROBED_BYTES // max(size_of(one_chain(last)), 1))
-        )
-        draws = self._drawn(last if like is None else like)
-        if draws is not None and like is None and not self._recording.keeps_position:
-            # A function of the user's may record something else under the same names.
-            pairs = zip(*map(jax.tree.leaves, (rows(draws, np.s_[:, -1]), last)), strict=True)
-            draws = draws if all(np.array_equal(*pair) for pair in pairs) else None
-        if draws is None:
-            return map_numbers(lambda x: np.asarray(x)[:most], last) if or_last else None
-        total = self._chain_count * self._count
-        return rows(draws, np.divmod(rng.choice(total, min(most, total), False), self._count))
 
     @property
     def draws(self) -> PyTree:
@@ -235,7 +146,7 @@ class Result(Node):
         self, function: Callable[..., PyTree], draws: PyTree, *args: Any, **kwargs: Any
     ) -> PyTree:
         def work() -> PyTree:
-            return for_each_draw(function, draws, self._shape, *args, **kwargs)
+            return for_each_draw(function, draws, self.shape, *args, **kwargs)
 
         with precision.most_precisely(work, self._is_float64) as (values, _):
             return values
@@ -246,32 +157,34 @@ class Result(Node):
         if not self._recording.keeps_statistics:
             raise ValueError("This run kept no statistics. Add jaxmc.SampleStats() to record=.")
         self._require_one_run("sample_stats")
-        if self._statistics is None:
-            return {}
-        with self._precision():
-            return statistics.by_name(
-                self._kernel, self._chains.states, self.events, self._statistics
-            )
+        return dict(self._info.sample_stats)
 
     def thinned(self, step: int) -> "Result":
         """This result with every `step`-th draw, for smaller predictions and likelihoods."""
         step = check_count("step", step)
         self._require_one_run("thinned()")
-        if self._chains.memories:
+        known = self._known and dict(self._known)
+        if self._chains.memories or (known and known.get("streamed")):
             raise ValueError("A result with streaming recorders cannot be thinned.")
-        kept = jax.tree.map(lambda x: x[:, ::step], (self._draws, self._statistics))
-        return self.replace(_draws=kept[0], _statistics=kept[1], _count=-(-self._count // step))
 
-    @cached_property
+        def thin(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda x: x[:, ::step] if np.ndim(x) else x, tree)
+
+        if known:
+            known |= {x: thin(known[x]) for x in ("sample_stats", "presence") if x in known}
+        draws, kept, count = thin(self._draws), thin(self._statistics), -(-self._count // step)
+        return self.replace(_draws=draws, _statistics=kept, _count=count, _known=known)
+
+    @property
     def recorded(self) -> Any:
         """What the streaming recorders found, nested as they were in `record`."""
-        if not self._chains.memories:
-            raise ValueError(
-                "This run had no streaming recorder. Its draws are in result.draws; to stream "
-                "instead, pass record=jaxmc.Moments()."
-            )
         self._require_one_run("recorded")
-        return self._recording.finish(self._chains.memories, self._count)
+        return self._info.recorded
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of chains, and of the draws that each kept."""
+        return jax.tree.leaves(self._chains.states)[0].shape[-self._rank], self._count
 
     @property
     def state(self) -> PyTree:
@@ -281,6 +194,11 @@ class Result(Node):
     @property
     def kernel(self) -> Any:
         """The kernel that made the draws: tuned, if there was a warmup."""
+        if self._known is not None:
+            raise ValueError(
+                "A result of particles, or from a file, has no kernel to continue with. To run "
+                "chains from it, pass init=jaxmc.per_chain(result.state.position)."
+            )
         return outer_kernel(self._kernel)
 
     @property
@@ -289,16 +207,7 @@ class Result(Node):
 
         A kernel that never rejects, such as an exact Gibbs draw, has the rate 1.
         """
-        xp: Any = jnp if is_traced(self) else np
-        leaf = jax.tree.leaves(self._chains.states)[0]
-        always = xp.ones(leaf.shape[: leaf.ndim - self._rank + 1])
-        rates = {}
-        for path, (accepted, proposed) in concerns.proposals(self._kernel, self.events).items():
-            if proposed is None:
-                rates[path] = always
-            else:
-                rates[path] = xp.where(proposed > 0, accepted / xp.maximum(proposed, 1), xp.nan)
-        return rates[""] if set(rates) == {""} else rates
+        return self._info.acceptance
 
     def summary(self, *, exact: bool = False) -> Summary:
         """Estimates, their errors, and in plain words any reason to distrust them.
@@ -308,14 +217,13 @@ class Result(Node):
         """
         self._require_one_run("summary()")
         if exact not in self._summaries:
-            acceptance = concerns.pooled_acceptance(self._kernel, self.events)
-            remarks = [*self._notes, *self._of_summed_sites(), *rescue.in_words(self._restarted)]
-            remarks += concerns.remarks(self._kernel, self.events, self.steps)
+            concerns, remarks = self._concerns(), [*self._notes, *self._info.remarks]
             if not self._count and self.stopped_by != "steps":
-                return without_draws(self._chains.states.position, self._concerns(), remarks)
+                return without_draws(self._chains.states.position, concerns, remarks)
             with self._precision():
+                records = self._info.records(self._summarised_draws())
                 self._summaries[exact] = summarise(
-                    self._records(), acceptance, self._concerns(), remarks=remarks, exact=exact
+                    records, self._info.pooled_acceptance, concerns, remarks=remarks, exact=exact
                 )
         return self._summaries[exact]
 
@@ -325,76 +233,12 @@ class Result(Node):
 
     def __getstate__(self) -> dict[str, object]:
         # What a user's recorder returned need not pickle, and can be computed again.
-        return {name: value for name, value in vars(self).items() if name != "recorded"}
-
-    def _records(self) -> Records:
-        if not self._count:
-            raise ValueError("There is nothing to summarise: the run kept no draws.")
-        streamed = self._recording.streamed(self._chains.memories, self._count, self._halfway)
-        draws = jax.tree.leaves(self._draws)
-        if not streamed and not draws:
-            raise ValueError(
-                "A summary needs draws or jaxmc.Moments(), and this run recorded neither."
-            )
-        shown = self._summarised_draws()
-        records = Records(
-            self._chain_count,
-            self._count,
-            shown,
-            streamed=streamed,
-            unmoved=self._unmoved,
-            untried=self._untried,
-        )
-        if not self._recording.keeps_position:
-            return records
-        in_memory = isinstance(draws[0], jax.Array | np.ndarray)
-        presence = traits.presence(self._kernel, self._draws) if in_memory else None
-        return records._replace(earlier=self._halfway, presence=presence)
+        return {name: value for name, value in vars(self).items() if name != "_info"}
 
     def _summarised_draws(self) -> PyTree:
-        if not self._summed_in_summary:
-            return self._draws
-        return self._draws | {name: self._drawn_back[name] for name in self._summed_in_summary}
-
-    @cached_property
-    def _summed_in_summary(self) -> list[str]:
-        """The small ones among the entries that are drawn back."""
-        if self._model is None or self._key is None:
-            return []
-        with self._precision():
-            shapes = jax.eval_shape(
-                self._model.draw_summed, self._key, one_chain(one_chain(self._draws))
-            )
-        return [name for name, x in shapes.items() if x.size <= _MOST_SUMMED_SHOWN]
-
-    def _of_summed_sites(self) -> list[str]:
-        if not (self._model and (summed := list(self._model.summed_sites))):
-            return []
-        note = f"Summed out, and drawn back afterwards: {listed(summed)}."
-        if large := [name for name in summed if name not in self._summed_in_summary]:
-            note += f" For {listed(large)}, see result.draws."
-        return [note]
-
-    def _unmoved(self) -> dict[str, float]:
-        position, updated = self._chains.states.position, traits.updated_entries(self._kernel)
-        idle = {}
-        if updated is not None and isinstance(position, Mapping):
-            idle = named_leaves({name: position[name] for name in position if name not in updated})
-        return constants.unmoved(position, list(idle))
-
-    def _untried(self, constant: Collection[str]) -> list[str]:
-        """Those of the `constant` scalars that are integers which no chain ever had at another
-        value, and which the model is not shown to fix."""
-        seen = [
-            x for x in (self._chains.states.position, self._starts, self._halfway) if x is not None
-        ]
-        if self._starts is None:
-            return []
-        flags, names = constants.untried(seen, constant)
-        fixed = np.zeros(len(names), bool)
-        for density, _ in densities(self._kernel) if names else ():
-            fixed |= fixed_by(density.logdensity, precision.widened(rows(seen[0], 0)), flags)
-        return list(itertools.compress(names, ~fixed))
+        hidden = self._info.unsummarised
+        draws = self.draws if self._info.summed_sizes.keys() - hidden else self._draws
+        return {name: x for name, x in draws.items() if name not in hidden} if hidden else draws
 
     def _asking(
         self, method: str, args: Sequence[Any], kwargs: Mapping[str, Any]
@@ -472,52 +316,16 @@ class Result(Node):
             observed_data: by name, for a plain density.
         """
         self._require_one_run("to_arviz()")
-        require("arviz", "arviz")
-        draws, model = jax.tree.map(np.asarray, self.draws), self._model
-        presence = traits.presence(self._kernel, draws) if self._recording.keeps_position else None
-        with self._precision():
-            observed = (
-                (model.observed_data if model else {}) if observed_data is None else observed_data
-            )
-        if not isinstance(observed, Mapping):
-            raise TypeError(f"observed_data must be a dict, but it is {describe(observed)}.")
-        groups: dict[str, PyTree] = {
-            "sample_stats": self.sample_stats if self._recording.keeps_statistics else None,
-            "observed_data": {name: np.asarray(x) for name, x in observed.items()},
-            "constant_data": model and model.constant_data,
-        }
-        if callable(log_likelihood):
-            groups["log_likelihood"] = self._for_each(log_likelihood, draws)
-        elif log_likelihood:
-            groups["log_likelihood"] = self.log_likelihood()
-        elif log_likelihood is None and model and self._count:
-            found = self._for_each(model.pointwise, draws, most_bytes=_MOST_UNASKED)
-            if found is None:
-                message = "The log likelihood is large, and left out. Pass log_likelihood=True."
-                warnings.warn(message, stacklevel=2)
-            groups["log_likelihood"] = found
-        if isinstance(posterior_predictive, Mapping):
-            groups["posterior_predictive"] = posterior_predictive
-        elif posterior_predictive is not None:
-            groups["posterior_predictive"] = self.posterior_predictive(posterior_predictive)
-        if prior is not None:
-            check_key(prior)
-            if model is None:
-                raise TypeError("prior= needs a model. Attach it with result.with_model(target).")
-            with self._precision():
-                drawn = prior_draws(model.draw_prior_predictive, prior, (1, _PRIOR_DRAWS))
-            groups["prior"], groups["prior_predictive"] = drawn
-        totals = arviz.totals(self._kernel, self.events, self.acceptance)
-        posterior = arviz.posterior(draws, presence)
-        with self._precision():
-            return arviz.to_arviz(posterior, groups, totals, model, dims or {}, coords or {}, stats)
+        asked = log_likelihood, posterior_predictive, prior, observed_data
+        return export.to_arviz(self, dims or {}, coords or {}, stats, *asked)
 
     def ladder(self) -> Any:
         """For `tempering`: the betas, swap rates, communication barrier and round trips."""
         return self._report("ladder", "jaxmc.tempering")
 
     def log_evidence(self) -> Estimate:
-        """For `tempering` with a normalised reference: log ∫ exp(logdensity), with its error."""
+        """log ∫ exp(logdensity) and its error, from `evidence`, `smc`, or `tempering` with a
+        normalised reference."""
         return self._report("log_evidence", "jaxmc.tempering with reference=")
 
     def models(self) -> Any:
@@ -525,22 +333,11 @@ class Result(Node):
         return self._report("models", "jaxmc.reversible_jump")
 
     def _report(self, method: str, source: str) -> Any:
-        """Ask the first kernel that has this method for its report on its own events."""
         self._require_one_run(f"{method}()")
-        for _, part, events in traits.walk(self._kernel, tally.widened(self.events)):
-            if hasattr(traits.unwrapped(part), method):
-                return getattr(traits.unwrapped(part), method)(events)
-        raise ValueError(f"{method}() needs a run of {source}, and this kernel has none.")
+        return self._info.report(method, source)
 
     def _concerns(self) -> list[str]:
-        """What is known to be wrong without looking at the draws."""
-        return [
-            *concerns.non_finite(self._failed_in_warmup or {}, self._chains.failed),
-            *concerns.from_events(
-                self._kernel, self.events, self.steps, self._starts, self._chains.states.position
-            ),
-            *self._warnings,
-        ]
+        return [*self._info.faults, *self._warnings]
 
     def _require_one_run(self, method: str) -> None:
         if is_traced(self):
@@ -551,24 +348,16 @@ class Result(Node):
                 "Pick it with jax.tree.map(lambda x: x[i], result)."
             )
 
-    @property
-    def _shape(self) -> tuple[int, int]:
-        return self._chain_count, self._count
-
-    @property
-    def _chain_count(self) -> int:
-        return jax.tree.leaves(self._chains.states)[0].shape[-self._rank]
-
     def __repr__(self) -> str:
         early = "" if self.stopped_by == "steps" else f", stopped_by={self.stopped_by!r}"
-        return f"Result(chains={self._chain_count}, steps={self.steps}, draws={self._count}{early})"
+        return f"Result(chains={self.shape[0]}, steps={self.steps}, draws={self._count}{early})"
 
     def _is_quick_to_summarise(self) -> bool:
         if not self._count:
             return True
         if size_of((self._draws, self._chains.memories)) > _MOST_BYTES_SHOWN:
             return False
-        streamed = [entry.batches.means for entry in (self._records().streamed or {}).values()]
+        streamed = [entry.batches.means for entry in self._info.streamed.values()]
         entries = [*jax.tree.leaves(self._draws), *streamed]
         return sum(math.prod(x.shape[2:]) for x in entries) <= _MOST_SCALARS_SHOWN
 

@@ -58,16 +58,25 @@ def apart(kept: dict[str, PyTree]) -> tuple[PyTree, PyTree]:
     return kept[""], kept["sample_stats"]
 
 
+def names_in(state: KernelState, events: Events) -> list[str]:
+    """Those of the statistics of a chain with such a state and such events."""
+    return sorted(name for name, _ in _found(state, events, ""))
+
+
+def columns(names: list[str], rows: np.ndarray) -> dict[str, np.ndarray]:
+    types = {"diverging": bool, "n_steps": int}
+    return {
+        name: column.astype(types.get(name.rpartition(".")[2], rows.dtype))
+        for name, column in zip(names, np.moveaxis(rows, -1, 0), strict=True)
+    }
+
+
 def by_name(
     kernel: Kernel, states: KernelState, events: Events, rows: ArrayLike
 ) -> dict[str, np.ndarray]:
     """Arrays `(chains, draws)`. ArviZ reads only plain names, so a combinator gets those too."""
-    rows, names = np.asarray(rows), shapes_from(_of_step, kernel, one_chain(states))
-    types = {"diverging": bool, "n_steps": int}
-    found = {
-        name: column.astype(types.get(name.rpartition(".")[2], rows.dtype))
-        for name, column in zip(names, np.moveaxis(rows, -1, 0), strict=True)
-    }
+    rows = np.asarray(rows)
+    found = columns(list(shapes_from(_of_step, kernel, one_chain(states))), rows)
     gradient = []
     for path, part, _ in traits.walk(kernel, events):
         if f"{prefix_of(path)}diverging" in found:

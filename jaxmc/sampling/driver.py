@@ -16,7 +16,7 @@ from jaxmc.adaptation import rescue, tuner
 from jaxmc.backend.calls import without_collections
 from jaxmc.backend.compiling import program, shapes_from
 from jaxmc.backend.executable import Program
-from jaxmc.backend.layout import Layout, fetched
+from jaxmc.backend.layout import Layout
 from jaxmc.backend.machine import cores, on_one_blas_thread
 from jaxmc.backend.pytree import PyTree, one_chain, size_of
 from jaxmc.core import tally
@@ -25,7 +25,7 @@ from jaxmc.core.starts import unwatched
 from jaxmc.core.tunables import values_of
 from jaxmc.core.types import KernelState, Position
 from jaxmc.random.bits import Stream
-from jaxmc.results.result import Chains
+from jaxmc.results.info import Chains
 from jaxmc.sampling import devices, loop
 from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.pacing import SECONDS_A_CHUNK, Pacer
@@ -267,25 +267,3 @@ def warm_up(settings: Settings, progress: Progress) -> Iterator[Progress]:
         pacer.lap()
         yield (progress := Progress("warmup", stop, fetch, tuner=memory, warmup=dict(history)))
         pacer.finished(stop - step)
-
-
-def peek(settings: Settings, progress: Progress) -> PyTree:
-    """The chains after one more step and, while sampling, what would be recorded of them."""
-    chains, step = progress.chains(), progress.step
-    if progress.phase == "warmup":
-        layout, advance = _warmup_loop(settings, progress, chains)
-        return {
-            "chains": layout.gather(
-                advance(progress.tuner, layout.place(chains), step, step + 1)[1]
-            )
-        }
-    sampler = Sampler(
-        settings.replace(kernel=tuned_kernel(settings, progress.warmup)), Stream.RUN, chains
-    )
-    _, results = sampler.chunk(sampler.layout.place(chains), step, step + 1)
-    return sampler.layout.gather(
-        [
-            {"chains": x, "draw": jax.tree.map(lambda y: fetched(y)[0], block)}
-            for x, _, block in results
-        ]
-    )

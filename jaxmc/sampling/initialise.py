@@ -151,6 +151,15 @@ def check_room_for_states(position: Position, chains: int) -> None:
     check_room(size * chains, f"The states of {chains:,} chains", "Ask for fewer with chains=.")
 
 
+def _started(kernel: Kernel, positions: Position) -> KernelState:
+    return map_chains(kernel.init, positions)
+
+
+def states_at(kernel: Kernel, positions: Position) -> KernelState:
+    """The state at each of the positions, unchecked."""
+    return once_in_batches(_started, kernel, positions)
+
+
 def _redrawn(draw: Callable[[int], PyTree], first: PyTree, given: int) -> PyTree:
     """Positions and states, with those after the first `given` drawn again while they are poor.
 

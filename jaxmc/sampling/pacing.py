@@ -1,9 +1,11 @@
 """The progress bar, and the length of the chunks between which it moves."""
 
+import contextlib
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 
@@ -37,25 +39,37 @@ class Pacer:
         self.steps = agreed(max(1, min(max(affordable, self.steps // 2), most)))
 
 
-def is_wanted(bar: bool | None) -> bool:
+def is_wanted(wanted: bool | None) -> bool:
     """By default, progress shows only on a terminal or in a notebook."""
-    if bar is None:
-        bar = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return bar and jax.process_index() == 0
+    if wanted is None:
+        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return wanted and jax.process_index() == 0
+
+
+@contextlib.contextmanager
+def bar(name: str, wanted: bool | None, **options: Any) -> Iterator[Callable[..., None]]:
+    """A progress bar on standard error. Yields a function of how much is done, and a status."""
+    if not is_wanted(wanted):
+        yield lambda done, status="": None
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # without ipywidgets tqdm warns, then draws a text bar
+        from tqdm.auto import tqdm
+    with tqdm(desc=name, dynamic_ncols=True, **options) as meter:
+
+        def show(done: int, status: str = "") -> None:
+            meter.set_postfix_str(status, refresh=False)
+            meter.update(done - meter.n)
+
+        yield show
 
 
 def shown(
     chunks: Iterator[Progress], wanted: bool | None, start: Progress, total: int, offset: int = 0
 ) -> Iterator[Progress]:
-    """`chunks`, with a bar of `total` steps on standard error that counts from step `offset`."""
-    if not total or not is_wanted(wanted):
-        yield from chunks
-        return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # without ipywidgets tqdm warns, then draws a text bar
-        from tqdm.auto import tqdm
-    done = start.step - offset
-    with tqdm(total=total, initial=done, desc=start.phase, unit="step", dynamic_ncols=True) as bar:
+    """`chunks`, with a bar of `total` steps that counts from step `offset`."""
+    options = {"total": total, "initial": start.step - offset, "unit": "step"}
+    with bar(start.phase, wanted if total else False, **options) as show:
         for progress in chunks:
-            bar.update(progress.step - offset - bar.n)
+            show(progress.step - offset)
             yield progress

@@ -17,7 +17,9 @@ from jaxmc.core import tally, traits
 from jaxmc.core.kernel import Events, Kernel, Tree
 from jaxmc.core.starts import unwatched
 from jaxmc.core.types import KernelState
-from jaxmc.results.result import Chains, Result
+from jaxmc.results import assembly
+from jaxmc.results.info import Chains
+from jaxmc.results.result import Result
 from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.recording import Recording
 
@@ -100,6 +102,10 @@ def start_sampling(settings: Settings, states: KernelState, history: Any = None)
     return Progress("sampling", settings.first_step, lambda: chains, events, warmup=history)
 
 
+def start_run(settings: Settings, states: KernelState) -> Progress:
+    return (start_warmup if settings.warmup else start_sampling)(settings, states)
+
+
 def end_warmup(settings: Settings, progress: Progress) -> Progress:
     """The start of sampling, with the kernel frozen as it stands."""
     states, _, failed = progress.chains()
@@ -124,7 +130,11 @@ def draw_shapes(settings: Settings, states: KernelState) -> PyTree:
 
 
 def result_of(
-    settings: Settings, progress: Progress, draws: Callable[[int], PyTree], is_final: bool = True
+    settings: Settings,
+    progress: Progress,
+    draws: Callable[[int], PyTree],
+    starts: PyTree = None,
+    is_final: bool = True,
 ) -> Result:
     """One that is only looked at, between chunks, leaves the chains on the host."""
     assert settings.recording is not None
@@ -132,20 +142,5 @@ def result_of(
     thin, first, history = settings.thin, settings.first_step, progress.warmup
     count, kernel = progress.step // thin - first // thin, tuned_kernel(settings, history)
     chains = jax.device_put(progress.chains()) if is_final else progress.chains()
-    result = Result._of(
-        kernel,
-        settings.recording,
-        chains,
-        progress.events,
-        draws(count),
-        progress.step - first,
-        count,
-    )
-    if not history:
-        return result
-    return result.replace(
-        tuning=history["trace"],
-        _halfway=history["halfway"],
-        _failed_in_warmup=history["failed"],
-        _restarted=history["restarted"],
-    )
+    run = chains, progress.events, draws(count), progress.step - first, count
+    return assembly.of_chains(kernel, settings.recording, *run, history, starts)

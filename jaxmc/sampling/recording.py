@@ -63,6 +63,10 @@ class Recording(Node):
     def keeps_draws(self) -> bool:
         return self.keeps_position or self.function is not None
 
+    @property
+    def is_built_in(self) -> bool:
+        return all(isinstance(held.wrapped, Watcher) for held in self.recorders)
+
     def draw(self, kernel: Kernel, state: Any) -> PyTree:
         if self.function is None:
             draw = state.position if self.keeps_position else None
@@ -113,7 +117,7 @@ class Recording(Node):
             ]
             columns = [named_leaves(twins[0].quantile(p)) for p in QUANTILES] if twins else []
             before = named_leaves(earlier) if recorder.of is None else {}
-            for name, kept in recorder.finish(memory, count)._named().items():
+            for name, kept in recorder.finish(memory, count).sums_by_name().items():
                 known = before.get(name), [x[name] for x in columns] or None
                 while name in entries:
                     name += "'"

@@ -28,6 +28,8 @@ from jaxmc.core.starts import constant, take_over
 from jaxmc.core.types import KernelLike, KernelState, Key, Position
 from jaxmc.probes import draws as probes
 from jaxmc.random.bits import check_key
+from jaxmc.results import assembly
+from jaxmc.results.positions import positions_of
 from jaxmc.results.result import Result
 from jaxmc.sampling import traced
 from jaxmc.sampling.checkpoint import Checkpoint
@@ -41,6 +43,7 @@ from jaxmc.sampling.progress import (
     draw_shapes,
     end_warmup,
     result_of,
+    start_run,
     start_sampling,
     start_warmup,
     tuned_values,
@@ -72,9 +75,12 @@ def _idle_entries(kernel: Kernel, position: Position) -> list[str]:
 
 def _findings(result: Result) -> probes.Findings:
     """The checks of the density, unless the user will not wait for them."""
+    if not result.shape[1]:
+        return probes.Findings()
     if result.stopped_by not in ("seconds", "interrupt"):
         with contextlib.suppress(KeyboardInterrupt):  # the draws must not be lost
-            return probes.of_kernel(result._kernel, result._positions(probes.MOST_DRAWS))
+            positions = positions_of(result, probes.MOST_DRAWS)
+            return probes.of_kernel(as_kernel(result.kernel), positions)
     return probes.Findings(notes=("The checks of the density did not run: the call was stopped.",))
 
 
@@ -162,10 +168,13 @@ def sample(
     states = first_states(key, kernel, init, chains)
     stopping.check_names(settings, states)
     warn(_idle_entries(kernel, states.position))
-    result = sample_from(settings, states, draws, stopping, saved, progress)
-    if result._count:
-        result = result._with_findings(_findings(result))
-    warn([*result._concerns(), *stopping.shortfall(result.stopped_by, result._count, draws)])
+    with saved or contextlib.nullcontext():
+        result = sample_from(settings, states, draws, stopping, saved, progress)
+        result = assembly.with_findings(result, _findings(result))
+        if saved:
+            saved.save_verdict(result)
+    shortfall = stopping.shortfall(result.stopped_by, result.shape[1], draws)
+    warn([*assembly.concerns_of(result), *shortfall])
     return result
 
 
@@ -177,57 +186,58 @@ def sample_from(
     checkpoint: Checkpoint | None,
     bar: bool | None,
 ) -> Result:
-    """Warm up and keep draws. Between chunks: show progress, save, and ask whether to stop."""
-    steps, stopped_by = draws * settings.thin, None
-    now = (start_warmup if settings.warmup else start_sampling)(settings, states)
+    """Warm up and keep draws. Between chunks: show progress, save, and ask whether to stop.
+
+    The caller holds the `checkpoint`.
+    """
+    steps, stopped_by, now = draws * settings.thin, None, start_run(settings, states)
     store: Store
 
-    def result(is_final: bool = True) -> Result:
-        draws = store.read if is_final else store.view
-        return result_of(settings, now, draws, is_final).replace(_starts=states.position)
-
     def target_met() -> str | None:
-        return stopping.target_met(now.step, settings.thin, steps, lambda: result(False))
+        def so_far() -> Result:
+            return result_of(settings, now, store.view, states.position, is_final=False)
+
+        return stopping.target_met(now.step, settings.thin, steps, so_far)
 
     def save(if_due: bool = False) -> None:
-        if checkpoint is not None and (checkpoint.due() or not if_due):
+        if checkpoint is not None and (checkpoint.is_due() or not if_due):
             checkpoint.save(settings, now)
 
-    with checkpoint or contextlib.nullcontext():
-        if checkpoint is None:
-            shapes = draw_shapes(settings, states)
-            store = DrawsInMemory(shapes, settings.layout.chains, draws, stopping.may_stop_early)
-        else:
-            now, store = checkpoint.resume(settings, now, draws, not stopping.may_stop_early)
-        try:
-            if now.phase == "warmup":
-                for now in shown(warm_up(settings, now), bar, now, settings.warmup):  # noqa: B020
-                    save(if_due=True)
-                    if now.step < settings.warmup and stopping.deadline.is_past():
-                        save()
-                        now = end_warmup(settings, now)
-                        return result().replace(stopped_by="seconds")
-                now = end_warmup(settings, now)
-            if not (stopped_by := target_met()):
-                chunks = keep_draws(settings, now, steps, store, stopping.pauses(settings.thin))
-                for now in shown(chunks, bar, now, steps):  # noqa: B020
-                    save(if_due=True)
-                    stopped_by = target_met()
-                    if stopped_by or (now.step < steps and stopping.deadline.is_past()):
-                        break
+    if checkpoint is None:
+        shapes = draw_shapes(settings, states)
+        store = DrawsInMemory(shapes, settings.layout.chains, draws, stopping.may_stop_early)
+    else:
+        now, store = checkpoint.resume(settings, now, draws, not stopping.may_stop_early)
+    try:
+        if now.phase == "warmup":
+            for now in shown(warm_up(settings, now), bar, now, settings.warmup):  # noqa: B020
+                save(if_due=True)
+                if now.step < settings.warmup and stopping.deadline.is_past():
+                    save()
+                    stopped_by = "seconds"
+                    break
+            now = end_warmup(settings, now)
+            now = checkpoint.after_warmup(now) if checkpoint else now
+        if not stopped_by and not (stopped_by := target_met()):
+            chunks = keep_draws(settings, now, steps, store, stopping.pauses(settings.thin))
+            for now in shown(chunks, bar, now, steps):  # noqa: B020
+                save(if_due=True)
+                stopped_by = target_met()
+                if stopped_by or (now.step < steps and stopping.deadline.is_past()):
+                    break
+        if stopped_by != "seconds":  # a warmup that was cut short goes on at the next call
             save()
-        except KeyboardInterrupt as interrupt:
-            if jax.process_count() > 1:
-                raise  # the other processes may be anywhere, and would not join in a save
-            if checkpoint is not None:
-                save()
-                interrupt.add_note(f"Saved to {checkpoint.path}. The same call resumes.")
-            if checkpoint is not None or now.phase == "warmup" or now.step < settings.thin:
-                raise
-            stopped_by = "interrupt"
-        return result().replace(
-            stopped_by=stopped_by or ("steps" if now.step == steps else "seconds")
-        )
+    except KeyboardInterrupt:
+        if jax.process_count() > 1:
+            raise  # the other processes may be anywhere, and would not join in a save
+        save()
+        if checkpoint is not None or now.phase == "warmup" or now.step < settings.thin:
+            raise
+        stopped_by = "interrupt"
+    result = result_of(settings, now, store.read, states.position)
+    result = result.replace(stopped_by=stopped_by or ("steps" if now.step == steps else "seconds"))
+    notes = probes.Findings(notes=checkpoint.notes if checkpoint else ())
+    return assembly.with_findings(result, notes)
 
 
 def _last(first: Progress, chunks: Iterable[Progress]) -> Progress:

@@ -10,6 +10,7 @@ from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import PyTree, is_traced
 from jaxmc.core import tally
 from jaxmc.random.bits import Stream
+from jaxmc.results import assembly
 from jaxmc.results.result import Result
 from jaxmc.sampling import loop
 from jaxmc.sampling.loop import Settings
@@ -58,4 +59,6 @@ def run(settings: Settings, progress: Progress, steps: int) -> Result:
         blocks.append(block)
     draws = jax.tree.map(lambda *rows: jnp.concatenate(rows)[:count], *blocks)
     chains, events, draws = _moved((chains, events, draws), -1, 0)
-    return Result._of(settings.kernel, settings.recording, chains, events, draws, steps, count)
+    return assembly.of_chains(
+        settings.kernel, settings.recording, chains, events, draws, steps, count
+    )

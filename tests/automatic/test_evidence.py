@@ -243,7 +243,7 @@ def test_an_interrupted_run_resumes_to_the_same_draws(algorithm, tmp_path, monke
         simple(checkpoint=tmp_path)
     with pytest.raises(ValueError, match="the key was"):
         simple(key=jax.random.key(1), checkpoint=tmp_path)
-    with pytest.raises(ValueError, match="its data or the reference changed"):
+    with pytest.raises(ValueError, match="log density has other values"):
         simple(lambda x: measured(x) + 0.01 * x, checkpoint=tmp_path)
     monkeypatch.setattr(algorithm, "advance", continued)
     resumed = simple(checkpoint=tmp_path, progress=True)

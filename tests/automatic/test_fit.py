@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.automatic import attempt, probes, strategy
+from jaxmc.automatic import attempt, attempts, probes, strategy
 from jaxmc.automatic.escalation import MOST_ATTEMPTS
 from jaxmc.automatic.model import as_model
 from jaxmc.automatic.modes import weigh_modes
@@ -80,9 +80,9 @@ def test_it_resumes_from_a_checkpoint(result, chunks, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         fit(checkpoint=tmp_path)
     assert_same(fit(checkpoint=tmp_path).draws, result.draws)
-    (tmp_path / "notes.txt").touch()
+    assert repr(jaxmc.load(tmp_path).summary()) == repr(result.summary())
     with pytest.raises(ValueError, match="holds other files"):
-        fit(checkpoint=tmp_path)
+        fit(checkpoint=tmp_path / "attempt-1")
 
 
 def test_ctrl_c_and_a_time_limit_hand_back_an_untrusted_result(monkeypatch, capsys):
@@ -95,14 +95,24 @@ def test_ctrl_c_and_a_time_limit_hand_back_an_untrusted_result(monkeypatch, caps
     assert "Ctrl-C stopped fit" in " ".join(stopped.summary().warnings)
 
 
-def test_ctrl_c_between_attempts_hands_back_the_last(monkeypatch):
+@pytest.mark.parametrize("step", ["following_attempt", "next_attempt"])
+def test_ctrl_c_between_attempts_hands_back_the_last(monkeypatch, step):
     def interrupt(*args):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Monitor, "reason", lambda *args: "diverged")
-    monkeypatch.setattr(sys.modules["jaxmc.automatic.fit"], "following_attempt", interrupt)
+    monkeypatch.setattr(attempts, step, interrupt)
     stopped = fit()
     assert (stopped.stopped_by, stopped.draws["x"].shape[1]) == ("interrupt", 8)
+
+
+def test_ctrl_c_in_the_search_for_modes_keeps_the_draws(result, monkeypatch):
+    def interrupt(*args):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(attempts, "unvisited_modes", interrupt)
+    with pytest.warns(jaxmc.SamplingWarning, match="Ctrl-C stopped fit"):
+        assert_same(fit().draws, result.draws)
 
 
 def test_a_costly_model_gets_few_chains_and_an_accelerator_many(monkeypatch):

@@ -101,8 +101,9 @@ def test_an_angle_is_sampled_on_the_circle(is_uniform):
             pm.VonMises("seen", pm.Uniform("x", -np.pi, np.pi), 20, observed=3.0)
         else:
             pm.VonMises("x", 3, 20)
+            pm.Normal("seen", pm.Normal("other", 0, 0.5**0.5), 0.5**0.5, observed=0.0)
     fitted, weighed = (call(KEY, from_pymc(model)) for call in (jaxmc.fit, jaxmc.evidence))
-    assert_evidence(weighed, -np.log(2 * np.pi) * is_uniform)
+    assert_evidence(weighed, -np.log(2 * np.pi) * (1 if is_uniform else 0.5))
     for result in (fitted, weighed):
         assert result.summary().trustworthy, said(result)
         assert_mean(result.draws["x"] < 0, stats.vonmises.sf(np.pi - 3, 20))

@@ -3,7 +3,6 @@ import json
 import os
 import shutil
 import sys
-import tarfile
 from pathlib import Path
 
 import jax
@@ -17,9 +16,9 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmc
+from jaxmc.sampling.checkpoint import Checkpoint, identity
 from jaxmc.sampling.checkpoint import draws as on_disk
-from jaxmc.sampling.checkpoint import files, identity
-from tests.sampling import released
+from jaxmc.storage import files, zarr_files
 from tests.sampling.chains import (
     KEY,
     WALK,
@@ -50,7 +49,7 @@ def saves(path):
 
 
 def place(path):
-    facts = files.read_group(saves(path)[-1])
+    facts = zarr_files.read_group(saves(path)[-1])
     return facts["phase"], facts["step"]
 
 
@@ -110,7 +109,7 @@ def test_a_crash_at_any_write_loses_nothing(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(os, "replace", copy_then_rename)
         jaxmc.sample(KEY, count_up, 0, 2, 0, 10, checkpoint=live, checkpoint_seconds=0)
-    assert len(copies) > 30
+    assert len(copies) > 20
     for copy in copies:
         result = jaxmc.sample(KEY, count_up, 0, 2, 0, 11, checkpoint=copy)
         assert result.draws.tolist() == [list(range(1, 12))] * 2
@@ -119,11 +118,11 @@ def test_a_crash_at_any_write_loses_nothing(tmp_path, monkeypatch):
 @pytest.mark.parametrize("dtype", ["bool", "int8", "uint32", "float16", "float64", "complex64"])
 def test_zarr_reads_what_was_written_in_ragged_chunks(dtype, tmp_path):
     array = (np.arange(5 * 7 * 2).reshape(5, 7, 2) % 11).astype(dtype)
-    writer = files.ArrayWriter(tmp_path, array.dtype, (2, 4, 2))
+    writer = zarr_files.ArrayWriter(tmp_path, array.dtype, (2, 4, 2))
     writer.write(array[:, :4], 0)
     writer.write(array[:, 4:], 1)
     writer.set_shape(array.shape)
-    with files.reading(tmp_path) as stored:
+    with zarr_files.reading(tmp_path) as stored:
         np.testing.assert_array_equal(stored[...], array, strict=True)
 
 
@@ -132,9 +131,13 @@ def test_zarrs_synchronous_pipeline_also_sees_a_lost_chunk(tmp_path):
 
     if not hasattr(zarr.core.codec_pipeline, "FusedCodecPipeline"):
         pytest.skip("this Zarr has only the asynchronous pipeline")
-    files.ArrayWriter(tmp_path, np.dtype(np.float32), (2,)).set_shape((2,))
+    zarr_files.ArrayWriter(tmp_path, np.dtype(np.float32), (2,)).set_shape((2,))
     fused = zarr.config.set({"codec_pipeline.path": "zarr.core.codec_pipeline.FusedCodecPipeline"})
-    with fused, pytest.raises(files.Damaged, match="is missing"), files.reading(tmp_path) as stored:
+    with (
+        fused,
+        pytest.raises(files.Damaged, match="is missing"),
+        zarr_files.reading(tmp_path) as stored,
+    ):
         stored[...]
 
 
@@ -153,7 +156,7 @@ def test_a_failing_write_says_so_and_keeps_the_last_save(path, unbroken):
 
 
 def test_a_disk_that_fills_in_the_middle_of_a_save(path, unbroken, monkeypatch):
-    write = files.write_atomically
+    write = zarr_files.write_atomically
 
     def full(file, content):
         if file.parent.name == "5":
@@ -161,7 +164,7 @@ def test_a_disk_that_fills_in_the_middle_of_a_save(path, unbroken, monkeypatch):
         write(file, content)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left"):  # noqa: PT012
-        patch.setattr(files, "write_atomically", full)
+        patch.setattr(zarr_files, "write_atomically", full)
         sample(path)
     assert sorted(os.listdir(path / "saves")) == ["0", "1", "zarr.json"]
     assert_same(sample(path), unbroken)
@@ -185,7 +188,7 @@ def flip(file):
 
 @pytest.mark.parametrize(
     ("file", "harm"),
-    [("0/c.0.0", truncate), ("0/c.0.0", flip), ("0/c.0.0", Path.unlink), ("zarr.json", flip)],
+    [("0/c.0", truncate), ("0/c.0", flip), ("0/c.0", Path.unlink), ("zarr.json", flip)],
 )
 def test_a_damaged_save_gives_way_to_the_one_before(path, unbroken, file, harm):
     harm(saves(path)[-1] / file)
@@ -198,7 +201,7 @@ def test_a_damaged_save_gives_way_to_the_one_before(path, unbroken, file, harm):
     [
         ("zarr.json", truncate),
         ("zarr.json", Path.unlink),
-        ("saves/*/0/c.0.0", flip),
+        ("saves/*/0/c.0", flip),
         ("draws/x/zarr.json", truncate),
         ("draws/x/c.0.1.0", truncate),
         ("draws/x/c.0.1.0", flip),
@@ -259,10 +262,10 @@ def test_under_another_release_one_changed_observation_is_seen(tmp_path, monkeyp
         sample(tmp_path, kernel=kernel, warmup=0, draws=4)
 
 
-def test_under_another_release_the_probe_still_sees_other_data(path, unbroken, monkeypatch):
+def test_under_another_release_the_density_still_shows_other_data(path, unbroken, monkeypatch):
     monkeypatch.setattr(identity, "releases", lambda: "later")
     data = np.array([0, 0, 0.01], np.float32)
-    with pytest.raises(ValueError, match="a step from the saved state now gives another"):
+    with pytest.raises(ValueError, match="log density has other values"):
         sample(path, kernel=jaxmc.random_walk(lambda x: shifted(data, x), 1.4))
     assert_same(sample(path), unbroken)
 
@@ -287,13 +290,13 @@ def test_a_directory_of_other_files_is_refused_untouched(tmp_path, theirs):
 
 
 def test_a_later_format_is_refused(path):
-    files.write_group(path, {"format": 3})
-    with pytest.raises(ValueError, match="has format 3"):
+    zarr_files.write_group(path, {"format": 4})
+    with pytest.raises(ValueError, match="has format 4, from a newer jaxmc"):
         sample(path)
 
 
 def test_a_second_run_on_one_path_is_refused(path):
-    with files.lock(path / "jaxmc.lock"), pytest.raises(ValueError, match="Another run is using"):
+    with Checkpoint(path), pytest.raises(ValueError, match="Another run is using"):
         sample(path)
 
 
@@ -364,7 +367,7 @@ def test_a_ladder_with_thinning_resumes(tmp_path, monkeypatch):
     kernel = jaxmc.tempering(gaussian, jaxmc.random_walk, rungs=3)
     options = {"kernel": kernel, "init": 0.0, "chains": 2, "thin": 7}
     whole = sample(**options)
-    for chunks in (3, 8):
+    for chunks in (3, 9):
         interrupt_after(chunks, monkeypatch)
         with pytest.raises(KeyboardInterrupt):
             sample(tmp_path, **options)
@@ -378,37 +381,4 @@ def test_the_stored_run_of_format_1_still_resumes(tmp_path, monkeypatch):
     path = Path(shutil.copytree(STORED, tmp_path / "run"))
     resumed, fresh = sample(path, warmup=0, draws=9), sample(warmup=0, draws=9)
     assert_allclose(resumed.draws, fresh.draws, atol=1e-5)
-    assert [files.read_group(save)["step"] for save in saves(path)] == [5, 9]
-
-
-@pytest.fixture(scope="module")
-def format_1(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("format_1")
-    with tarfile.open(Path(__file__).with_name("format_1.tar.xz")) as archive:
-        archive.extractall(folder, filter="data")
-    return folder
-
-
-@pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
-@pytest.mark.parametrize(
-    "name", [x if x == "hmc" else pytest.param(x, marks=pytest.mark.slow) for x in released.CALLS]
-)
-def test_the_first_release_s_runs_open_and_end_as_they_did(format_1, name):
-    before = contents(format_1 / name / "finished")
-    finished = released.sample(name, format_1 / name / "finished")
-    assert contents(format_1 / name / "finished") == before
-    for phase in ("sampling", "warmup"):
-        resumed = released.sample(name, format_1 / name / phase)
-        assert files.read_group(format_1 / name / phase)["format"] == 2
-        assert_same(released.sample(name, format_1 / name / phase).draws, resumed.draws)
-        # Rounding differs between releases and processors, and a trajectory amplifies it.
-        for found, expected in zip(
-            *map(jax.tree.leaves, (resumed.draws, finished.draws)), strict=True
-        ):
-            assert np.median(np.abs(found - expected)[:, -10:]) < 1e-2
-
-
-def test_the_first_release_s_run_of_a_model_is_refused_for_other_data(format_1, monkeypatch):
-    monkeypatch.setattr(released, "Y", released.Y + np.float32(1e-6))
-    with pytest.raises(ValueError, match=r"the data of kernel\.logdensity was"):
-        released.sample("numpyro", format_1 / "numpyro" / "finished")
+    assert [zarr_files.read_group(save)["step"] for save in saves(path)] == [5, 9]

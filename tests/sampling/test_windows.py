@@ -7,7 +7,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from jaxmc.sampling.checkpoint import draws, files
+from jaxmc.sampling.checkpoint import draws
+from jaxmc.storage import files
 
 AWKWARD = ["aux", "NUL", "con.sigma", "com1", "LPT¹", "x" * 47 + ".y", "auxiliary", "com10"]
 
@@ -58,19 +59,3 @@ def test_a_write_waits_a_while_for_a_reader(windows, tmp_path, monkeypatch, refu
         files.write_atomically(path, b"new")
     assert path.read_bytes() == (b"old" if refusals > 100 else b"new")
     assert os.listdir(tmp_path) == ["file"]
-
-
-def test_every_run_locks_the_same_byte(windows, tmp_path, monkeypatch):
-    locked = set()
-
-    def locking(descriptor, mode, length):
-        if (place := os.lseek(descriptor, 0, os.SEEK_CUR)) in locked:
-            raise PermissionError(errno.EACCES, "Permission denied")
-        locked.add(place)
-
-    monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace(locking=locking, LK_NBLCK=2))
-    path = tmp_path / "lock"
-    with files.lock(path):
-        path.write_bytes(b"moves the end of the file")
-        with pytest.raises(ValueError, match="Another run"):
-            files.lock(path)

@@ -62,6 +62,21 @@ _LARGEST_DENSE = 128
 _NEGLIGIBLE_CHANGE = 1e-3
 
 
+def _divergences(totals: Events) -> tuple[int, float]:
+    """Their number, and their share of all trajectories, shortened ones included."""
+    diverged = int(totals["diverged"].sum())
+    return diverged, diverged / max(totals["proposed"].sum() / _FULL_STEPS, diverged, 1)
+
+
+def divergence_concerns(totals: Events) -> list[str]:
+    diverged, share = _divergences(totals)
+    return [
+        f"{diverged:,} trajectories diverged ({share:.1%}): the integrator met a region too "
+        "sharply curved for its step, or a wall or NaN, and the chains may be missing it. "
+        "Raise target_acceptance, and declare any bounds with jaxmc.constrained."
+    ] * bool(share > _HARMFUL_DIVERGENCES)
+
+
 class GradientState(MetropolisState):
     """`gradient` is cached at `position`, and the rest describes the last step.
 
@@ -236,24 +251,13 @@ class GradientKernel(Generic[AnyGradientState], DensityKernel):
         restarts = attrgetter("logdensity", "gradient", "move") if self.rescue else None
         return Traits(shift_invariant=True, restarts=restarts, remarks=self.remarks)
 
-    def divergences(self, totals: Events) -> tuple[int, float]:
-        """Their number, and their share of all trajectories, shortened ones included."""
-        diverged = int(totals["diverged"].sum())
-        return diverged, diverged / max(totals["proposed"].sum() / _FULL_STEPS, diverged, 1)
-
     def concerns(self, totals: Events) -> list[str]:
-        diverged, share = self.divergences(totals)
-        if share <= _HARMFUL_DIVERGENCES:
-            return []
         return [
-            f"{diverged:,} trajectories diverged ({share:.1%}): the integrator met a region too "
-            "sharply curved for its step, or a wall or NaN, and the chains may be missing it. "
-            "Raise target_acceptance, and declare any bounds with jaxmc.constrained. A funnel "
-            f"needs {self.for_funnels}."
+            f"{text} A funnel needs {self.for_funnels}." for text in divergence_concerns(totals)
         ]
 
     def remarks(self, totals: Events) -> list[str]:
-        share = self.divergences(totals)[1]
+        share = _divergences(totals)[1]
         if not 0 < share <= _HARMFUL_DIVERGENCES:
             return []
         return [

@@ -7,8 +7,10 @@ import numpy as np
 from jaxmc.core.checks import check_choice
 from jaxmc.core.estimate import Estimate, mean_over_chains
 from jaxmc.core.kernel import Events
+from jaxmc.storage.trees import storable
 
 
+@storable("models")
 @dataclass(frozen=True, repr=False)
 class ModelReport:
     """`probabilities` has an `Estimate` for each model, and `acceptance` is that of the jumps.

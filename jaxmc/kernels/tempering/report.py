@@ -7,11 +7,13 @@ import numpy as np
 
 from jaxmc.core.estimate import Estimate, mean_over_chains
 from jaxmc.core.kernel import Events
+from jaxmc.storage.trees import storable
 
 # The best ladders reject about half of their swaps, and lose little up to this rate.
 _MOST_REJECTION = 0.7
 
 
+@storable("ladder")
 @dataclass(frozen=True, repr=False)
 class LadderReport:
     """`betas` runs from 1 down. `swap_rates` has each pair's rate among the swaps that were tried,

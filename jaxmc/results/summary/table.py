@@ -3,7 +3,7 @@
 import heapq
 import math
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +41,7 @@ class Summary(Mapping[str, Row]):
     Attributes:
         warnings: each reason to distrust the run, with what to try.
         acceptance: the acceptance rate over all chains, by part.
+        faults: the kinds of fault that the draws show, such as `"unmixed"` or `"groups"`.
     """
 
     warnings: list[str]
@@ -58,7 +59,7 @@ class Summary(Mapping[str, Row]):
         blamed: frozenset[str] = frozenset(),
     ) -> None:
         self._blamed = blamed
-        self._faults = faults  # the kinds of fault that the draws show
+        self.faults = faults
         self._rows, self._heading, self._notes = rows, heading, notes
         self.acceptance, self.warnings = acceptance, warnings
 
@@ -66,6 +67,11 @@ class Summary(Mapping[str, Row]):
     def trustworthy(self) -> bool:
         """Whether no check found a problem. No check can see a mode that no chain visited."""
         return not self.warnings
+
+    def with_more(self, warnings: Sequence[str], notes: Sequence[str]) -> "Summary":
+        """With these ahead of its own warnings and notes."""
+        verdict = [*warnings, *self.warnings], [*notes, *self._notes], self.faults, self._blamed
+        return Summary(self._rows, self._heading, self.acceptance, *verdict)
 
     def _scalars(self) -> Iterator[tuple[str, Row]]:
         for name, row in self._rows.items():

@@ -11,9 +11,10 @@ import numpy as np
 from jaxmc.backend.pytree import PyTree, named_leaves, scalar_names
 from jaxmc.diagnostics.batches import Batches
 from jaxmc.diagnostics.groups import find_groups
-from jaxmc.results.summary import from_batches, from_draws
+from jaxmc.results.summary import from_batches, from_draws, from_particles
 from jaxmc.results.summary.convergence import FEWEST_EFFECTIVE_DRAWS, RHAT_LIMIT, Finding
 from jaxmc.results.summary.table import Row, Summary, listed
+from jaxmc.storage.trees import storable
 
 _WARNINGS = {
     "non-finite": "Some draws of {} are NaN or infinite.",
@@ -37,11 +38,14 @@ _WARNINGS = {
     "form), or declare bounds with jaxmc.constrained.",
     "few": f"The effective sample size of {{}} is below {FEWEST_EFFECTIVE_DRAWS}, too small for "
     "its error to be reliable. Take more draws or more chains.",
+    "copies": f"The effective sample size of {{}} is below {FEWEST_EFFECTIVE_DRAWS}: the runs "
+    "disagree, as on modes' weights, or hold many copies. {advice}",
     "tails": f"R-hat is above {RHAT_LIMIT} for {{}}, and the tail ESS is small: the chains have "
     "not mixed in the tails, and may miss a part of them. Take more draws, or reparameterise.",
 }
 
 
+@storable("streamed")
 class Streamed(NamedTuple):
     """An entry that `Moments` watched. It has `quantiles` if a `Histogram` watched it too."""
 
@@ -99,6 +103,7 @@ class Records(NamedTuple):
     the entries that can be padding, a mask of the draws that have them. `unmoved` may give the
     position's scalars that ought to vary and do not; without it, no scalar may be constant.
     `untried` may pick, from the constant scalars, the integers that might have other values.
+    With `advice` on how to get better ones, the chains are independent runs of particles.
     """
 
     chains: int
@@ -109,6 +114,7 @@ class Records(NamedTuple):
     streamed: dict[str, Streamed] | None = None
     unmoved: Callable[[], dict[str, float]] | None = None
     untried: Callable[[Collection[str]], list[str]] | None = None
+    advice: str | None = None
 
 
 def _host(array: Any) -> Any:
@@ -122,7 +128,9 @@ def _examined(records: Records, exact: bool) -> Iterator[tuple[str, Row, list[Fi
     tests += sum(math.prod(entry.batches.means.shape[2:]) for entry in streamed.values())
     for name, leaf in draws.items():
         earlier = _host(before.get(name))
-        if isinstance(leaf, jax.Array | np.ndarray):
+        if records.advice:
+            yield name, *from_particles.examine(np.asarray(leaf))
+        elif isinstance(leaf, jax.Array | np.ndarray):
             present = _host(masks.get(name))
             yield name, *from_draws.examine(np.asarray(leaf), earlier, present, tests, exact)
         else:
@@ -141,6 +149,17 @@ def without_draws(position: PyTree, concerns: list[str], remarks: Sequence[str])
     heading = f"{len(jax.tree.leaves(position)[0]):,} chains × 0 draws"
     stopped = "The run was stopped before its first draw, so nothing is known. Give it more time."
     return Summary(rows, heading, {}, [*concerns, stopped], list(remarks))
+
+
+def _heading(records: Records, exact: bool) -> str:
+    if records.advice:
+        return f"{records.chains:,} runs × {records.length:,} draws"
+    heading = f"{records.chains:,} chains × {records.length:,} draws"
+    ranked = from_draws.ranked_chains(records.chains, records.length)
+    in_memory = any(isinstance(x, jax.Array | np.ndarray) for x in jax.tree.leaves(records.draws))
+    if in_memory and not exact and ranked < records.chains:
+        heading += f" (ESS and R-hat estimated from {ranked:,} of the chains)"
+    return heading
 
 
 def summarise(
@@ -173,10 +192,10 @@ def summarise(
         having["untried"].append(label)
         del constant[label]
     stuck = {int(chain) for finding in findings.values() for chain in finding.stuck}
-    groups = _group_warning(findings, records.length)
+    groups = [] if records.advice else _group_warning(findings, records.length)
     warnings = [*concerns, *groups]
     warnings += [
-        text.format(listed(having[kind]), chains=listed(sorted(stuck)))
+        text.format(listed(having[kind]), chains=listed(sorted(stuck)), advice=records.advice)
         for kind, text in _WARNINGS.items()
         if having[kind]
     ]
@@ -186,12 +205,9 @@ def summarise(
             f"Constant up to rounding, and taken to be fixed by the model: {listed(constant)}. "
             "If one should vary, start the chains at different values of it."
         )
-    notes += [] if warnings else _explain_rhat(findings, having["correlated"])
-    heading = f"{records.chains:,} chains × {records.length:,} draws"
-    ranked = from_draws.ranked_chains(records.chains, records.length)
-    in_memory = any(isinstance(x, jax.Array | np.ndarray) for x in jax.tree.leaves(records.draws))
-    if in_memory and not exact and ranked < records.chains:
-        heading += f" (ESS and R-hat estimated from {ranked:,} of the chains)"
+    notes += [] if warnings or records.advice else _explain_rhat(findings, having["correlated"])
     faults = {kind for kind in _WARNINGS if having[kind]} | ({"groups"} if groups else set())
     blamed = frozenset(label for kind in _WARNINGS for label in having[kind])
-    return Summary(rows, heading, acceptance, warnings, notes, frozenset(faults), blamed)
+    return Summary(
+        rows, _heading(records, exact), acceptance, warnings, notes, frozenset(faults), blamed
+    )

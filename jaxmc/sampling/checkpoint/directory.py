@@ -1,159 +1,160 @@
-"""Claim a directory, resume from what it holds, and save to it."""
+"""The checkpoint of a run of chains: resume from what it holds, and save to it."""
 
-import contextlib
-import os
 import shutil
-import time
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from jaxmc.backend.pytree import PyTree, size_of
-from jaxmc.core.checks import check_scalar, check_values, describe
+from jaxmc.backend.pytree import size_of
 from jaxmc.core.extras import require
-from jaxmc.sampling.checkpoint import files, format_1, identity, saves, snapshot
+from jaxmc.core.types import KernelState, Position
+from jaxmc.results import saving
+from jaxmc.results.result import Result
+from jaxmc.sampling.checkpoint import description, identity, saves, snapshot
 from jaxmc.sampling.checkpoint.draws import DrawsOnDisk, rows_of_chunk
-from jaxmc.sampling.driver import peek
-from jaxmc.sampling.hosts import agreed, together
+from jaxmc.sampling.checkpoint.folder import Folder
+from jaxmc.sampling.checkpoint.identity import Facts
+from jaxmc.sampling.checkpoint.saves import Save
+from jaxmc.sampling.hosts import together
+from jaxmc.sampling.initialise import states_at
 from jaxmc.sampling.loop import Settings
-from jaxmc.sampling.progress import Progress, draw_shapes
+from jaxmc.sampling.progress import Progress, draw_shapes, end_warmup, start_run
+from jaxmc.storage import files, trees, zarr_files
 
-FORMAT = 2
-_LOCK = "jaxmc.lock"
+FORMAT = 3
+
+_NOT_COMPARED = (
+    "Another release stored this run, and its log density could not be compared with today's. Its "
+    "arguments and the arrays that it named are the same."
+)
 
 
-class Checkpoint:
-    """As a context, it holds the directory. Every process reads it, and the first alone writes.
+class Checkpoint(Folder):
+    """A Zarr directory of the draws and of saved states. Its `notes` are for the summary."""
 
-    `own_starts` says that jaxmc drew the starts, so that another release may have drawn others.
-    """
-
-    def __init__(self, path: Any, seconds: Any, own_starts: bool = False) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be a directory's path, but it is {describe(path)}.")
-        if not str(path) or "://" in str(path):
-            raise ValueError(f"checkpoint must be a path on a mounted file system, not {path!r}.")
-        seconds = check_values("checkpoint_seconds", seconds, "0 or more", lambda x: x >= 0)
-        self.seconds = float(check_scalar("checkpoint_seconds", seconds))
+    def __init__(self, path: Any, seconds: Any = 60) -> None:
+        super().__init__(path, seconds)
         require("zarr", "checkpoint")
-        self.path, self.writes = Path(path).expanduser().resolve(), jax.process_index() == 0
-        self._held, self._own_starts = contextlib.ExitStack(), own_starts
+        self.notes: tuple[str, ...] = ()
         self._kept: list[Path] = []
-        self._unwritten: dict[str, Any] | None = None
-        self._saved: tuple[str, int] | None = None
+        self._unwritten: Facts | None = None
+        self._place: tuple[str, int] | None = None
+        self._of_other_kernel: Save | None = None
 
-    def _facts(self) -> dict[str, Any] | None:
-        """What the directory says of its run; None if there is none yet."""
-        if not self.path.exists():
-            return None
-        if not self.path.is_dir():
-            raise ValueError(f"checkpoint must be a directory, but {self.path} is a file.")
-        names = set(os.listdir(self.path))
-        if names <= {_LOCK, files.METADATA + files.PARTIAL}:
-            return None
+    def facts(self) -> Facts | None:
         try:
-            facts = files.read_group(self.path)
+            facts = zarr_files.read_group(self.path)
         except files.Damaged:
-            if _LOCK in names or {"draws", "saves"} <= names:
+            marks = [(self.path / x).exists() for x in ("draws", "saves", zarr_files.METADATA)]
+            if all(marks[:2]) or (marks[2] and (self.path / "jaxmc.lock").exists()):
                 raise
-            facts = None
-        if facts is None:
-            raise ValueError(
-                f"{self.path} is not a jaxmc checkpoint: it holds other files, such as "
-                f"{min(names)!r}. They were not touched. Give a new or empty directory."
-            )
-        if facts["format"] > FORMAT:
-            raise ValueError(
-                f"The checkpoint {self.path} has format {facts['format']}, and this jaxmc reads "
-                f"formats up to {FORMAT}. Upgrade jaxmc, or use a new path."
-            )
+            return None
+        if facts is not None:
+            files.check_format(self.path, facts["format"], FORMAT)
         return facts
 
-    def holds_float32(self) -> bool:
-        """Whether it has a run whose position is in float32."""
-        facts = self._facts()
-        return facts is not None and ": float32[" in facts["run"]["arguments"]["the position"]
+    def run(self) -> Facts | None:
+        return (self.facts() or {}).get("run")
 
-    def __enter__(self) -> "Checkpoint":
-        with contextlib.ExitStack() as held:
-            with together():
-                if self.writes:
-                    self._facts()  # before the lock, which would leave a file among someone's own
-                    with self.writing():
-                        self.path.mkdir(parents=True, exist_ok=True)
-                        held.enter_context(files.lock(self.path / _LOCK))
-            self._held = held.pop_all()
-        return self
+    def newest(self) -> Save | None:
+        return saves.newest(self.path / "saves")
 
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        with self._held, self.writing():
-            if isinstance(error, OSError) and not str(error.strerror).startswith("The checkpoint"):
-                raise error
+    def positions_in(self, save: Save, like: Position) -> Position | None:
+        """The chains' saved positions, if they are `like` these."""
+        path = "state/chains/states/position"
+        return None if save.misfits(path, like) else save.filled(path, like)
 
-    @contextlib.contextmanager
-    def writing(self) -> Iterator[None]:
-        """Say what a failed write means for the run."""
-        try:
-            yield
-        except OSError as error:
-            if self._saved is None:
-                outlook = "No step was lost."
-            else:
-                outlook = "Its last save, at {} step {:,}, is intact.".format(*self._saved)
-            raise OSError(
-                error.errno,
-                f"The checkpoint {self.path} could not be written: {error.strerror or error}. "
-                f"{outlook} Mend the cause, then repeat the call to go on",
-            ) from error
-
-    def _refuse(self, differences: list[str]) -> None:
-        if differences:
-            raise ValueError(
-                f"The checkpoint {self.path} is from another run: {'; '.join(differences[:3])}. "
-                "It was not changed. Repeat that call to resume, or use a new path."
-            )
+    def check_density(self, save: Save, settings: Settings, states: KernelState) -> None:
+        """Formats 1 and 2 have only the log densities that the states had cached."""
+        is_same, are_cached = None, save.facts.get("format", 1) < 3
+        if (positions := self.positions_in(save, states.position)) is not None:
+            then = save.under("state/chains/states" if are_cached else "densities")
+            now = description.densities_at(settings.kernel, states, positions)
+            is_same = description.has_same_density(then, now, are_cached)
+        with together():
+            self.refuse([identity.OTHER_DENSITY] * (is_same is False))
+        self.notes = (_NOT_COMPARED,) * (is_same is None and not identity.is_current(save.facts))
 
     def resume(
         self, settings: Settings, start: Progress, draws: int, takes_all: bool
     ) -> tuple[Progress, DrawsOnDisk]:
         """The progress as last saved, or else `start`; and the store that takes the draws."""
         states, chains, thin = start.chains().states, settings.layout.chains, settings.thin
-        draw, run = draw_shapes(settings, states), identity.describe(settings, states)
+        draw, run = draw_shapes(settings, states), description.describe(settings, states)
         with together():
-            facts = self._facts()
-            if facts is not None:
-                then = format_1.run_now(facts["run"], run) if facts["format"] == 1 else facts["run"]
-                if self._own_starts and then["releases"] != run["releases"]:
-                    then = {**then, "starts": {}}
-                self._refuse(identity.differences(then, run))
+            if facts := self.facts():
+                self.refuse(identity.differences(facts["run"], run))
+            save = self.newest()
         rows = facts["chunk_draws"] if facts else rows_of_chunk(draw, chains, draws)
         self._store = DrawsOnDisk(self.path / "draws", draw, chains, rows, draws)
         self._held.callback(self._store.close)
-        progress, self._since = self._restored(settings, start), time.monotonic()
-        step = progress.step if progress.phase == "sampling" else 0
-        if facts is None or facts["format"] < FORMAT:
-            self._unwritten = {"format": FORMAT, "chunk_draws": rows, "run": run}
+        if facts is None or not identity.is_current(facts["run"]):
+            structure: Any = jax.tree.structure(draw)
+            nesting = trees.encoded(structure.unflatten(range(structure.num_leaves)), [])
+            self._unwritten = {"format": FORMAT, "chunk_draws": rows, "draw": nesting, "run": run}
+        step = save.step if save and save.phase == "sampling" else 0
         with together():
             if step > draws * thin:
                 raise ValueError(
                     f"The checkpoint {self.path} is already past {draws:,} draws. Ask for at least "
                     f"{-(-step // thin):,}, and slice result.draws."
                 )
+        if facts and save:
+            self.check_density(save, settings, states)
+            start = self._restored(save, facts["run"], run, settings, start, step == draws * thin)
+        with together():
             self._check_disk(size_of(draw) * chains * (draws - step // thin) * takes_all)
             if step // thin:
                 self._store.reopen(step // thin)
             elif self.writes:
-                self._write_facts()
-                files.write_group(self.path / "saves")
+                if save is None:
+                    self._write_facts()
+                zarr_files.write_group(self.path / "saves")
                 self._store.create()
-        return progress, self._store
+        return start, self._store
+
+    def _restored(
+        self, save: Save, then: Facts, now: Facts, settings: Settings, start: Progress, done: bool
+    ) -> Progress:
+        """As saved; or if the kernel has changed, a new start at the saved positions."""
+        self._kept, self._place = [save.path], (save.phase, save.step)
+        self.saved_at(f"{save.phase} step {save.step:,}")
+        template = snapshot.template(settings, start, save.phase, save.step)
+        misfits = save.misfits("state", template)
+        # After an upgrade, `then` describes the newer saves and no longer this one.
+        is_described = not identity.is_current(then) and identity.has_same_kernel(then, now)
+        if not misfits and (identity.is_current(save.facts) or is_described):
+            return snapshot.restored(save.phase, save.step, save.filled("state", template))
+        positions = self.positions_in(save, start.chains().states.position)
+        if positions is None or identity.is_current(save.facts):
+            self.refuse(misfits)
+        start = start_run(settings, states_at(settings.kernel, positions))
+        if save.phase == "warmup":
+            self._place = None
+            return start
+        self._of_other_kernel = save
+        if done:  # no step follows, so whatever fits of the old tuning will do
+            history = save.filled("state/warmup", template["warmup"])
+            start = end_warmup(settings, start)._replace(warmup=history) if history else start
+        return start if start.phase == "warmup" else self.after_warmup(start)
+
+    def after_warmup(self, progress: Progress) -> Progress:
+        """The start of sampling; or where another kernel left off, with its counts and sums."""
+        if (save := self._of_other_kernel) is None:
+            return progress
+        self._of_other_kernel, (_, memories, failed) = None, progress.chains()
+        self.refuse(save.misfits("state/chains/memories", memories))
+        chains = progress.chains()._replace(
+            memories=save.filled("state/chains/memories", memories),
+            failed=save.filled("state/chains/failed", failed),
+        )
+        events = save.filled("state/events", progress.events)
+        return progress._replace(step=save.step, chains=lambda: chains, events=events)
 
     def _write_facts(self) -> None:
         if self._unwritten:
-            files.write_group(self.path, self._unwritten)
+            zarr_files.write_group(self.path, self._unwritten)
             self._unwritten = None
 
     def _check_disk(self, needed: int) -> None:
@@ -164,65 +165,31 @@ class Checkpoint:
                 "such as record=jaxmc.Moments()."
             )
 
-    def _restored(self, settings: Settings, start: Progress) -> Progress:
-        damage = None
-        for save in saves.complete(self.path / "saves"):
-            try:
-                progress = self._restored_from(save, settings, start)
-            except files.Damaged as error:
-                damage = damage or error
-                continue
-            if damage:
-                message = f"The newest save in {self.path} is damaged, so an earlier one is used."
-                warnings.warn(f"{message} The draws will be the same.", stacklevel=6)
-            self._kept, self._saved = [save], (progress.phase, progress.step)
-            return progress
-        if damage:
-            raise damage
-        return start
-
-    def _restored_from(self, save: Path, settings: Settings, start: Progress) -> Progress:
-        if (facts := files.read_group(save)) is None:
-            raise files.Damaged(save, "it has lost its attributes")
-
-        def read(name: str, template: PyTree) -> PyTree:
-            now, leaves = saves.outline({name: template}), facts["leaves"]
-            if "format" not in facts:
-                leaves = [(format_1.path_now(path, now), x) for path, x in leaves]
-            then = {path: x for path, x in leaves if path.startswith(f"{name}/")}
-            if "format" not in facts:
-                then = {k: x for k, x in now.items() if k.split("/")[-1] in format_1.ADDED} | then
-            absent = dict.fromkeys(sorted(then.keys() ^ now.keys()), "absent")
-            self._refuse(identity.changes({**absent, **then}, {**absent, **now}))
-            return saves.read(save, leaves, {name: template})[name]
-
-        place = facts["phase"], facts["step"]
-        if start.warmup and not any(path.endswith("/restarted") for path, _ in facts["leaves"]):
-            # In format 1 some combinators restarted no chains, and their runs go on that way.
-            start = start._replace(warmup={**start.warmup, "restarted": None})
-        arrays = read("state", snapshot.template(settings, start, *place))
-        progress = snapshot.restored(*place, arrays)
-        probe = identity.probe_of(peek(settings, progress))
-        with together():
-            self._refuse(identity.probe_differences(read("probe", probe), probe))
-        return progress
-
-    def due(self) -> bool:
-        return bool(agreed(time.monotonic() - self._since >= self.seconds))
-
     def save(self, settings: Settings, progress: Progress) -> None:
-        """Draws first, so that a save never counts a draw that is not on disk."""
+        """Draws first, so that a save never counts a draw that is not on disk.
+
+        The warmup of a changed kernel is not saved, since that would hide the draws before it.
+        """
         phase, step = progress.phase, progress.step
-        if (phase, step) == self._saved:
+        if (phase, step) == self._place or self._of_other_kernel:
             return
-        probe = identity.probe_of(peek(settings, progress))
-        tree = {"state": snapshot.arrays_of(progress), "probe": probe}
+        state = snapshot.arrays_of(progress)
+        states = state["chains"].states
+        densities = description.densities_at(settings.kernel, states, states.position)
         self._store.flush()
-        draws = step // settings.thin if phase == "sampling" else 0
+        facts = {"format": FORMAT, "releases": identity.releases(), "phase": phase, "step": step}
+        facts["draws"] = step // settings.thin if phase == "sampling" else 0
         with together():
             if self.writes:
-                self._write_facts()
-                facts = {"format": FORMAT, "phase": phase, "step": step, "draws": draws}
+                tree = {"state": state, "densities": densities}
                 self._kept = [saves.write(self.path / "saves", tree, facts), *self._kept[:1]]
+                self._write_facts()
                 saves.keep_only(self.path / "saves", self._kept)
-        self._saved, self._since = (phase, step), time.monotonic()
+        self._place = phase, step
+        self.saved_at(f"{phase} step {step:,}")
+
+    def save_verdict(self, result: Result) -> None:
+        """Beside the last save, what `jaxmc.load` could not work out without the kernel. A run
+        that this release has only read is left as it is."""
+        if self.writes and not self._unwritten and self._place == ("sampling", result.steps):
+            saving.write(result, self._kept[0] / saving.IN_CHECKPOINT, with_draws=False)

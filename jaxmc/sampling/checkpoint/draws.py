@@ -16,9 +16,9 @@ import numpy as np
 from jaxmc.backend import memory
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import PyTree, named_leaves, size_of
-from jaxmc.sampling.checkpoint import files
 from jaxmc.sampling.hosts import together
 from jaxmc.sampling.storage import DrawsInMemory
+from jaxmc.storage import files, zarr_files
 
 _CHUNK_BYTES = 2**24
 _LARGEST_CHUNK_BYTES = 2**27
@@ -45,7 +45,10 @@ def array_names(entries: list[str], folder: Path | None = None) -> list[str]:
     def escaped(match: re.Match[str]) -> str:
         return "".join(f"%{byte:02X}" for byte in match[0].encode(errors="surrogatepass"))
 
-    taken, names = {"", "chain", "draw", files.METADATA, files.METADATA + files.PARTIAL}, []
+    taken, names = (
+        {"", "chain", "draw", zarr_files.METADATA, zarr_files.METADATA + files.PARTIAL},
+        [],
+    )
     for entry in entries:
         name = re.sub(r"[^\w.\[\]-]|^\.|\.$|^_(?=_)", escaped, entry)[:_LONGEST_NAME]
         on_windows = _FORBIDDEN_ON_WINDOWS.sub(escaped, name)
@@ -91,7 +94,7 @@ class StoredDraws:
         if any(isinstance(span, range) and span.step < 0 for span in spans):
             raise ValueError("Draws on disk are read forwards. Slice them, then reverse the slice.")
         index = tuple(x if isinstance(x, int) else slice(x.start, x.stop, x.step) for x in spans)
-        with files.reading(self._folder) as stored:
+        with zarr_files.reading(self._folder) as stored:
             return np.asarray(stored[index]).reshape(shape).astype(self.dtype, copy=False)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
@@ -120,18 +123,18 @@ class DrawsOnDisk:
     def close(self) -> None:
         self._writer.shutdown(cancel_futures=True)
 
-    def _array(self, folder: Path, entry: str) -> files.ArrayWriter:
+    def _array(self, folder: Path, entry: str) -> zarr_files.ArrayWriter:
         like = self._entries[entry]
         chains = min(self.chains, _LARGEST_CHUNK_BYTES // max(1, size_of(like) * self.rows))
         axes = [f"{folder.name}_dim_{axis}" for axis in range(len(like.shape))]
-        return files.ArrayWriter(
+        return zarr_files.ArrayWriter(
             *(folder, like.dtype, (chains, self.rows, *like.shape)),
             dimension_names=["chain", "draw", *axes],
             attributes={"long_name": entry},
         )
 
     def create(self) -> None:
-        files.write_group(self.folder)
+        zarr_files.write_group(self.folder)
         self._write_chunk(0, 0, 0)
 
     def _stored(self, draws: int) -> PyTree:
@@ -144,13 +147,13 @@ class DrawsOnDisk:
     def reopen(self, draws: int) -> None:
         """Continue after the first `draws` draws, having seen that all their files are whole."""
         for folder in self._folders:
-            with files.reading(folder) as stored:
+            with zarr_files.reading(folder) as stored:
                 if stored.shape[1] < draws:
                     raise ValueError(f"it holds {stored.shape[1]:,} draws of {draws:,}")
                 size = math.prod(stored.chunks) * stored.dtype.itemsize + 4
                 counts = (*stored.cdata_shape[:1], -(-draws // self.rows), *stored.cdata_shape[2:])
                 for place in np.ndindex(counts if stored.size else (0,)):
-                    name = files.chunk_name(place)
+                    name = zarr_files.chunk_name(place)
                     if (folder / name).stat().st_size != size:
                         raise ValueError(f"its file {name} has the wrong length")
         self._held = self._written = draws

@@ -1,6 +1,7 @@
 """Numbered saves of a pytree. A save exists once its group's metadata does, which comes last."""
 
 import shutil
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -10,27 +11,13 @@ import numpy as np
 
 from jaxmc.backend.pytree import PyTree
 from jaxmc.random.bits import is_key
-from jaxmc.sampling.checkpoint import files
+from jaxmc.sampling.checkpoint import format_1
+from jaxmc.sampling.checkpoint.identity import changes, is_current
+from jaxmc.storage import files, zarr_files
+from jaxmc.storage.trees import as_numpy, by_path
 
 _CHUNK_BYTES = 2**26
 _WRITERS = 4  # most of their time is spent waiting for the disk
-
-
-def by_path(tree: PyTree) -> dict[str, Any]:
-    """Each leaf under a name such as `chains/states/position/beta`."""
-    named: dict[str, Any] = {}
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        name = jax.tree_util.keystr(path, simple=True, separator="/")
-        while name in named:
-            name += "'"
-        named[name] = leaf
-    return named
-
-
-def as_numpy(leaf: Any) -> np.ndarray:
-    """A typed key as its words, and a float type that Zarr lacks, such as bfloat16, as float32."""
-    array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
-    return array.astype(np.float32) if array.dtype.kind == "V" else array
 
 
 def outline(tree: PyTree) -> dict[str, str]:
@@ -42,18 +29,13 @@ def _numbered(folder: Path) -> list[Path]:
     return sorted(found, key=lambda path: -int(path.name))
 
 
-def complete(folder: Path) -> list[Path]:
-    """The finished saves, newest first."""
-    return [path for path in _numbered(folder) if (path / files.METADATA).exists()]
-
-
 def write(folder: Path, tree: PyTree, facts: dict[str, Any]) -> Path:
     """Add a save of `tree`, whose leaves are the arrays `0`, `1`, … in the order of `leaves`."""
     save = folder / str(max((int(path.name) + 1 for path in _numbered(folder)), default=0))
 
     def write_leaf(number: int, array: np.ndarray) -> None:
         rows = min(len(array), _CHUNK_BYTES // max(1, array[:1].nbytes))
-        writer = files.ArrayWriter(save / str(number), array.dtype, (rows, *array.shape[1:]))
+        writer = zarr_files.ArrayWriter(save / str(number), array.dtype, (rows, *array.shape[1:]))
         writer.write(array)
         writer.set_shape(array.shape)
 
@@ -61,35 +43,95 @@ def write(folder: Path, tree: PyTree, facts: dict[str, Any]) -> Path:
     try:
         with ThreadPoolExecutor(_WRITERS) as pool:
             list(pool.map(write_leaf, range(len(arrays)), arrays))
-        files.write_group(save, {**facts, "leaves": list(outline(tree).items())})
+        zarr_files.write_group(save, {**facts, "leaves": list(outline(tree).items())})
     except OSError:
         shutil.rmtree(save, ignore_errors=True)  # on a full disk, give the room back
         raise
     return save
 
 
+def _is_of_this_release(save: Path) -> bool:
+    try:
+        return is_current(zarr_files.read_group(save) or {})
+    except files.Damaged:  # unfinished, or of no use to any release
+        return True
+
+
 def keep_only(folder: Path, kept: list[Path]) -> None:
+    """Those of other releases stay too, since this one may have had no use for a part of them."""
     for save in _numbered(folder):
-        if save not in kept:
-            (save / files.METADATA).unlink(missing_ok=True)
+        if save not in kept and _is_of_this_release(save):
+            (save / zarr_files.METADATA).unlink(missing_ok=True)
             shutil.rmtree(save, ignore_errors=True)
 
 
-def read(save: Path, leaves: list[list[str]], template: PyTree) -> PyTree:
-    """The saved leaves, matched by path to those of `template`, and in its structure."""
-    numbers = {name: number for number, (name, _) in enumerate(leaves)}
-    found = []
-    for name, like in by_path(template).items():
-        if name not in numbers:  # a field that is newer than the save
-            found.append(like)
+def _like(array: Any, like: Any) -> Any:
+    if is_key(like):
+        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
+    if getattr(like, "weak_type", False) and not like.shape:
+        return jax.device_put(array.item())  # weak again, so nothing recompiles
+    return array.astype(like.dtype, copy=False)
+
+
+class Save:
+    """A finished save, read whole. Its `arrays` and their `outline` are by path."""
+
+    def __init__(self, path: Path) -> None:
+        if (facts := zarr_files.read_group(path)) is None:
+            raise files.Damaged(path, "it has lost its attributes")
+        self.path, self.facts, self.phase, self.step = path, facts, facts["phase"], facts["step"]
+        rename = str if "format" in facts else format_1.path_now
+        self.outline: dict[str, str] = {rename(name): kind for name, kind in facts["leaves"]}
+        self.arrays = {
+            name: self._read(number, kind)
+            for number, (name, kind) in enumerate(self.outline.items())
+            if not name.startswith("probe/")
+        }
+
+    def _read(self, number: int, kind: str) -> np.ndarray:
+        with zarr_files.reading(self.path / str(number)) as stored:
+            array = stored[...] if stored.size else np.empty(stored.shape, stored.dtype)
+            is_scalar = kind.endswith("[]") and not kind.startswith("key")
+            return array.reshape(()) if is_scalar else array
+
+    def under(self, prefix: str) -> dict[str, np.ndarray]:
+        """The arrays at or below this path, by the rest of theirs."""
+        return {
+            name[len(prefix) + 1 :]: x
+            for name, x in self.arrays.items()
+            if f"{name}/".startswith(f"{prefix}/")
+        }
+
+    def misfits(self, prefix: str, template: PyTree) -> list[str]:
+        """How the arrays under this path differ from the leaves of `template`."""
+        now = outline({prefix: template})
+        then = {k: x for k, x in self.outline.items() if f"{k}/".startswith(f"{prefix}/")}
+        absent = dict.fromkeys(sorted(then.keys() ^ now.keys()), "absent")
+        return changes(absent | then, absent | now)
+
+    def filled(self, prefix: str, template: PyTree) -> PyTree:
+        """`template`, with each leaf replaced that is saved under this path with the same type."""
+        tree = {prefix: template}
+        leaves = [
+            _like(self.arrays[name], like) if self.outline.get(name) == kind else like
+            for (name, kind), like in zip(outline(tree).items(), jax.tree.leaves(tree), strict=True)
+        ]
+        return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+
+def newest(folder: Path) -> Save | None:
+    """The newest finished save that is whole."""
+    damage = None
+    for path in (x for x in _numbered(folder) if (x / zarr_files.METADATA).exists()):
+        try:
+            save = Save(path)
+        except files.Damaged as error:
+            damage = damage or error
             continue
-        shape = jax.random.key_data(like).shape if is_key(like) else like.shape
-        with files.reading(save / str(numbers[name])) as stored:
-            array: Any = (stored[...] if stored.size else np.empty(0)).reshape(shape)
-        if is_key(like):
-            found.append(jax.random.wrap_key_data(array, impl=jax.random.key_impl(like)))
-        elif getattr(like, "weak_type", False) and not shape:
-            found.append(jax.device_put(array.item()))  # weak again, so nothing recompiles
-        else:
-            found.append(array.astype(like.dtype, copy=False))
-    return jax.tree.unflatten(jax.tree.structure(template), found)
+        if damage:
+            message = f"The newest save in {folder.parent} is damaged, so an earlier one is used."
+            warnings.warn(message, stacklevel=2)
+        return save
+    if damage:
+        raise damage
+    return None

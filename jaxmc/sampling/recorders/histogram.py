@@ -12,6 +12,7 @@ from jaxmc.backend.pytree import PyTree, instance_of, is_traced, static
 from jaxmc.core.checks import check_count, check_values, describe
 from jaxmc.core.position import map_setting
 from jaxmc.sampling.recorders.base import Watcher
+from jaxmc.storage.trees import storable
 
 
 class Counts(NamedTuple):
@@ -106,6 +107,7 @@ class Histogram(Watcher):
         return RecordedHistogram(totals, edges)
 
 
+@storable("histogram", "_totals", "edges")
 class RecordedHistogram:
     """What `Histogram` found in all chains, in the structure of what it watched.
 

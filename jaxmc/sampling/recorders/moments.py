@@ -15,10 +15,12 @@ from jaxmc.core.position import to_vector
 from jaxmc.diagnostics.batches import FEWEST_PIECES, Batches, jackknife
 from jaxmc.sampling.recorders import sums
 from jaxmc.sampling.recorders.base import Watcher
+from jaxmc.storage.trees import storable
 
 _is_sums = instance_of(sums.Sums)
 
 
+@storable("sums of moments")
 class Memory(NamedTuple):
     """`Sums` for each entry, and for the covariance those of all entries as one vector."""
 
@@ -90,6 +92,7 @@ class Moments(Watcher):
         return RecordedMoments(memory, count)
 
 
+@storable("moments", "_memory", "count")
 class RecordedMoments:
     """What `Moments` found. Values are NumPy float64, in the structure of what it watched.
 
@@ -112,7 +115,7 @@ class RecordedMoments:
     def _nested(self, leaves: Any) -> PyTree:
         return jax.tree.unflatten(self._structure, leaves)
 
-    def _named(self) -> dict[str, sums.Sums]:
+    def sums_by_name(self) -> dict[str, sums.Sums]:
         names = named_leaves(self._nested([0] * len(self._entries)))
         return dict(zip(names, self._entries, strict=True))
 

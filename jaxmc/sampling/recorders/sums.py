@@ -13,11 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.diagnostics.batches import Batches
+from jaxmc.storage.trees import storable
 
 _LONGEST_BLOCK = 256
 _Vectors = TypeVar("_Vectors", Array, np.ndarray)
 
 
+@storable("sums")
 class Sums(NamedTuple):
     """`block`, `batch` and Kahan's `excess` stack Σd on Σd² (or on Σddᵀ), for d from `centre`.
 

@@ -128,7 +128,7 @@ def following_attempt(
     tuned = goes_on and (choice.method, choice.metric) == (last.choice.method, last.choice.metric)
     kernel, words = choice.kernel(model, tuned)
     if tuned:
-        values = _tuned_values(result._kernel, positions)
+        values = _tuned_values(result.kernel, positions)
         kernel = kernel.tuned(_rescaled(values, choice.rescaling) if choice.rescaling else values)
     settings = _settings(new_key, model, choice, kernel, last.settings.layout)
     if choice.starts is not None:
@@ -141,7 +141,7 @@ def following_attempt(
         positions = _moved(positions, choice.modes.minor, fresh)
 
     if choice.rescaling:
-        states = result._chains.states
+        states = result.state
     elif goes_on or choice.modes or choice.starts is not None:
         states = first_states(key, kernel, PerChain(positions, ()), chains)
     else:

@@ -1,73 +1,20 @@
-"""Files that survive a crash: atomic writes, checked reads, and the lock."""
+"""Zarr groups and arrays, written atomically and read with their checksums."""
 
 import contextlib
-import errno
 import functools
 import json
 import math
-import os
-import sys
-import time
-import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from jaxmc.core.extras import require
+from jaxmc.storage.files import Damaged, write_atomically
 
 METADATA = "zarr.json"
-PARTIAL = ".partial"
-
-_PAUSES = [0.01 * 2**doubling for doubling in range(10)]  # seconds, about ten in all
-
-
-class Damaged(ValueError):
-    """A file of a checkpoint is missing, cut short or altered."""
-
-    def __init__(self, path: Path, cause: Any) -> None:
-        super().__init__(
-            f"The checkpoint is damaged: {path} cannot be read ({cause}). Nothing was changed. "
-            "Restore it from a copy, or use a new path to start again."
-        )
-
-
-def _flush_directory(path: Path) -> None:
-    with contextlib.suppress(OSError):  # Windows and some network file systems cannot
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
-def _replace(source: Path, target: Path) -> None:
-    """Windows refuses while a reader or a virus scanner has either file open, so wait for that."""
-    for pause in _PAUSES if sys.platform == "win32" else ():
-        with contextlib.suppress(PermissionError):
-            return os.replace(source, target)
-        time.sleep(pause)
-    return os.replace(source, target)
-
-
-def write_atomically(path: Path, content: Any) -> None:
-    """After a crash, even of the machine, `path` holds what it did before or all of `content`."""
-    partial = path.with_name(path.name + PARTIAL)
-    for folder in reversed([folder for folder in path.parents if not folder.exists()]):
-        folder.mkdir(exist_ok=True)
-        _flush_directory(folder.parent)
-    try:
-        with open(partial, "wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        _replace(partial, path)
-    except OSError:
-        partial.unlink(missing_ok=True)
-        raise
-    _flush_directory(path.parent)
 
 
 def _checksum(facts: Any) -> int:
@@ -170,28 +117,3 @@ def reading(folder: Path) -> Iterator[Any]:
         yield zarr.open_array(_strict_store()(folder, read_only=True), mode="r", zarr_format=3)
     except (OSError, ValueError, LookupError, TypeError) as error:
         raise Damaged(folder, error) from None
-
-
-def lock(path: Path) -> IO[bytes]:
-    """A file that no one else can lock until it is closed, or this process ends in any way."""
-    file = open(path, "ab")  # noqa: SIM115
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            file.seek(0)  # it locks bytes, from the present position on
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno in (errno.EAGAIN, errno.EACCES):
-            file.close()
-            raise ValueError(
-                f"Another run is using the checkpoint {path.parent}. Wait for it to end, or give "
-                "this one a path of its own."
-            ) from None
-        message = f"{path.parent} cannot be locked ({error.strerror}), so let no other run use it."
-        warnings.warn(message, stacklevel=2)
-    return file

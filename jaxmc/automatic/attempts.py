@@ -1,0 +1,245 @@
+"""Take `fit`'s attempts one after another, and give the verdict on the last."""
+
+import contextlib
+import math
+import sys
+from collections.abc import Sequence
+
+import jax
+
+from jaxmc.automatic.checkpoint import FitCheckpoint
+from jaxmc.automatic.escalation import Outcome, advice, next_attempt
+from jaxmc.automatic.model import Model
+from jaxmc.automatic.modes import NoPrior, unvisited_modes
+from jaxmc.automatic.monitor import Monitor
+from jaxmc.automatic.preparation import Attempt, Request, following_attempt
+from jaxmc.automatic.strategy import Choice
+from jaxmc.backend import precision
+from jaxmc.backend.memory import memory_limit
+from jaxmc.backend.pytree import size_of
+from jaxmc.core.types import Position
+from jaxmc.probes import draws as probes
+from jaxmc.results import assembly
+from jaxmc.results.positions import positions_of
+from jaxmc.results.result import Result
+from jaxmc.results.summary import Summary
+from jaxmc.sampling.checkpoint import Checkpoint
+from jaxmc.sampling.deadline import Deadline
+from jaxmc.sampling.pacing import is_wanted
+from jaxmc.sampling.sample import sample_from
+
+_DRAWS_FOR_MODES = 64
+
+# An attempt has room for this many draws for each effective one, in case the checks need them.
+_DRAWS_FOR_CHECKS = 8
+_SHARE_OF_MEMORY, _MOST_BYTES = 0.2, 2**29
+_STATISTICS_BYTES = 40  # about what the sampler's statistics add to a draw
+
+_NO_PRIOR = "The search for modes under the prior could not run: {}."
+
+_UNVISITED = (
+    "The prior leads to a mode that these stored chains did not visit. Fit the model again, with a "
+    "new checkpoint."
+)
+
+_MINOR_MODES = (
+    "Some chains settled in modes with under 0.01% of the mass, and were restarted. There may be "
+    "modes that no chain found: jaxmc.evidence searches more widely."
+)
+
+_CENTRINGS = {
+    "given": "",
+    "none": ", non-centred",
+    "learned": ", non-centred as far as suits each site",
+}
+
+_REASONS = {
+    "funnel": "its scale varied as in a funnel",
+    "diverged": "trajectories diverged",
+    "costly": "its trajectories were long",
+    "slow": "it mixed slowly",
+    "unvisited": "the prior led to a mode that it had not visited",
+}
+
+
+def _draws_and_thin(
+    model: Model, monitor: Monitor, chains: int, history: Sequence[Outcome]
+) -> tuple[int, int]:
+    """Room for the longest that an attempt can run, or else for as long as it is likely to.
+
+    Memory is only used as the draws arrive.
+    """
+    likely = _DRAWS_FOR_CHECKS * max(monitor.target, 1000) / chains
+    longest = min(max(1.2 * monitor.most_steps, likely), 2**30)
+    if history and history[-1].reason == "slow":
+        saved = math.prod(monitor.choice.rescaling or ()) ** 2  # by trajectories that go further
+        likely = max(likely, 2 * history[-1].needed_steps / saved)
+    memory = min(_SHARE_OF_MEMORY * memory_limit(), _MOST_BYTES)
+    room = max(memory / (size_of(model.example) + _STATISTICS_BYTES), 2 * monitor.target) / chains
+    thin = math.ceil((longest if monitor.choice.patient else min(likely, longest)) / max(room, 64))
+    return math.ceil(min(longest / thin, max(room, 64))), thin
+
+
+def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
+    def attempt(outcome: Outcome) -> str:
+        coordinates, change = _CENTRINGS[outcome.centring], ""
+        if (by := outcome.choice.rescaling) and by.scale < 1:
+            change = ", then shorter steps"
+        elif by:
+            change = f", trajectories {by.leapfrogs:.1f} times as long"
+        return f"{outcome.words}{coordinates}, {outcome.choice.warmup:,} steps of warmup{change}"
+
+    chosen = f"fit chose {chains:,} chains of {attempt(history[-1])}."
+    tried = [f"{attempt(x)} ({_REASONS.get(x.reason, 'a check failed')})" for x in history[:-1]]
+    notes = (chosen, f"Before that it tried: {'; '.join(tried)}.")[: 1 + bool(tried)]
+    return notes + (_MINOR_MODES,) * any(outcome.choice.modes for outcome in history)
+
+
+class Attempts:
+    """The result is that of the latest attempt with draws. The model `as_given` is in the
+    coordinates of the draws, and each attempt's in those of its chains."""
+
+    def __init__(
+        self,
+        request: Request,
+        as_given: Model,
+        target: float,
+        deadline: Deadline,
+        folder: FitCheckpoint | None,
+        progress: bool | None,
+    ) -> None:
+        self._request, self._key, self._as_given = request, request.key, as_given
+        self._target, self._deadline, self._folder, self._progress = (
+            target,
+            deadline,
+            folder,
+            progress,
+        )
+        self._history: list[Outcome] = []
+        self._result: Result | None = None
+        self._model = as_given
+        self._summary: Summary | None = None
+        self._checkpoint: Checkpoint | None = None
+        self._warnings: list[str] = []
+        self._notes: list[str] = []
+
+    def _stop(self, cause: str) -> None:
+        assert self._result is not None
+        self._result = self._result.replace(stopped_by=cause)
+
+    def _take(self, attempt: Attempt) -> None:
+        model, choice, words, settings, states = attempt
+        chains, history, last = settings.layout.chains, self._history, self._result
+        monitor = Monitor(choice, chains, self._target, self._deadline, history, model, self._key)
+        draws, thin = _draws_and_thin(model, monitor, chains, history)
+        checkpoint = self._folder.attempt(len(history)) if self._folder else None
+        if checkpoint and (run := checkpoint.run()):  # it was chosen for that machine's memory
+            draws, thin = -(-draws * thin // run["arguments"]["thin"]), run["arguments"]["thin"]
+        monitor.most_steps = min(monitor.most_steps, draws * thin)
+        if is_wanted(self._progress):
+            print(f"fit: {chains:,} chains of {words}", file=sys.stderr)
+        with checkpoint or contextlib.nullcontext():
+            settings = settings.replace(thin=thin)
+            result = sample_from(settings, states, draws, monitor, checkpoint, self._progress)
+        if last is not None and not result.shape[1]:  # the time ran out in its warmup
+            return self._stop("seconds")
+        if last is not None and choice.rescaling:
+            result = assembly.with_warmup_of(result, last)
+        self._result, self._model, self._checkpoint = result, model, checkpoint
+        self._summary = monitor.summary
+        return history.append(monitor.outcome(result, words))
+
+    def _unvisited(self, healthy: Position) -> Position | None:
+        try:
+            return unvisited_modes(self._key, self._model, healthy)
+        except NoPrior as why:
+            self._notes.append(_NO_PRIOR.format(why))
+            return None
+
+    def _following(self) -> tuple[Model, Choice] | None:
+        """What to try next, or None if the result stands."""
+        result, history, following = self._result, self._history, None
+        assert result is not None
+        if result.stopped_by in ("seconds", "interrupt"):
+            return None
+        if result.stopped_by == "ess":
+            was_searched = any(outcome.reason == "unvisited" for outcome in history)
+            starts = (
+                None if was_searched else self._unvisited(positions_of(result, _DRAWS_FOR_MODES))
+            )
+            if starts is None:
+                return None
+            history[-1] = history[-1]._replace(reason="unvisited")
+            choice = history[-1].choice._replace(rescaling=None, modes=None, from_start=False)
+            following = self._model, choice._replace(starts=starts)
+        elif not self._deadline.is_past():
+            following = next_attempt(self._model, self._as_given, result, history)
+        if self._deadline.is_past():
+            self._stop("seconds")
+            return None
+        if following is None:
+            self._stop("steps")
+            self._warnings.append(advice(history, self._target))
+        return following
+
+    def _take_all(self, attempt: Attempt) -> None:
+        self._take(attempt)
+        while following := self._following():
+            assert self._result is not None
+            number = len(self._history)
+            attempt = following_attempt(self._key, number, attempt, self._result, *following)
+            self._take(attempt)
+
+    def _accept(self, stored: Result) -> None:
+        """A fit that another release finished gets today's checks, and no more draws."""
+        self._result = stored.replace(stopped_by="ess")
+        healthy = positions_of(stored, _DRAWS_FOR_MODES, self._as_given.example)
+        if healthy is not None and self._unvisited(healthy) is not None:
+            self._warnings.append(_UNVISITED)
+
+    def _findings(self, result: Result) -> probes.Findings:
+        """The checks of the density at the draws, whatever kernel made them."""
+        model = self._as_given
+        if (positions := positions_of(result, probes.MOST_DRAWS, model.example)) is None:
+            model, positions = self._model, positions_of(result, probes.MOST_DRAWS)
+        # The coordinates of a stored fit are not known.
+        has_neck = self._model.centring == model.centring and (
+            bool(self._history) or not model.target
+        )
+        shape = probes.of_shape(model.density, positions, None, has_neck)
+        return probes.merged([probes.of_rounding(model.density, positions), shape])
+
+    def result_from(self, first: Attempt, notes: Sequence[str]) -> Result:
+        """Take the `first` attempt and those that follow. Ctrl-C keeps the draws so far."""
+        stored, findings = None, probes.Findings()
+        if self._folder:
+            stored, first = self._folder.resume(self._request, self._as_given, first, self._target)
+            notes = (*notes, *self._folder.notes)
+        try:
+            self._take_all(first) if stored is None else self._accept(stored)
+            assert self._result is not None
+            if self._result.stopped_by not in ("seconds", "interrupt"):
+                findings = self._findings(self._result)
+        except KeyboardInterrupt:
+            if self._result is None or self._folder or jax.process_count() > 1:
+                raise
+            self._stop("interrupt")
+        return self._concluded(findings, notes)
+
+    def _concluded(self, findings: probes.Findings, notes: Sequence[str]) -> Result:
+        result, warnings = self._result, self._warnings
+        assert result is not None
+        if result.stopped_by in ("seconds", "interrupt"):
+            cause = "Ctrl-C" if result.stopped_by == "interrupt" else "max_seconds"
+            warnings = [f"{cause} stopped fit before a trustworthy ESS of {self._target:,.0f}."]
+        chosen = _in_words(self._history, result.shape[0]) if self._history else ()
+        own = probes.Findings(tuple(warnings), (*chosen, *notes, *self._notes))
+        findings = probes.merged([findings, own])
+        summary = self._summary if result.stopped_by == "ess" else None
+        if result.stopped_by == "ess" and findings.warnings:
+            result = result.replace(stopped_by="steps")
+        result = precision.for_user(self._model.attached_to(result, self._key))
+        result = assembly.with_findings(result, findings, summary)
+        if self._checkpoint:
+            self._checkpoint.save_verdict(result)
+        return result

@@ -1,0 +1,90 @@
+"""How the algorithms make a result, and add to it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+
+from jaxmc.backend.pytree import PyTree
+from jaxmc.core.kernel import Events, Kernel, State
+from jaxmc.core.types import Position
+from jaxmc.probes.draws import Findings
+from jaxmc.results import statistics
+from jaxmc.results.info import Chains, Recording
+from jaxmc.results.result import Result
+from jaxmc.results.summary import Summary
+
+
+def of_chains(
+    kernel: Kernel,
+    recording: Recording,
+    chains: Chains,
+    events: Events,
+    draws: PyTree,
+    steps: int,
+    count: int,
+    warmup: Mapping[str, PyTree] | None = None,
+    starts: Position = None,
+) -> Result:
+    """Of `count` draws in `steps` steps. `warmup` is what a warmup left; see `Progress`."""
+    draws, kept = statistics.apart(draws) if recording.keeps_statistics else (draws, None)
+    warmup = warmup or {}
+    return Result(
+        events=events,
+        tuning=warmup.get("trace"),
+        steps=steps,
+        _kernel=kernel,
+        _recording=recording,
+        _chains=chains,
+        _draws=draws,
+        _statistics=kept,
+        _starts=starts,
+        _halfway=warmup.get("halfway"),
+        _failed_in_warmup=warmup.get("failed"),
+        _restarted=warmup.get("restarted"),
+        _count=count,
+        _rank=jax.tree.leaves(chains.states)[0].ndim,
+    )
+
+
+def without_kernel(
+    recording: Recording,
+    position: Position,
+    draws: PyTree,
+    count: int,
+    known: dict[str, Any],
+    **fields: Any,
+) -> Result:
+    """Of particles, or of a file. What is `known` stands in for the attributes of its `Info`."""
+    return Result(
+        _kernel=Kernel(),
+        _recording=recording,
+        _chains=Chains(State(position=position), (), {}),
+        _draws=draws,
+        _known=known,
+        _count=count,
+        _rank=jax.tree.leaves(position)[0].ndim,
+        **fields,
+    )
+
+
+def with_warmup_of(result: Result, earlier: Result) -> Result:
+    return result.replace(tuning=earlier.tuning, _restarted=earlier._restarted)
+
+
+def without_notes(result: Result) -> Result:
+    return result.replace(_notes=())
+
+
+def with_findings(result: Result, findings: Findings, summary: Summary | None = None) -> Result:
+    """Given a `summary` of its draws from before any findings, they are not examined again."""
+    warnings, notes = result._warnings + findings.warnings, result._notes + findings.notes
+    result = result.replace(_warnings=warnings, _notes=notes)
+    if summary is not None:
+        result._summaries[False] = summary.with_more(warnings, notes)
+    return result
+
+
+def concerns_of(result: Result) -> list[str]:
+    """What is known to be wrong without looking at the draws."""
+    return result._concerns()

@@ -1,0 +1,1 @@
+"""Files of numbers and JSON that survive a crash, and whose reading runs no code."""
