@@ -5,15 +5,15 @@ from a git URL, which holds what is committed.
 """
 
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
-VERSIONS = ("3.11", "3.13")
+from dev import ROOT, SUPPORTED, find_python
+
+VERSIONS = SUPPORTED[0], SUPPORTED[-1]
 IS_INSTALLED = """
 import pathlib, jaxmc
 package = pathlib.Path(jaxmc.__file__).parent
@@ -24,15 +24,6 @@ def unit(x): return norm.logpdf(x, 1, 0.5)
 shifted = jaxmc.evidence(jax.random.key(0), unit, norm.logpdf, jax.random.normal)
 assert abs(shifted.log_evidence().value) < 0.4, shifted.summary()
 """
-
-
-def find_python(version: str) -> str | None:
-    others = Path.home().glob(f".pyenv/versions/{version}*/bin/python")
-    for candidate in filter(None, [shutil.which(f"python{version}"), *map(str, others)]):
-        # A version manager's shim can be on the path and still refuse to run.
-        if subprocess.run([candidate, "-c", ""], capture_output=True, check=False).returncode == 0:
-            return candidate
-    return None
 
 
 def check(version: str, wheel: Path, example: str) -> None:

@@ -2,8 +2,8 @@
 
     python3 scripts/check_lowest.py [PYTEST ARGUMENT ...]
 
-Arguments replace the slice. Run it with the oldest Python supported, which those releases have
-wheels for.
+Arguments replace the slice. It uses the oldest Python supported, which those releases have wheels
+for.
 """
 
 import subprocess
@@ -12,7 +12,8 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+from dev import ROOT, SUPPORTED, find_python
+
 EXTRAS = ("arviz", "checkpoint", "numpyro", "plot")
 TOOLS = ("equinox", "hypothesis", "pytest")
 
@@ -33,6 +34,8 @@ SLICE = [
     "tests/random/test_interface.py::test_types_inside_shard_map_and_vmap",
     "tests/random/test_threefry.py",
     "tests/results/test_arviz.py",
+    "tests/results/test_saving.py",
+    "tests/sampling/test_checkpoint.py::test_a_second_run_on_one_path_is_refused",
     "tests/sampling/test_checkpoint.py::test_any_names_and_types_come_back_and_xarray_opens_them",
     "tests/sampling/test_checkpoint.py::test_ctrl_c_saves_and_the_same_call_resumes",
 ]
@@ -56,4 +59,5 @@ def run_tests(interpreter: str, requirements: list[str], arguments: list[str]) -
 
 
 if __name__ == "__main__":
-    sys.exit(run_tests(sys.executable, [*lowest(), *TOOLS], sys.argv[1:] or SLICE))
+    oldest = find_python(SUPPORTED[0]) or sys.executable
+    sys.exit(run_tests(oldest, [*lowest(), *TOOLS], sys.argv[1:] or SLICE))

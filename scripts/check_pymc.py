@@ -9,8 +9,9 @@ The oldest Python supported gets PyMC 5, and the newest PyMC 6; the two run side
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from check_install import VERSIONS, find_python
+from check_install import VERSIONS
 from check_lowest import ROOT, run_tests
+from dev import find_python
 
 
 def check(version: str) -> int:

@@ -6,24 +6,27 @@
     python3 scripts/dev.py docs
     python3 scripts/dev.py benchmark [NAME ...]
 
-It needs nothing but Python 3.11 or later.
+It needs nothing but Python 3.11 or later. `.venv` gets the newest supported Python that the machine
+has, and with it the newest JAX.
 """
 
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
-import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+SUPPORTED = ("3.11", "3.12", "3.13")
 ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
 # For each command: the extra that it needs, and what it passes to Python.
 COMMANDS = {
     "run": ("", [[]]),
-    "test": ("test", [["-m", "pytest", "-n", "auto", "--maxprocesses=8", "--dist=worksteal"]]),
+    # Each worker takes over a gigabyte. With memory to spare, add `-n 8`.
+    "test": ("test", [["-m", "pytest", "-n", "2", "--dist=worksteal"]]),
     "lint": (
         "test",
         [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
@@ -33,6 +36,15 @@ COMMANDS = {
 }
 
 
+def find_python(version: str) -> str | None:
+    others = Path.home().glob(f".pyenv/versions/{version}*/bin/python")
+    for candidate in filter(None, [shutil.which(f"python{version}"), *map(str, others)]):
+        # A version manager's shim can be on the path and still refuse to run.
+        if subprocess.run([candidate, "-c", ""], capture_output=True, check=False).returncode == 0:
+            return candidate
+    return None
+
+
 def install(extra: str) -> None:
     digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()[:12]
     stamp = ENVIRONMENT / f"installed-{extra or 'core'}-{digest}"
@@ -40,7 +52,8 @@ def install(extra: str) -> None:
         return
     print(f"Installing into {ENVIRONMENT} ...", file=sys.stderr)
     if not PYTHON.exists() or not any(ENVIRONMENT.glob("installed-*")):
-        venv.create(ENVIRONMENT, clear=True, with_pip=True)
+        newest = next(filter(None, map(find_python, reversed(SUPPORTED))), sys.executable)
+        subprocess.run([newest, "-m", "venv", "--clear", ENVIRONMENT], check=True)
     target = f".[{extra}]" if extra else "."
     subprocess.run(
         [PYTHON, "-m", "pip", "install", "--quiet", "--editable", target], cwd=ROOT, check=True

@@ -90,8 +90,17 @@ def as_if_on_a_gpu(monkeypatch):
         yield
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _give_memory_back():
+    """JAX keeps every trace and program, which over the whole suite would take gigabytes."""
+    yield
+    jax.clear_caches()
+    gc.unfreeze()
+    gc.collect()
+
+
 @pytest.fixture(autouse=True)
 def _spare_the_garbage_collector():
-    """JAX's caches grow to millions of objects, which every full collection would walk again."""
+    """JAX's caches hold many objects, which every full collection would walk again."""
     yield
     gc.freeze()

@@ -40,6 +40,12 @@ def imported(module):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def test_few_modules_walk_a_traced_program():
+    """The others go through `backend/jaxprs.py`."""
+    walkers = [x.name for x in MODULES if ".eqns" in (PACKAGE / x).read_text(encoding="utf-8")]
+    assert walkers == ["fingerprint.py", "jaxprs.py", "lifting.py"]
+
+
 def test_imports_point_down():
     upward = [
         (str(module), name)

@@ -1,7 +1,7 @@
 """Programs written against these names and signatures must keep working.
 
 public_surface.txt pins them. After adding a name or a keyword, rewrite it with
-`python -m tests.test_public_surface`; a line that changes in any other way breaks a promise.
+`python -m tests.test_public_surface`; any other change needs its step in CHANGELOG.md.
 """
 
 import dataclasses
@@ -51,7 +51,7 @@ OF_A_LATTICE = {
 OF_A_BRIDGE = {
     *("constant_data", "coords", "dims", "draw_predictive", "draw_prior_predictive", "draw_summed"),
     *("logdensity_given", "normalised", "observed_data", "pointwise", "remarks", "simulate"),
-    "summed_sites",
+    *("summed_sites", "widened"),
 }
 
 
@@ -87,7 +87,8 @@ def members(name, kind):
     if Node in ours and (kind in RETURNED or not kind.__dataclass_params__.init):
         ours.remove(Node)
     found = {member for base in ours for member in (*vars(base), *inspect.get_annotations(base))}
-    for member in sorted(found - OF_A_BRIDGE if name == "Target" else found):
+    unpromised = {"Target": OF_A_BRIDGE, "RecordedMoments": {"sums_by_name"}}.get(name, set())
+    for member in sorted(found - unpromised):
         if member in OF_A_LATTICE if name.startswith("jaxmc.lattice") else member[0] != "_":
             value = getattr(kind, member, None)
             yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"

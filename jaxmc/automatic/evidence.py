@@ -1,7 +1,8 @@
 """`evidence`: find the modes by nested sampling and climbing, and weigh them by tempered SMC."""
 
+import itertools
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -12,6 +13,7 @@ from jaxmc.automatic.model import Target
 from jaxmc.backend import precision
 from jaxmc.backend.calls import one_call
 from jaxmc.backend.pytree import PyTree, rows, under_trace
+from jaxmc.constraints import Circular, interval
 from jaxmc.core.checks import one_positive
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.function import Function, as_function, optional_function
@@ -154,6 +156,19 @@ class _Problem(NamedTuple):
     record: Function | None
     guesses: np.ndarray
 
+    def draw_points(self, stages: Stages) -> np.ndarray:
+        return np.vstack([self.guesses, self.model.draw(stages.generator("probe"), 32)])
+
+    def probe(self, points: np.ndarray) -> np.ndarray:
+        return np.column_stack(self.model.evaluate(points))
+
+
+def _off_circles(constraints: Constraints) -> Constraints:
+    if not isinstance(constraints, Mapping):
+        return constraints
+    angles = {k: x for k, x in constraints.items() if isinstance(x, Circular)}
+    return {**constraints, **{k: interval(x.low, x.high) for k, x in angles.items()}}
+
 
 def _problem(
     key: Key,
@@ -165,6 +180,8 @@ def _problem(
     constraints: Constraints,
     guesses: Sequence[Position],
     record: Callable[..., PyTree] | None,
+    sums_labels: bool,
+    has_circles: bool,
 ) -> _Problem:
     target = None
     if not callable(logdensity) and hasattr(logdensity, "logdensity"):
@@ -173,11 +190,12 @@ def _problem(
                 "A model has its own prior, supports and names, so drop reference=, "
                 "draw_reference=, constraints= and record=."
             )
-        target = logdensity.widened().normalised()
+        target = logdensity.widened().normalised() if sums_labels else logdensity.widened()
         logdensity, summed = target.logdensity, target.summed_sites
         guesses = [{k: x for k, x in guess.items() if k not in summed} for guess in guesses]
         reference, draw_reference = target.prior, target.draw_prior
-        constraints, record = target.constraints, target.record
+        constraints = target.constraints if has_circles else _off_circles(target.constraints)
+        record = target.record
     if reference is None or draw_reference is None:
         raise TypeError(
             "evidence needs reference=, the normalised log prior, and draw_reference=, a function "
@@ -199,19 +217,27 @@ def _problem(
     return _Problem(model, target, keep, model.points(precision.widened(list(guesses))))
 
 
+def _as_stored(stages: Stages, make: Callable[[bool, bool], _Problem]) -> _Problem:
+    """A stored run goes on in the coordinates of its particles. In format 1 a model's angles were
+    on an interval, and its labels were not summed out if a prior read them."""
+    usual = make(True, True)
+    others = [] if usual.target is None else [(True, False), (False, True), (False, False)]
+    for problem in itertools.chain([usual], itertools.starmap(make, others)):
+        if stages.has_density(partial(problem.draw_points, stages), problem.probe):
+            return problem
+    return usual
+
+
 def _solved(
     key: Key, stages: Stages, problem: _Problem, target_error: float, remarks: list[str]
 ) -> Result:
     model, target, keep, given = problem
 
-    def probe(points: np.ndarray) -> np.ndarray:
-        return np.column_stack(model.evaluate(points))
-
-    def draw_points() -> np.ndarray:
-        return np.vstack([given, model.draw(stages.generator("probe"), 32)])
-
+    draw_points = partial(problem.draw_points, stages)
     arguments = {"the function": "evidence", "target_error": target_error, "guesses": len(given)}
-    with stages.resumed(arguments, model.logdensity, draw_points, probe, {"guesses": given}):
+    with stages.resumed(
+        arguments, model.logdensity, draw_points, problem.probe, {"guesses": given}
+    ):
         check_reference(stages.generator("reference"), model)
         if target is None and keep is not None:  # so that a faulty one fails now
             recorded(keep, model.positions(model.draw(stages.generator("record"), 1)))
@@ -314,7 +340,7 @@ def evidence(
     stages = Stages(key, max_seconds, checkpoint, progress)
     devices = list(devices) if isinstance(devices, Iterable) else devices
     given = logdensity, reference, draw_reference, constraints, guesses, record
-    prepare = partial(_problem, key, stages, devices, *given)
+    prepare = partial(_as_stored, stages, partial(_problem, key, stages, devices, *given))
     with precision.most_precisely(prepare, stages.may_widen()) as (problem, notes):
         result = precision.for_user(_solved(key, stages, problem, target_error, notes))
     warn(concerns_of(result))

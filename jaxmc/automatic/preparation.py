@@ -18,10 +18,10 @@ from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.tunables import values_of
 from jaxmc.core.types import KernelState, Key, Position
 from jaxmc.results.result import Result
-from jaxmc.sampling.driver import compile_ahead
 from jaxmc.sampling.initialise import PerChain, check_room_for_states, first_states
 from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.recording import as_recording
+from jaxmc.sampling.tuning import compile_ahead
 
 _SHORT_WARMUP = 2000
 

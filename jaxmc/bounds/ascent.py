@@ -1,22 +1,21 @@
 """Search for the largest weight: gradient ascent from many draws, then line searches."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import compiled
-from jaxmc.backend.pytree import PyTree, is_float
+from jaxmc.backend.pytree import is_float
 from jaxmc.bounds.space import OCTAVES, ROUNDINGS, Space
+from jaxmc.core.climbing import climb
 from jaxmc.core.position import Position, from_vector
 from jaxmc.kernels.independence import Independence
 
 _STARTS = 128
-_ADAM_STEPS = 400
 _ROUNDS = 60
 _PATIENCE = 3
 _RADII = 2.0 ** np.arange(-OCTAVES, OCTAVES + 1)
@@ -30,54 +29,45 @@ class Summit(NamedTuple):
 
 
 @compiled
-def _adam(
-    kernel: Independence, starts: Position, scale: Array, projector: Any, limits: Array
-) -> Array:
-    """The best displacement from each start, in units of `scale`."""
-    optimizer = optax.adam(optax.exponential_decay(0.5, _ADAM_STEPS, 2e-3), b2=0.9)
+def _slopes(kernel: Independence, starts: Position, moves: Array) -> tuple[Array, Array]:
+    """The log weight less its rounding, and its gradient, at each start plus its move."""
 
-    def climb(start: Position, room: Array) -> Array:
-        def assured(shift: Array) -> Array:
-            moves = from_vector(scale * shift, start)
-            state = kernel.start(
-                jax.tree.map(lambda x, d: x + d if is_float(x) else x, start, moves)
-            )
-            rounding = ROUNDINGS * jnp.finfo(state.logdensity.dtype).eps
-            noise = rounding * (jnp.abs(state.logdensity) + jnp.abs(state.logproposal))
-            return state.logdensity - state.logproposal - noise
+    def assured(move: Array, start: Position) -> Array:
+        parts = from_vector(move, start)
+        state = kernel.start(jax.tree.map(lambda x, d: x + d if is_float(x) else x, start, parts))
+        rounding = ROUNDINGS * jnp.finfo(state.logdensity.dtype).eps
+        noise = rounding * (jnp.abs(state.logdensity) + jnp.abs(state.logproposal))
+        return state.logdensity - state.logproposal - noise
 
-        def allowed(move: Array) -> Array:
-            return move if projector is None else jnp.matmul(projector, move, precision="highest")
-
-        def step(_: Array, carry: PyTree) -> Any:
-            shift, moments, best, height = carry
-            value, gradient = jax.value_and_grad(assured)(shift)
-            valid = jnp.isfinite(value) & jnp.all((room[0] <= shift) & (shift <= room[1]))
-            better = valid & (value > height)
-            best = jnp.where(better, shift, best)
-            gradient = jnp.where(valid & jnp.isfinite(gradient), gradient, 0)
-            move, moments = optimizer.update(-allowed(jnp.clip(gradient, -1e15, 1e15)), moments)
-            shift = jnp.where(valid, shift + allowed(move).astype(shift.dtype), best)
-            return shift, moments, best, jnp.where(better, value, height).astype(height.dtype)
-
-        zero = jnp.zeros_like(scale)
-        carry = (zero, optimizer.init(zero), zero, jnp.full((), -jnp.inf, scale.dtype))
-        return lax.fori_loop(0, _ADAM_STEPS, step, carry)[2]
-
-    return map_chains(climb, starts, limits)
+    return map_chains(jax.value_and_grad(assured), moves, starts)
 
 
 def _ascended(space: Space, starts: np.ndarray) -> np.ndarray:
     if space.discrete.all():
         return starts
-    starts = np.resize(starts, (_STARTS, space.size))
-    scale = np.where(space.discrete, 0, space.scale)
-    limits = np.stack([space.floor - starts, space.ceiling - starts], axis=1) / space.scale
+    starts, scale = (
+        np.resize(starts, (_STARTS, space.size)),
+        np.where(space.discrete, 0, space.scale),
+    )
+    positions = space.positions(starts)
+
+    def evaluate(shifts: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moves = np.zeros_like(starts)  # for all rows, so that one program serves
+        moves[rows] = scale * shifts
+        values, slopes = (
+            np.asarray(x, float)[rows] for x in _slopes(space.kernel, positions, moves)
+        )
+        points = (starts + moves)[rows]
+        inside = np.all((space.floor <= points) & (points <= space.ceiling), axis=1)
+        slopes = np.nan_to_num(slopes * scale, posinf=0, neginf=0)
+        return np.where(
+            inside, values, -np.inf
+        ), slopes if space.projector is None else slopes @ space.projector
+
     try:
-        shifts = _adam(space.kernel, space.positions(starts), scale, space.projector, limits)
+        return starts + scale * climb(evaluate, np.zeros_like(starts), np.ones(space.size)).points
     except (NotImplementedError, TypeError, ValueError):
         return starts  # the densities have no gradient, and the line searches need none
-    return starts + scale * np.asarray(shifts)
 
 
 def _line_searches(space: Space, point: np.ndarray) -> Summit:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc.backend.pytree import PyTree
-from jaxmc.results import saving
+from jaxmc.results import assembly, saving
 from jaxmc.results.result import Result
 from jaxmc.sampling.checkpoint import Folder, identity
 from jaxmc.sampling.checkpoint.identity import Facts
@@ -46,20 +46,29 @@ class ParticleCheckpoint(Folder):
         leaves = enumerate(jax.tree.leaves(state))
         self.arrays.update({f"{name}/{number}": np.asarray(x) for number, x in leaves})
 
+    def has_density(self, points: PyTree, probe: Callable[[PyTree], np.ndarray]) -> bool:
+        """Whether `probe` gives the stored log densities at the stored points. Format 1 has none,
+        and its own were drawn as these `points` are."""
+        if "probe" not in self.arrays:
+            return True
+        stored, was = self.restored("points", points), self.arrays["probe"]
+        if jax.tree.map(np.shape, stored) != jax.tree.map(np.shape, points):
+            return False
+        return was.shape == (now := probe(stored)).shape and bool(
+            identity.are_close(was, now).all()
+        )
+
     def resume(self, run: Facts, points: PyTree, probe: Callable[[PyTree], np.ndarray]) -> None:
-        """Refuse another run. `probe` gives the log densities at the stored points, which for a new
-        checkpoint are these `points`."""
+        """Refuse another run, or begin this one."""
         vars(self).pop("_stored", None)  # it may have changed before we held the lock
         with together():
-            if (then := self.run()) is not None:
+            if (then := self.run()) is None:
+                self.arrays["probe"] = probe(points)
+            else:
                 self.refuse(identity.differences(then, run))
-        points, self._run = self.restored("points", points), run
-        values = probe(points)
-        was = self.arrays.setdefault("probe", values)
-        with together():
-            if was.shape != values.shape or not identity.are_close(was, values).all():
-                self.refuse([identity.OTHER_DENSITY])
-        self._keep("points", points)
+                self.refuse([identity.OTHER_DENSITY] * (not self.has_density(points, probe)))
+        self._keep("points", self.restored("points", points))
+        self._run = run
         self._is_current = then is None or identity.is_current(then)
         self._is_unsaved = then is None
         self.save()  # an unwritable path should fail now, not in a minute
@@ -83,4 +92,4 @@ class ParticleCheckpoint(Folder):
         """For `jaxmc.load`. A run that this release has only read is left as it is."""
         self.save()
         if self.writes and self._is_current:
-            saving.write(result, self.path / saving.IN_CHECKPOINT)
+            assembly.store(result, self.path, with_draws=True)

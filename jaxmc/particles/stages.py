@@ -62,6 +62,15 @@ class Stages:
     def may_widen(self) -> bool:
         return self._checkpoint is None or self._checkpoint.may_widen()
 
+    def has_density(
+        self, draw_points: Callable[[], PyTree], probe: Callable[[PyTree], np.ndarray]
+    ) -> bool:
+        """Whether any stored run has the same `probe` of the points that it drew."""
+        if self._checkpoint is None or self._checkpoint.run() is None:
+            return True
+        with np.errstate(all="ignore"):
+            return self._checkpoint.has_density(draw_points(), probe)
+
     @contextlib.contextmanager
     def resumed(
         self,

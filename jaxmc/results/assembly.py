@@ -1,6 +1,7 @@
 """How the algorithms make a result, and add to it."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,10 +10,11 @@ from jaxmc.backend.pytree import PyTree
 from jaxmc.core.kernel import Events, Kernel, State
 from jaxmc.core.types import Position
 from jaxmc.probes.draws import Findings
-from jaxmc.results import statistics
-from jaxmc.results.info import Chains, Recording
+from jaxmc.results import saving, statistics
 from jaxmc.results.result import Result
+from jaxmc.results.run import Chains, Recording
 from jaxmc.results.summary import Summary
+from jaxmc.results.summary.table import amended
 
 
 def of_chains(
@@ -81,8 +83,13 @@ def with_findings(result: Result, findings: Findings, summary: Summary | None = 
     warnings, notes = result._warnings + findings.warnings, result._notes + findings.notes
     result = result.replace(_warnings=warnings, _notes=notes)
     if summary is not None:
-        result._summaries[False] = summary.with_more(warnings, notes)
+        result._summaries[False] = amended(summary, warnings, notes)
     return result
+
+
+def store(result: Result, folder: Path, with_draws: bool) -> None:
+    """Write it into a checkpoint's `folder`."""
+    saving.write(result._info, folder / saving.IN_CHECKPOINT, with_draws)
 
 
 def concerns_of(result: Result) -> list[str]:

@@ -1,6 +1,5 @@
 """What `run`, `sample`, `fit`, `evidence` and `load` return."""
 
-import contextlib
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -11,27 +10,20 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc import random
-from jaxmc.backend import precision
-from jaxmc.backend.compiling import called_once
 from jaxmc.backend.pytree import (
-    Node,
     PyTree,
-    is_traced,
     named_leaves,
     size_of,
-    static,
 )
 from jaxmc.core.checks import check_count, describe
 from jaxmc.core.estimate import Estimate
-from jaxmc.core.kernel import Events, Kernel
 from jaxmc.core.plain import outer_kernel, outer_state
 from jaxmc.core.types import Key
 from jaxmc.random.bits import check_key
 from jaxmc.results import export, html, saving
-from jaxmc.results.info import Chains, Info, Recording
-from jaxmc.results.model import Draw, Model
-from jaxmc.results.per_draw import for_each_draw
+from jaxmc.results.info import Info
+from jaxmc.results.model import Model
+from jaxmc.results.run import Run
 from jaxmc.results.summary import Summary, summarise
 from jaxmc.results.summary.verdict import without_draws
 
@@ -39,17 +31,13 @@ from jaxmc.results.summary.verdict import without_draws
 _MOST_SCALARS_SHOWN, _MOST_BYTES_SHOWN = 2000, 2**26
 
 
-def _own_stream(key: Key) -> Key:
-    """Apart from what a prediction draws with the same key."""
-    return random.split(key, 1)[0]
-
-
-class Result(Node):
+class Result(Run):
     """The outcome of a run. It is a pytree, so `jax.jit` and `jax.vmap` can return it.
 
     Attributes:
         events: each chain's counts over the run, such as `accepted`, `invalid` and `diverged`;
             those of a combinator's parts are under `events["parts"][name]`.
+        shape: the number of chains, and of the draws that each kept.
         tuning: from `sample`, the `values` and `signals` of each warmup step.
         steps: how many steps each chain took.
         stopped_by: what ended the run: `"steps"` if it took all that were asked for, `"ess"` or
@@ -57,28 +45,6 @@ class Result(Node):
             `"unknown"` for a loaded checkpoint that does not say.
         evaluations: from `evidence`, how many times it evaluated the log density.
     """
-
-    events: Events
-    tuning: PyTree = None
-    steps: int = static()
-    stopped_by: str = static(default="steps")
-    evaluations: int | None = static(default=None)
-    _kernel: Kernel
-    _recording: Recording
-    _chains: Chains
-    _draws: PyTree
-    _statistics: jax.Array | None = None
-    _key: Key | None = None  # draws back the sites that the model summed out
-    _starts: PyTree = None  # the positions before the warmup
-    _halfway: PyTree = None  # the positions in the middle of the warmup
-    _failed_in_warmup: dict[str, jax.Array] | None = None
-    _restarted: jax.Array | None = None  # which chains warmup restarted
-    _notes: tuple[str, ...] = static(default=())  # lines for the summary
-    _warnings: tuple[str, ...] = static(default=())  # each makes the run untrusted
-    _model: Model | None = static(default=None)
-    _known: dict[str, Any] | None = static(default=None)  # in place of a kernel; see `Info`
-    _count: int = static()
-    _rank: int = static()
 
     def with_model(self, model: Model, key: Key | None = None) -> "Result":
         """This result with the model that it sampled, as `jaxmc.fit` returns its own.
@@ -106,20 +72,11 @@ class Result(Node):
             path: the file. An earlier saved result there is replaced, and any other file refused.
         """
         self._require_one_run("save()")
-        saving.save(self, path)
+        saving.save(self._info, path)
 
     @cached_property
     def _info(self) -> Info:
         return Info(self)
-
-    def _precision(self) -> contextlib.AbstractContextManager[None]:
-        """Float64, if that is what the draws were made in."""
-        return precision.in_float64(self._is_float64)
-
-    @property
-    def _is_float64(self) -> bool:
-        states = self._chains.states
-        return precision.is_float64(states) and not is_traced(states)
 
     @property
     def draws(self) -> PyTree:
@@ -130,26 +87,7 @@ class Result(Node):
                 "in result.recorded. To keep draws too, add a function of the state, as in "
                 "record=(lambda state: state.position, jaxmc.Moments())."
             )
-        return self._draws if self._key is None else self._draws | self._drawn_back
-
-    @cached_property
-    def _drawn_back(self) -> Draw:
-        """The summed sites, on first use: they may take far more memory than all the others."""
-        assert self._model is not None
-        assert self._key is not None
-        self._require_one_run("draws")
-        return self._for_each(
-            self._model.draw_summed, self._draws, called_once(_own_stream)(self._key)
-        )
-
-    def _for_each(
-        self, function: Callable[..., PyTree], draws: PyTree, *args: Any, **kwargs: Any
-    ) -> PyTree:
-        def work() -> PyTree:
-            return for_each_draw(function, draws, self.shape, *args, **kwargs)
-
-        with precision.most_precisely(work, self._is_float64) as (values, _):
-            return values
+        return self._draws if self._key is None else self._info.draws
 
     @property
     def sample_stats(self) -> dict[str, np.ndarray]:
@@ -180,11 +118,6 @@ class Result(Node):
         """What the streaming recorders found, nested as they were in `record`."""
         self._require_one_run("recorded")
         return self._info.recorded
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The number of chains, and of the draws that each kept."""
-        return jax.tree.leaves(self._chains.states)[0].shape[-self._rank], self._count
 
     @property
     def state(self) -> PyTree:
@@ -316,8 +249,12 @@ class Result(Node):
             observed_data: by name, for a plain density.
         """
         self._require_one_run("to_arviz()")
+        if log_likelihood and not callable(log_likelihood):
+            log_likelihood = self._asking("pointwise", (), {})
+        if not isinstance(posterior_predictive, Mapping | None):
+            posterior_predictive = self.posterior_predictive(posterior_predictive)
         asked = log_likelihood, posterior_predictive, prior, observed_data
-        return export.to_arviz(self, dims or {}, coords or {}, stats, *asked)
+        return export.to_arviz(self._info, self.draws, dims or {}, coords or {}, stats, *asked)
 
     def ladder(self) -> Any:
         """For `tempering`: the betas, swap rates, communication barrier and round trips."""
@@ -338,15 +275,6 @@ class Result(Node):
 
     def _concerns(self) -> list[str]:
         return [*self._info.faults, *self._warnings]
-
-    def _require_one_run(self, method: str) -> None:
-        if is_traced(self):
-            raise TypeError(f"{method} runs on the host. Return the result, then ask for it.")
-        if jax.tree.leaves(self._chains.states)[0].ndim != self._rank:
-            raise ValueError(
-                f"This result holds several runs, from jax.vmap, and {method} needs one. "
-                "Pick it with jax.tree.map(lambda x: x[i], result)."
-            )
 
     def __repr__(self) -> str:
         early = "" if self.stopped_by == "steps" else f", stopped_by={self.stopped_by!r}"

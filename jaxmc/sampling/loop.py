@@ -26,7 +26,7 @@ from jaxmc.core.loops import loop_for
 from jaxmc.core.starts import phase_of, watch
 from jaxmc.core.types import KernelState
 from jaxmc.random.bits import Stream, key_in_phase
-from jaxmc.results.info import Chains
+from jaxmc.results.run import Chains
 from jaxmc.sampling.recording import Recording
 
 

@@ -18,8 +18,8 @@ from jaxmc.core.kernel import Events, Kernel, Tree
 from jaxmc.core.starts import unwatched
 from jaxmc.core.types import KernelState
 from jaxmc.results import assembly
-from jaxmc.results.info import Chains
 from jaxmc.results.result import Result
+from jaxmc.results.run import Chains
 from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.recording import Recording
 

@@ -13,7 +13,7 @@ from jaxmc.core.tunables import Move
 from jaxmc.core.types import Position
 from jaxmc.probes.basins import CALLS, Basins
 from jaxmc.probes.density import Probe, densities
-from jaxmc.results.info import Chains
+from jaxmc.results.run import Chains
 
 _MOST_HEALTHY = 64
 

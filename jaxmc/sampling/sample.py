@@ -34,7 +34,7 @@ from jaxmc.results.result import Result
 from jaxmc.sampling import traced
 from jaxmc.sampling.checkpoint import Checkpoint
 from jaxmc.sampling.deadline import Deadline
-from jaxmc.sampling.driver import keep_draws, warm_up
+from jaxmc.sampling.driver import keep_draws
 from jaxmc.sampling.initialise import PerChain, first_states, key_orders
 from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.pacing import shown
@@ -51,6 +51,7 @@ from jaxmc.sampling.progress import (
 from jaxmc.sampling.recording import as_recording
 from jaxmc.sampling.stopping import Stopping, Target
 from jaxmc.sampling.storage import DrawsInMemory, Store
+from jaxmc.sampling.tuning import warm_up
 
 _DEFAULT_CHAINS = 4096
 

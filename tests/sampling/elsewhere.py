@@ -43,7 +43,7 @@ def uneven(on_host):
     """Five chains, with tuning and a recorder."""
     kernel = jaxmc.random_walk(lambda x: -0.5 * x**2)
     record = (lambda state: state.position, jaxmc.Moments())
-    with mock.patch("jaxmc.sampling.driver._SHORT_WARMUP_BYTES", 2**27 * on_host):
+    with mock.patch("jaxmc.sampling.tuning._SHORT_WARMUP_BYTES", 2**27 * on_host):
         result = jaxmc.sample(jax.random.key(0), kernel, 0.0, 5, 3, 8, record=record)
     return {f"five_{on_host}": result.draws, f"mean_{on_host}": result.recorded[1].mean.value}
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxmc
 from jaxmc.backend import memory
 from jaxmc.backend.layout import Layout
-from jaxmc.sampling import devices, driver
+from jaxmc.sampling import devices, driver, tuning
 from tests.sampling.chains import KEY, WALK, compilations, walkers
 
 ROWS = np.random.default_rng(0).normal(size=20_000).astype(np.float32)
@@ -112,7 +112,7 @@ def test_an_accelerator_s_fixed_loops_give_the_same_draws(thin, first, monkeypat
         result = jaxmc.run(key, kernel, states, 230 + thin, thin, RECORD, first_step=first)
         return result.draws, result.state, result.events, result._chains.memories
 
-    monkeypatch.setattr(driver, "_SHORT_WARMUP_BYTES", 0)
+    monkeypatch.setattr(tuning, "_SHORT_WARMUP_BYTES", 0)
     states = walkers(4)
     expected = both(KEY, states)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

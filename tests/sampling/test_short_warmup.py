@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.sampling import driver, loop
+from jaxmc.sampling import loop, tuning
 from tests.sampling.chains import KEY, compilations
 
 
@@ -33,7 +33,7 @@ def test_numpy_tunes_as_the_compiled_loop_does(build, float64, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(loop, "warmup_chunk", None)
         by_numpy = warmed(build(), 30)
-    monkeypatch.setattr(driver, "_SHORT_WARMUP_BYTES", 0)
+    monkeypatch.setattr(tuning, "_SHORT_WARMUP_BYTES", 0)
     by_xla = warmed(build(), 30)
     # The schedule is float32 even here, and each of the steps may add its rounding.
     tolerance = 30 * np.finfo(np.float32).eps
@@ -42,7 +42,7 @@ def test_numpy_tunes_as_the_compiled_loop_does(build, float64, monkeypatch):
 
 
 def test_a_tuner_too_heavy_for_numpy_is_compiled(monkeypatch):
-    monkeypatch.setattr(driver, "_SECONDS_A_SHORT_STEP", 0.0)
+    monkeypatch.setattr(tuning, "_SECONDS_A_SHORT_STEP", 0.0)
     with compilations() as compiled:
         warmed(jaxmc.random_walk(lambda x: ridge(x)), 5)
     assert "jit(warmup_chunk)" in compiled

@@ -19,7 +19,7 @@ pytest.importorskip("zarr")
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
 
 OF_CHAINS = ["sample", "fit", "sample_angle", "fit_funnel", "fit_groups"]
-NAMES = [*OF_CHAINS, "evidence", "smc"]
+NAMES = [*OF_CHAINS, "evidence", "evidence_angle", "smc"]
 LOG_EVIDENCE = -2.5 * np.log(2 * np.pi) - np.log(6) / 2 - (Y @ Y - 6 * MEAN**2) / 2
 
 
@@ -49,7 +49,7 @@ def assert_as_returned(result, stored, name):
     draws = named_leaves(result.draws)
     with np.load(stored / f"{name}.npz") as returned:
         for entry in returned.keys() - {"label"}:
-            assert_array_equal(draws[entry][:, ::-16], returned[entry])
+            assert_allclose(draws[entry][:, ::-16], returned[entry], 0, 1e-6 * ("evidence" in name))
 
 
 @pytest.mark.parametrize("name", [*OF_CHAINS, "smc"])

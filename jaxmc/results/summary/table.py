@@ -68,11 +68,6 @@ class Summary(Mapping[str, Row]):
         """Whether no check found a problem. No check can see a mode that no chain visited."""
         return not self.warnings
 
-    def with_more(self, warnings: Sequence[str], notes: Sequence[str]) -> "Summary":
-        """With these ahead of its own warnings and notes."""
-        verdict = [*warnings, *self.warnings], [*notes, *self._notes], self.faults, self._blamed
-        return Summary(self._rows, self._heading, self.acceptance, *verdict)
-
     def _scalars(self) -> Iterator[tuple[str, Row]]:
         for name, row in self._rows.items():
             columns = [np.ravel(column).tolist() for column in row]
@@ -182,6 +177,12 @@ class Summary(Mapping[str, Row]):
         cells, hidden = self._cells()
         remarks = self._remarks(hidden)
         return html.page(self._heading, cells, self._verdict(), self.trustworthy, remarks)
+
+
+def amended(summary: Summary, warnings: Sequence[str], notes: Sequence[str]) -> Summary:
+    """With these ahead of its own warnings and notes."""
+    verdict = [*warnings, *summary.warnings], [*notes, *summary._notes], summary.faults
+    return Summary(summary._rows, summary._heading, summary.acceptance, *verdict, summary._blamed)
 
 
 def listed(items: Iterable[object], most: int = 5) -> str:

@@ -9,7 +9,7 @@ import jax
 from jaxmc.backend.pytree import size_of
 from jaxmc.core.extras import require
 from jaxmc.core.types import KernelState, Position
-from jaxmc.results import saving
+from jaxmc.results import assembly
 from jaxmc.results.result import Result
 from jaxmc.sampling.checkpoint import description, identity, saves, snapshot
 from jaxmc.sampling.checkpoint.draws import DrawsOnDisk, rows_of_chunk
@@ -192,4 +192,4 @@ class Checkpoint(Folder):
         """Beside the last save, what `jaxmc.load` could not work out without the kernel. A run
         that this release has only read is left as it is."""
         if self.writes and not self._unwritten and self._place == ("sampling", result.steps):
-            saving.write(result, self._kept[0] / saving.IN_CHECKPOINT, with_draws=False)
+            assembly.store(result, self._kept[0], with_draws=False)

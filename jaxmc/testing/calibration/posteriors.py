@@ -27,7 +27,7 @@ from jaxmc.core.position import as_position
 from jaxmc.core.starts import unwatched
 from jaxmc.core.types import KernelState, Key, Position
 from jaxmc.random.bits import Stream
-from jaxmc.results.info import Chains
+from jaxmc.results.run import Chains
 from jaxmc.sampling import loop
 
 CHAINS, DRAWS = 4, 50
