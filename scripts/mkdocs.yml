@@ -38,6 +38,7 @@ nav:
       - writing-a-kernel.md
       - running.md
       - long-runs.md
+      - saving.md
       - scaling-out.md
       - testing.md
   - Reference:

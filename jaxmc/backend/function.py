@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.backend import captured, precision
+from jaxmc.backend.captured import reachable
 from jaxmc.backend.fingerprint import Constant, Fingerprint
 from jaxmc.backend.pytree import Node, PyTree, instance_of, static, under_trace
 from jaxmc.random.arguments import promotion
@@ -251,3 +252,9 @@ def with_orders(tree: PyTree, orders: tuple[Order, ...]) -> PyTree:
         return node.replace(data=with_orders(node.data, orders))
 
     return jax.tree.map(visit, tree, is_leaf=is_function)
+
+
+def arrays_of(tree: PyTree) -> Iterator[tuple[str, Any]]:
+    """Each array that the functions in `tree` can reach, with its name."""
+    for function in filter(is_function, jax.tree.leaves(tree, is_leaf=is_function)):
+        yield from reachable(function).items()

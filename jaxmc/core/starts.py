@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc.backend.batching import map_chains
-from jaxmc.backend.captured import reachable
 from jaxmc.backend.compiling import called_once
-from jaxmc.backend.function import is_function
+from jaxmc.backend.function import arrays_of
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.memory import once_in_batches
 from jaxmc.backend.pytree import Node, PyTree, is_float, is_traced, named_leaves, under_trace
@@ -122,13 +121,12 @@ def check_positions(kernel: Kernel, positions: Position) -> None:
 
 def _suspect_data(kernel: Kernel | None) -> str:
     """Name an array of the model's that holds a NaN, if there is one."""
-    for function in filter(is_function, jax.tree.leaves(kernel, is_leaf=is_function)):
-        for name, array in reachable(function).items():
-            if is_float(array) and len(places := np.argwhere(np.isnan(np.asarray(array)))):
-                return (
-                    f" A likely cause is the data: {name} has {len(places):,} NaN, the first at "
-                    f"index {places[0].tolist()}. Drop or fill in the missing values."
-                )
+    for name, array in arrays_of(kernel):
+        if is_float(array) and len(places := np.argwhere(np.isnan(np.asarray(array)))):
+            return (
+                f" A likely cause is the data: {name} has {len(places):,} NaN, the first at "
+                f"index {places[0].tolist()}. Drop or fill in the missing values."
+            )
     return ""
 
 

@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
+from jaxmc.backend.function import arrays_of
 from jaxmc.backend.pytree import PyTree
 from jaxmc.core.types import Key
 from jaxmc.particles.checkpoint import ParticleCheckpoint
@@ -89,7 +90,7 @@ class Stages:
                 yield
                 return
             digests = {name: identity.digest(x) for name, x in starts.items()}
-            arrays = dict(identity.arrays_of(functions))
+            arrays = dict(arrays_of(functions))
             run = identity.of_run({"the key": self._seed, **arguments}, arrays, traced=digests)
             checkpoint.resume(run, draw_points(), probe)
             self.counts[:] = checkpoint.arrays.get("counts", self.counts)

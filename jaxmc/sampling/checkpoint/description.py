@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
+from jaxmc.backend.function import arrays_of
 from jaxmc.backend.jaxprs import equations
 from jaxmc.backend.layout import map_numbers
 from jaxmc.backend.pytree import PyTree, named_leaves, one_chain
@@ -85,7 +86,7 @@ def _computations(settings: Settings, states: KernelState) -> tuple[Facts, Facts
         "the optimizer": tuning if settings.warmup else "",
     }
     shapes = {np.shape(x) for x in constants}
-    return traced, {name: x for name, x in identity.arrays_of(kernel) if x.shape in shapes}
+    return traced, {name: x for name, x in arrays_of(kernel) if x.shape in shapes}
 
 
 def _some_of(leaf: Any) -> list[float]:

@@ -8,7 +8,7 @@ stored it, the kernel, the `starts` and the `traced` code must be the same as we
 import functools
 import hashlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +17,6 @@ import numpy as np
 import optax
 
 from jaxmc.backend import precision
-from jaxmc.backend.captured import reachable
-from jaxmc.backend.function import is_function
-from jaxmc.backend.pytree import PyTree
 from jaxmc.storage.trees import as_numpy
 
 Facts = dict[str, Any]
@@ -47,12 +44,6 @@ def releases() -> str:
 
 def is_current(facts: Facts) -> bool:
     return facts.get("releases") == releases()
-
-
-def arrays_of(tree: PyTree) -> Iterator[tuple[str, Any]]:
-    """Each array that the functions in `tree` can reach, with its name."""
-    for function in filter(is_function, jax.tree.leaves(tree, is_leaf=is_function)):
-        yield from reachable(function).items()
 
 
 def of_run(arguments: Facts, arrays: Mapping[str, Any], **others: Facts) -> Facts:
