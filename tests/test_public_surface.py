@@ -51,7 +51,7 @@ OF_A_LATTICE = {
 OF_A_BRIDGE = {
     *("constant_data", "coords", "dims", "draw_predictive", "draw_prior_predictive", "draw_summed"),
     *("logdensity_given", "normalised", "observed_data", "pointwise", "remarks", "simulate"),
-    *("summed_sites", "widened"),
+    *("summed_sites", "widened", "hidden_sites", "generated_sites", "log_likelihood_sites"),
 }
 
 

@@ -97,7 +97,8 @@ def cost_of(jaxpr: Any) -> int:
         summed = eqn.params["dimension_numbers"][0][0] if is_product else ()
         terms = math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
         terms *= OPERATIONS // 2 if eqn.primitive is threefry_p else 1
-        return terms * sum(result.size for result in results_of(eqn))
+        on_host = eqn.params["cost"] if eqn.primitive.name == "host_callback" else 0
+        return on_host + terms * sum(result.size for result in results_of(eqn))
 
     return total(jaxpr, cost)
 

@@ -61,6 +61,9 @@ class Target(abc.ABC):
     example: dict[str, Array]
     constraints: dict[str, Constraint]
     remarks: tuple[str, ...] = ()
+    hidden_sites: tuple[str, ...] = ()
+    generated_sites: tuple[str, ...] = ()
+    log_likelihood_sites: tuple[str, ...] | None = None
 
     # Whether the density is finite at `example`. If not, `init` searches for valid starts.
     _example_is_valid: bool | Array = True
@@ -106,7 +109,7 @@ class Target(abc.ABC):
             )
         changed = self._copy()
         changed._held_values = dict(self._held_values) | {
-            name: _conformed(name, value, self.example[name]) for name, value in values.items()
+            name: conformed(name, value, self.example[name]) for name, value in values.items()
         }
         return changed
 
@@ -213,7 +216,7 @@ class Target(abc.ABC):
         return {}
 
 
-def _conformed(name: str, value: Numbers, like: jax.Array) -> np.ndarray:
+def conformed(name: str, value: Numbers, like: jax.Array | np.ndarray) -> np.ndarray:
     try:
         array = np.broadcast_to(np.asarray(value, float), like.shape)
     except (TypeError, ValueError):

@@ -75,7 +75,7 @@ def of_checkpoint(checkpoint: Checkpoint) -> Result:
         if large := contents["known"].get("unsummarised"):
             contents["notes"] += (
                 f"A checkpoint has no draws of {listed(large)}. For those, call "
-                "with_model(model.summed_out(), key).",
+                "with_model(target.summed_out(), key).",
             )
     return of_contents(contents | ({} if draws is None else {"draws": draws}))
 

@@ -20,7 +20,7 @@ from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.memory import largest_batch, once_in_batches
 from jaxmc.backend.pytree import Node, PyTree, is_float, rows
 from jaxmc.core.checks import describe, returned_scalar
-from jaxmc.core.function import Function
+from jaxmc.core.function import Function, evaluated
 from jaxmc.core.position import as_position, from_vector, to_vector, vector_type
 from jaxmc.core.types import Key, Position
 from jaxmc.kernels.entries import entries_of, get_entry
@@ -44,6 +44,12 @@ _NUDGE = 1e-6  # of the way from a draw to one that is inside the support
 
 def drawn(draw: Function, key: Key) -> Position:
     return as_position(draw(key))
+
+
+def require_constants(logdensity: Function, example: Position) -> None:
+    for function in program(evaluated, logdensity, example).executable.host_functions:
+        if function.dropped_constants:
+            raise ValueError(f"An evidence needs every constant, and {function.dropped_constants}")
 
 
 class Coordinates(Node):
@@ -178,6 +184,7 @@ class FlatModel:
         self.example = example = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
         logdensity, reference = with_orders((logdensity, reference), key_orders(draw))
         self.logdensity = logdensity
+        require_constants(logdensity, example)
         self.coordinates = coordinates = _coordinates(example, constraints)
         self.dtype = vector_type(coordinates.free)
         leaves = jax.tree.leaves(coordinates.free)

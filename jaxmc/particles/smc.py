@@ -26,7 +26,7 @@ from jaxmc.kernels.composite import Builder, as_builder
 from jaxmc.kernels.space import FreeDensity, as_space
 from jaxmc.kernels.tempering import path
 from jaxmc.particles import faults, tempered
-from jaxmc.particles.model import drawn
+from jaxmc.particles.model import drawn, require_constants
 from jaxmc.particles.population import NO_PARTICLES, Generator, Particles, decorrelate
 from jaxmc.particles.reference import require_support
 from jaxmc.particles.result import of_runs, probed, recorded
@@ -154,6 +154,7 @@ def smc(
     keep = optional_function("record", record)
     density, target, keep = with_orders((density, target, keep), key_orders(draw))
     example = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes_from(drawn, draw, KEY_TYPE))
+    require_constants(target, example)
     recorded(keep, jax.tree.map(lambda x: x[None], example))  # so that a faulty one fails now
     kernel = AtTemperature(inner=as_builder(inner), density=density)
 

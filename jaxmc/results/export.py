@@ -52,11 +52,17 @@ def to_arviz(
     observed = info.labels.observed_data if observed is None else observed
     if not isinstance(observed, Mapping):
         raise TypeError(f"observed_data must be a dict, but it is {describe(observed)}.")
+    # A model may have its log likelihood among its draws.
+    sites = [x for x in info.labels.log_likelihood_sites or () if x in draws]
+    if log_likelihood is None and info.labels.log_likelihood_sites is not None:
+        pointwise = {name: draws[name] for name in sites}
+    else:
+        pointwise = _log_likelihood(run, draws, log_likelihood)
     groups: dict[str, PyTree] = {
         "sample_stats": info.sample_stats,
         "observed_data": {name: np.asarray(x) for name, x in observed.items()},
         "constant_data": info.labels.constant_data,
-        "log_likelihood": _log_likelihood(run, draws, log_likelihood),
+        "log_likelihood": pointwise,
         "posterior_predictive": predictive,
     }
     if prior is not None:
@@ -66,5 +72,5 @@ def to_arviz(
         with run._precision():
             drawn = prior_draws(run._model.draw_prior_predictive, prior, (1, _PRIOR_DRAWS))
         groups["prior"], groups["prior_predictive"] = drawn
-    posterior = arviz.posterior(draws, info.presence)
+    posterior = arviz.posterior(info.visible(draws, *sites), info.presence)
     return arviz.to_arviz(posterior, groups, info.totals, info.labels, dims, coords, stats)

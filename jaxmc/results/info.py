@@ -1,8 +1,8 @@
 """What a result knows besides its draws: worked out from its kernel and model, or read back."""
 
 import itertools
-from collections.abc import Collection, Mapping
-from functools import cached_property
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -19,18 +19,23 @@ from jaxmc.core.types import Key
 from jaxmc.probes.constants import fixed_by
 from jaxmc.probes.density import densities
 from jaxmc.results import arviz, concerns, statistics
-from jaxmc.results.model import Labels
+from jaxmc.results.model import Draw, Labels, Model
 from jaxmc.results.run import Run
 from jaxmc.results.summary import Records, Streamed, constants
 from jaxmc.results.summary.table import listed
 
-# Summed sites are exact draws given the others, so a summary's checks lose nothing without them.
+# Summed and generated sites are exact draws given the others, so a summary's checks lose
+# nothing without them.
 _MOST_SUMMED_SHOWN = 100
 
 
 def _own_stream(key: Key) -> Key:
     """Apart from what a prediction draws with the same key."""
     return random.split(key, 1)[0]
+
+
+def _some_drawn_back(model: Model, names: Sequence[str], key: Key, draw: Draw) -> Draw:
+    return {name: x for name, x in model.draw_summed(key, draw).items() if name in names}
 
 
 def are_in_memory(draws: PyTree) -> bool:
@@ -58,14 +63,35 @@ class Info:
         self._states = run._chains.states
         vars(self).update(run._known or {})
 
+    def _with_drawn_back(self, names: Collection[str]) -> PyTree:
+        if not names:
+            return self.run._draws
+        run = self.run
+        assert run._model is not None
+        run._require_one_run("draws")
+        function = partial(_some_drawn_back, run._model, tuple(sorted(names)))
+        return run._draws | run._for_each(function, run._draws, called_once(_own_stream)(run._key))
+
     @cached_property
     def draws(self) -> PyTree:
-        """With any summed sites, which may take far more memory than all the others."""
-        if (run := self.run)._model is None or run._key is None:
-            return run._draws
-        run._require_one_run("draws")
-        key = called_once(_own_stream)(run._key)
-        return run._draws | run._for_each(run._model.draw_summed, run._draws, key)
+        """With any summed or generated sites, which may take far more memory than the others."""
+        if self.run._key is not None:
+            self.run._require_one_run("draws")
+        if self.summed_sizes and not self.unsummarised:
+            return self.draws_for_summary
+        return self._with_drawn_back(self.summed_sizes)
+
+    @cached_property
+    def draws_for_summary(self) -> PyTree:
+        return self._with_drawn_back(self.summed_sizes.keys() - self.unsummarised)
+
+    @cached_property
+    def hidden(self) -> Sequence[str]:
+        return self.run._model.hidden_sites if self.run._model else ()
+
+    def visible(self, draws: PyTree, *others: str) -> PyTree:
+        left_out = {*self.hidden, *others}
+        return {name: x for name, x in draws.items() if name not in left_out} if left_out else draws
 
     @cached_property
     def acceptance(self) -> Any:
@@ -126,6 +152,8 @@ class Info:
             notes = [f"Summed out, and drawn back afterwards: {listed(summed)}."]
         if large := [name for name in summed if name in self.unsummarised]:
             notes[0] += f" For {listed(large)}, see result.draws."
+        if large := [x for x in (model.generated_sites if model else ()) if x in self.unsummarised]:
+            notes.append(f"Too large for this table, and in result.draws: {listed(large)}.")
         notes += rescue.in_words(self.run._restarted)
         return notes + concerns.remarks(self._kernel, self._events, self.run.steps)
 
@@ -160,7 +188,8 @@ class Info:
         if (model := self.run._model) is None:
             return Labels()
         with self.run._precision():
-            return Labels(model.dims, model.coords, model.observed_data, model.constant_data)
+            data = model.observed_data, model.constant_data
+            return Labels(model.dims, model.coords, *data, model.log_likelihood_sites)
 
     @cached_property
     def unmoved(self) -> dict[str, float]:
@@ -192,10 +221,11 @@ class Info:
                 return getattr(traits.unwrapped(part), method)(events)
         raise ValueError(f"{method}() needs a run of {source}, and this result has none.")
 
-    def records(self, draws: PyTree) -> Records:
-        """What a summary of these `draws` examines."""
+    def records(self) -> Records:
+        """What a summary examines."""
         if not self.run._count:
             raise ValueError("There is nothing to summarise: the run kept no draws.")
+        draws = self.visible(self.draws_for_summary, *self.unsummarised)
         if not self.streamed and not jax.tree.leaves(draws):
             raise ValueError(
                 "A summary needs draws or jaxmc.Moments(), and this run recorded neither."

@@ -21,6 +21,7 @@ class Labels(NamedTuple):
     coords: Mapping[str, ArrayLike] = {}
     observed_data: Mapping[str, ArrayLike] = {}
     constant_data: Mapping[str, ArrayLike] = {}
+    log_likelihood_sites: Sequence[str] | None = None
 
 
 class Predictor(Protocol):
@@ -44,7 +45,17 @@ class Model(Predictor, Protocol):
     Methods that take a draw or a key are pure JAX functions for one of them. The result traces
     them, and maps them over all draws in batches of bounded memory. Nothing here is asked for
     while sampling, so it should be computed on demand. A result pickles only if its model does.
+
+    Attributes:
+        hidden_sites: entries of a draw that only the model reads.
+        generated_sites: entries that `draw_summed` adds to a draw, though nothing was summed out.
+        log_likelihood_sites: those of them that are the `pointwise` log likelihood, if the model
+            has no other.
     """
+
+    hidden_sites: tuple[str, ...]
+    generated_sites: tuple[str, ...]
+    log_likelihood_sites: tuple[str, ...] | None
 
     @property
     def dims(self) -> Mapping[str, Sequence[str | None]]:

@@ -52,11 +52,14 @@ class Result(Run):
         Args:
             model: from `jaxmc.interop`. The draws must hold its latent sites, as they do with
                 `record=model.record`.
-            key: a JAX key, to draw back any sites that the model summed out.
+            key: a JAX key, to draw back any sites that the model summed out, or for Stan's
+                generated quantities.
         """
         if not hasattr(model, "draw_predictive"):
             raise TypeError(f"model must come from jaxmc.interop, but it is {describe(model)}.")
-        lacks_sites = any(name not in self._draws for name in model.summed_sites)
+        lacks_sites = any(
+            name not in self._draws for name in (*model.summed_sites, *model.generated_sites)
+        )
         if lacks_sites:
             check_key(key)
         known = self._known and {name: x for name, x in self._known.items() if name != "labels"}
@@ -87,7 +90,7 @@ class Result(Run):
                 "in result.recorded. To keep draws too, add a function of the state, as in "
                 "record=(lambda state: state.position, jaxmc.Moments())."
             )
-        return self._draws if self._key is None else self._info.draws
+        return self._info.visible(self._info.draws)
 
     @property
     def sample_stats(self) -> dict[str, np.ndarray]:
@@ -154,7 +157,7 @@ class Result(Run):
             if not self._count and self.stopped_by != "steps":
                 return without_draws(self._chains.states.position, concerns, remarks)
             with self._precision():
-                records = self._info.records(self._summarised_draws())
+                records = self._info.records()
                 self._summaries[exact] = summarise(
                     records, self._info.pooled_acceptance, concerns, remarks=remarks, exact=exact
                 )
@@ -168,10 +171,9 @@ class Result(Run):
         # What a user's recorder returned need not pickle, and can be computed again.
         return {name: value for name, value in vars(self).items() if name != "_info"}
 
-    def _summarised_draws(self) -> PyTree:
-        hidden = self._info.unsummarised
-        draws = self.draws if self._info.summed_sizes.keys() - hidden else self._draws
-        return {name: x for name, x in draws.items() if name not in hidden} if hidden else draws
+    def _for_model(self) -> PyTree:
+        """The draws, with any hidden entries."""
+        return self._info.draws if self._info.hidden else self.draws
 
     def _asking(
         self, method: str, args: Sequence[Any], kwargs: Mapping[str, Any]
@@ -201,7 +203,7 @@ class Result(Run):
         Returns:
             By observed variable, NumPy arrays with the leading axes `(chains, draws)`.
         """
-        return self._for_each(self._asking("pointwise", args, kwargs), self.draws)
+        return self._for_each(self._asking("pointwise", args, kwargs), self._for_model())
 
     def posterior_predictive(self, key: Key, /, *args: Any, **kwargs: Any) -> PyTree:
         """New observations, one set for each draw.
@@ -220,7 +222,7 @@ class Result(Run):
         """
         check_key(key)
         function = self._asking("draw_predictive", args, kwargs)
-        return self._for_each(function, self.draws, key)
+        return self._for_each(function, self._for_model(), key)
 
     def to_arviz(
         self,
@@ -254,7 +256,9 @@ class Result(Run):
         if not isinstance(posterior_predictive, Mapping | None):
             posterior_predictive = self.posterior_predictive(posterior_predictive)
         asked = log_likelihood, posterior_predictive, prior, observed_data
-        return export.to_arviz(self._info, self.draws, dims or {}, coords or {}, stats, *asked)
+        return export.to_arviz(
+            self._info, self._for_model(), dims or {}, coords or {}, stats, *asked
+        )
 
     def ladder(self) -> Any:
         """For `tempering`: the betas, swap rates, communication barrier and round trips."""

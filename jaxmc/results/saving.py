@@ -18,7 +18,7 @@ FORMAT = 1
 IN_CHECKPOINT = "result.npz"
 
 _FIELDS = ("events", "tuning", "steps", "stopped_by", "evaluations")
-_INFO = ("acceptance", "pooled_acceptance", "totals", "faults", "remarks", "advice")
+_INFO = ("acceptance", "pooled_acceptance", "totals", "faults", "remarks", "advice", "hidden")
 _FOR_SUMMARY = ("unsummarised", "presence", "earlier", "streamed", "unmoved")
 
 
@@ -58,11 +58,14 @@ def _recorded(info: Info, is_asked_for: bool) -> dict[str, Any]:
 
 def _known(info: Info, with_draws: bool) -> dict[str, Any]:
     run = info.run
-    dims, coords, *data = info.labels
+    dims, coords, *data, sites = info.labels
     arrays = [{name: np.asarray(x) for name, x in each.items()} for each in data]
     labels = {name: np.fromiter(cast(Iterable[Any], x), "O") for name, x in coords.items()}
     known = {name: getattr(info, name) for name in _INFO}
-    known |= {"reports": _reports(info), "labels": Labels(dims, labels, *arrays)}
+    known |= {
+        "reports": _reports(info),
+        "labels": Labels(dims, labels, arrays[0], arrays[1], sites),
+    }
     if are_in_memory(run._statistics):
         known["sample_stats"] = info.sample_stats
     if run.shape[1]:
@@ -86,7 +89,7 @@ def _contents(info: Info, with_draws: bool) -> dict[str, Any]:
     if with_draws and recording.keeps_draws:
         contents["draws"] = info.draws if run.shape[1] else run._draws
     elif run.shape[1] and (small := info.summed_sizes.keys() - info.unsummarised):
-        contents["drawn_back"] = {name: info.draws[name] for name in sorted(small)}
+        contents["drawn_back"] = {name: info.draws_for_summary[name] for name in sorted(small)}
     return contents
 
 

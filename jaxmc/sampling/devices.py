@@ -78,8 +78,11 @@ def arranged(
         groups = -(-layout.share // size)
         return layout.replace(groups=min(groups + -groups % threads, layout.share), threads=threads)
 
-    if make(in_groups(size)).executable.host_functions:  # one call to the host serves all chains
-        threads, size, costly = 1, layout.share, False
+    if on_host := make(in_groups(size)).executable.host_functions:
+        # One call to the host serves all the chains of a thread.
+        is_shared = on_cpu() and layout.mesh is None and all(x.is_thread_safe for x in on_host)
+        threads = min(cores(), chains) if is_shared else 1
+        size, costly = -(-layout.share // threads), threads > 1
     fitting = largest_batch(size, lambda size: make(in_groups(size)), threads)
     if step_cost(kernel, states) != cost:  # making the program showed more of the user's functions
         return arranged(layout, kernel, states, make)

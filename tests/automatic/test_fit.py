@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.automatic import attempt, attempts, probes, strategy
+from jaxmc.automatic import attempts, preparation, probes, strategy
 from jaxmc.automatic.escalation import MOST_ATTEMPTS
 from jaxmc.automatic.model import as_model
 from jaxmc.automatic.modes import weigh_modes
@@ -355,7 +355,7 @@ def test_a_sharp_peak_that_the_chains_cover_is_no_fault():
 def test_trajectories_that_diffuse_are_stretched(monkeypatch):
     monkeypatch.setattr(length, "_CROSSING", 0.1)  # as if warmup had missed the widest axis
     choice = strategy.Choice(jaxmc.hmc, 300, "diagonal")
-    monkeypatch.setattr(attempt, "first_choice", lambda *_: choice)
+    monkeypatch.setattr(preparation, "first_choice", lambda *_: choice)
     result = jaxmc.fit(KEY, lambda x: -50 * jnp.sum(jnp.diff(x) ** 2) - x[0] ** 2 / 2, np.zeros(7))
     assert result.summary().trustworthy
     assert re.search(r"fit chose .* trajectories \d\.\d times as long\.", str(result.summary()))
@@ -462,7 +462,9 @@ def test_the_program_that_compiles_while_the_starts_are_drawn_is_the_one_that_ru
 
     monkeypatch.setattr(Program, "compile_ahead", lambda made: ahead.append(made.executable))
     monkeypatch.setattr(Program, "__call__", watched)
-    monkeypatch.setattr(attempt, "first_states", lambda *x, **y: ahead and first_states(*x, **y))
+    monkeypatch.setattr(
+        preparation, "first_states", lambda *x, **y: ahead and first_states(*x, **y)
+    )
     fit()
     assert called == {ahead[0]}
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jaxmc.backend.function import arrays_of
+from jaxmc.backend.host import host_functions
 from jaxmc.backend.jaxprs import equations
 from jaxmc.backend.layout import map_numbers
 from jaxmc.backend.pytree import PyTree, named_leaves, one_chain
@@ -54,8 +55,9 @@ def _settings(kernel: Kernel, prefix: str) -> Iterator[tuple[str, str]]:
             yield label, ", ".join(map(_shown, inner))
 
 
-def _traced(function: Callable[..., PyTree], *args: PyTree) -> tuple[str, list[Any]]:
-    """A digest of what `function` computes, in whatever order, and the constants in that."""
+def _traced(function: Callable[..., PyTree], *args: PyTree) -> tuple[str, list[Any], Facts]:
+    """A digest of what `function` computes, in whatever order; the constants in that; and the
+    identity of what it calls on the host."""
     program = jax.make_jaxpr(function)(*args)
     eqns = [eqn for eqn, _ in equations(program)]
     bodies = [program, *(x for eqn in eqns for x in jax.tree.leaves(eqn.params))]
@@ -65,11 +67,12 @@ def _traced(function: Callable[..., PyTree], *args: PyTree) -> tuple[str, list[A
     for eqn in eqns:
         numbers = [x for x in jax.tree.leaves(eqn.params) if isinstance(x, int)]
         lines.append(f"{eqn.primitive.name}{numbers}")
-    return hashlib.sha256("".join(sorted(lines)).encode()).hexdigest()[:16], constants
+    on_host = {k: x for each in host_functions(program.jaxpr) for k, x in each.identity.items()}
+    return hashlib.sha256("".join(sorted(lines)).encode()).hexdigest()[:16], constants, on_host
 
 
-def _computations(settings: Settings, states: KernelState) -> tuple[Facts, Facts]:
-    """The digests of the step, the record and the optimizer; and the step's arrays."""
+def _computations(settings: Settings, states: KernelState) -> tuple[Facts, Facts, Facts]:
+    """The digests of the step, the record and the optimizer; the step's arrays; and its hosts'."""
     kernel, recording, optimizer = settings.kernel, settings.recording, settings.optimizer
     assert recording is not None
     assert optimizer is not None
@@ -78,7 +81,9 @@ def _computations(settings: Settings, states: KernelState) -> tuple[Facts, Facts
         memories = recording.init(kernel, state, settings.layout.chains)
         return recording.draw(kernel, state), recording.update(kernel, memories, state, count)
 
-    step, constants = _traced(lambda key, state: kernel(key, state), KEY_TYPE, one_chain(states))
+    step, constants, on_host = _traced(
+        lambda key, state: kernel(key, state), KEY_TYPE, one_chain(states)
+    )
     tuning = _traced(lambda x: optimizer(x, x, optimizer(x)), {"scale": np.float32(0)})[0]
     traced = {
         "the code of the kernel's functions, or what they close over,": step,
@@ -86,7 +91,7 @@ def _computations(settings: Settings, states: KernelState) -> tuple[Facts, Facts
         "the optimizer": tuning if settings.warmup else "",
     }
     shapes = {np.shape(x) for x in constants}
-    return traced, {name: x for name, x in arrays_of(kernel) if x.shape in shapes}
+    return traced, {name: x for name, x in arrays_of(kernel) if x.shape in shapes}, on_host
 
 
 def _some_of(leaf: Any) -> list[float]:
@@ -99,7 +104,7 @@ def _some_of(leaf: Any) -> list[float]:
 def describe(settings: Settings, states: KernelState) -> Facts:
     assert settings.recording is not None
     starts = {name: _some_of(leaf) for name, leaf in named_leaves(states.position).items()}
-    traced, arrays = _computations(settings, states)
+    traced, arrays, on_host = _computations(settings, states)
     arguments = {
         "the key": str(as_numpy(settings.key).tolist()),
         "chains": settings.layout.chains,
@@ -109,6 +114,7 @@ def describe(settings: Settings, states: KernelState) -> Facts:
         "the recorded draw": _shapes(draw_shapes(settings, states)),
         "the recorders": ", ".join(map(repr, settings.recording.recorders)),
         **dict(_settings(settings.kernel, "kernel")),
+        **on_host,
     }
     return identity.of_run(arguments, arrays, starts=starts, traced=traced)
 

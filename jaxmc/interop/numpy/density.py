@@ -5,7 +5,7 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxmc.backend.pytree import all_finite, named_leaves, scalar_names, under_t
 from jaxmc.core.checks import SamplingWarning, describe
 from jaxmc.core.types import Position
 
-PythonDensity = Callable[[Position], ArrayLike]
+PythonDensity = Callable[[Position], Any]
 
 # A parameter is too coarse in float32 if all chains lie within this many neighbouring numbers.
 # Starts often do, so only a large one, such as a Julian date, is judged at the first call.
@@ -29,7 +29,7 @@ _FEWEST_NUMBERS, _LARGE, _CALLS_BETWEEN_CHECKS = 64, 2**18, 256
 
 
 class Pool(Protocol):
-    def map(self, function: PythonDensity, positions: list[Position], /) -> Iterable[ArrayLike]: ...
+    def map(self, function: PythonDensity, positions: list[Position], /) -> Iterable[Any]: ...
 
 
 def _size_of(pool: Pool) -> int:
@@ -38,17 +38,17 @@ def _size_of(pool: Pool) -> int:
     return next((x for x in sizes if isinstance(x, int) and x > 0), cores())
 
 
-def _shown(position: Position) -> str:
+def shown(position: Position) -> str:
     """With every digit, so that the call can be repeated."""
     return repr(jax.tree.map(lambda leaf: leaf.tolist(), position))
 
 
-def _at(function: PythonDensity, process: int, position: Position) -> ArrayLike:
+def called_at(function: PythonDensity, process: int, position: Position) -> Any:
     """`function(position)`, perhaps in a worker of the `process` that samples."""
     try:
         return function(position)
     except Exception as error:
-        note = f"The log density raised this at the position {_shown(position)}."
+        note = f"The log density raised this at the position {shown(position)}."
         error.add_note(note)
         if os.getpid() != process:
             try:
@@ -58,7 +58,7 @@ def _at(function: PythonDensity, process: int, position: Position) -> ArrayLike:
         raise
 
 
-def _real(value: object, shape: tuple[int, ...], where: Callable[[], str]) -> np.ndarray:
+def as_real(value: object, shape: tuple[int, ...], where: Callable[[], str]) -> np.ndarray:
     """What the function returned, as numbers of this shape."""
     if value is None:
         raise TypeError(f"The log density returned None {where()}. Does every path have a return?")
@@ -66,7 +66,8 @@ def _real(value: object, shape: tuple[int, ...], where: Callable[[], str]) -> np
     if isinstance(value, tuple) or is_nested:
         raise TypeError(
             f"The log density returned a tuple {where()}. Return the log density alone; what emcee "
-            "calls blobs can be computed from the draws afterwards."
+            "calls blobs can be computed from the draws afterwards. If it is a gradient, pass "
+            "gradient=True."
         )
     array = np.asarray(value)
     if array.dtype.kind not in "fiu":
@@ -99,10 +100,13 @@ class NumPyDensity(HostFunction):
         return np.float64(self._values(rows, lambda x: held.replace(data=tuple(x)).wrapped)[0])
 
     def evaluate(self, leaves: list[np.ndarray], rebuild: Rebuild) -> np.ndarray:
+        self._count_call(leaves, rebuild)
+        return self._values(leaves, rebuild)
+
+    def _count_call(self, leaves: list[np.ndarray], rebuild: Rebuild) -> None:
         if self._calls % _CALLS_BETWEEN_CHECKS == 0 and not self._warned:
             self._check_resolution(rebuild(leaves))
         self._calls += 1
-        return self._values(leaves, rebuild)
 
     def _values(self, leaves: list[np.ndarray], rebuild: Rebuild) -> np.ndarray:
         def rows(index: int | slice) -> Position:
@@ -110,19 +114,21 @@ class NumPyDensity(HostFunction):
             return rebuild([leaf[index].copy() for leaf in leaves])
 
         def at(row: int) -> str:
-            return f"at the position {_shown(rows(row))}"
+            return f"at the position {shown(rows(row))}"
 
         leaves = [x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in leaves]
         count = len(leaves[0])
         if self.vectorized:
             returned = self._together(rows, count)
-            values = _real(returned, (count,), lambda: f"for {count:,} positions")
+            values = as_real(returned, (count,), lambda: f"for {count:,} positions")
         else:
             apply = map if self.pool is None else self.pool.map
-            each = apply(partial(_at, self.function, os.getpid()), list(map(rows, range(count))))
+            each = apply(
+                partial(called_at, self.function, os.getpid()), list(map(rows, range(count)))
+            )
             values = np.array(
                 [
-                    x if isinstance(x, float) else _real(x, (), partial(at, row))
+                    x if isinstance(x, float) else as_real(x, (), partial(at, row))
                     for row, x in enumerate(each)
                 ]
             )
@@ -135,7 +141,7 @@ class NumPyDensity(HostFunction):
             )
         return values
 
-    def _together(self, rows: Callable[[int | slice], Position], count: int) -> ArrayLike:
+    def _together(self, rows: Callable[[int | slice], Position], count: int) -> Any:
         """One call for all rows. If it fails, halving finds a row that fails by itself."""
 
         def fails(first: int, stop: int, kind: type[Exception]) -> bool:
@@ -155,11 +161,9 @@ class NumPyDensity(HostFunction):
                     (first, middle) if fails(first, middle, type(error)) else (middle, stop)
                 )
             if fails(first, stop, type(error)):
-                error.add_note(
-                    f"The log density raised this at the position {_shown(rows(first))}."
-                )
+                error.add_note(f"The log density raised this at the position {shown(rows(first))}.")
             else:
-                batch = f"a batch of {count:,} positions, the first of them {_shown(rows(0))}"
+                batch = f"a batch of {count:,} positions, the first of them {shown(rows(0))}"
                 error.add_note(f"The log density raised this for {batch}.")
             raise
 
@@ -183,53 +187,7 @@ class NumPyDensity(HostFunction):
 
     def __reduce__(self) -> tuple[type, tuple[PythonDensity, bool, None]]:
         """A pool belongs to its process."""
-        return NumPyDensity, (self.function, self.vectorized, None)
+        return type(self), (self.function, self.vectorized, None)
 
     def __repr__(self) -> str:
         return f"from_numpy({getattr(self.function, '__name__', type(self.function).__name__)})"
-
-
-def from_numpy(
-    function: PythonDensity, vectorized: bool = False, pool: Pool | None = None
-) -> NumPyDensity:
-    """A log density from code that JAX cannot trace: NumPy, SciPy, or a compiled simulator.
-
-    A step makes one call to the host for all chains. The function is called afresh each time, so
-    what it closes over may change between runs. An exception of its own ends the run, with a note
-    of the position; so does NaN or +inf. There is no gradient, which `fit` allows for.
-
-    The function gets float64. But JAX keeps positions in float32, about seven digits, unless
-    `jax.config.update("jax_enable_x64", True)` has been called. A run warns if that is too coarse.
-
-    Args:
-        function: `position -> float`, where the position holds NumPy arrays; −inf outside the
-            support. Bind other arguments with `functools.partial`.
-        vectorized: whether it takes many positions, along a leading axis of every array, and
-            returns one number for each.
-        pool: anything with a `map` method, such as a `multiprocessing.Pool` or an executor of
-            `concurrent.futures`, to spread the chains over.
-
-    Returns:
-        A function `(position, where=True) -> scalar` that JAX can trace, alone or as a term of a
-        density in JAX. Where `where` is false it is −inf, and `function` is not called.
-
-    >>> import jax, jaxmc, math
-    >>> logdensity = jaxmc.interop.from_numpy(lambda x: -math.cosh(x - 3))
-    >>> result = jaxmc.sample(jax.random.key(0), jaxmc.random_walk(logdensity), 0.0, chains=32)
-    >>> round(result.summary()["x"].mean, 1)
-    3.0
-    """
-    if not callable(function):
-        raise TypeError(f"function must be callable, but it is {describe(function)}.")
-    if not isinstance(vectorized, bool | np.bool_):
-        raise TypeError(
-            f"vectorized must be True or False, but it is {describe(vectorized)}. To give the "
-            "function more arguments, bind them with functools.partial."
-        )
-    if pool is not None and not callable(getattr(pool, "map", None)):
-        raise TypeError(
-            f"pool needs a map method, as a multiprocessing.Pool has, but it is {describe(pool)}."
-        )
-    if pool is not None and vectorized:
-        raise ValueError("A vectorized function takes all chains in one call, so drop pool=.")
-    return NumPyDensity(function, bool(vectorized), pool)
