@@ -30,6 +30,7 @@ nav:
   - How to:
       - models.md
       - pymc.md
+      - stan.md
       - no-gradient.md
       - workflow.md
       - modes.md

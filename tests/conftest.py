@@ -1,8 +1,10 @@
 """Fixtures for every test."""
 
+import ctypes
 import gc
 import json
 import os
+import platform
 import warnings
 from pathlib import Path
 
@@ -11,6 +13,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from jaxmc.backend import compiling, derivatives, lifting
 from jaxmc.backend.versions import enable_x64
 
 SHARED = Path(__file__).parents[2] / "shared"
@@ -92,11 +95,17 @@ def as_if_on_a_gpu(monkeypatch):
 
 @pytest.fixture(autouse=True, scope="module")
 def _give_memory_back():
-    """JAX keeps every trace and program, which over the whole suite would take gigabytes."""
+    """The traces and programs that are kept would take gigabytes over the whole suite."""
     yield
     jax.clear_caches()
+    compiling._recent.clear()
+    for module in (compiling, derivatives, lifting):
+        for cached in vars(module).values():
+            getattr(cached, "cache_clear", lambda: None)()
     gc.unfreeze()
     gc.collect()
+    if platform.libc_ver()[0] == "glibc":  # which keeps what was freed, unless asked
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @pytest.fixture(autouse=True)

@@ -123,7 +123,7 @@ def test_small_batches_give_the_same_and_a_large_group_waits_to_be_asked(result,
     whole = result.posterior_predictive(KEY)["y/観測"]
     monkeypatch.setattr(per_draw, "_BATCH_BYTES", 2**17)
     assert_allclose(result.posterior_predictive(KEY)["y/観測"], whole, atol=1e-4)
-    monkeypatch.setattr("jaxmc.results.result._MOST_UNASKED", 100)
+    monkeypatch.setattr("jaxmc.results.export._MOST_UNASKED", 100)
     with pytest.warns(UserWarning, match="log_likelihood=True"):
         assert not hasattr(result.to_arviz(), "log_likelihood")
     assert hasattr(result.to_arviz(log_likelihood=True), "log_likelihood")

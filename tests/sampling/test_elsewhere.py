@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxmc.sampling.checkpoint import files
+from jaxmc.storage import zarr_files
 from tests.sampling import elsewhere
 from tests.sampling.chains import assert_same, interrupt_after
 
@@ -83,5 +83,5 @@ def test_a_run_killed_at_random_moments_ends_like_an_unbroken_one(start, tmp_pat
         time.sleep(delay)
         process.kill()
         process.wait()
-    saved = files.read_group(tmp_path / "run" / "saves" / str(newest()))["draws"]
+    saved = zarr_files.read_group(tmp_path / "run" / "saves" / str(newest()))["draws"]
     assert_same(elsewhere.sample(saved + 9, tmp_path / "run"), elsewhere.sample(saved + 9))
