@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import stats
 
+from jaxmc.diagnostics import mcse
+
 # Four standard errors: a correct sampler fails one comparison in 16,000.
 LIMIT = 4
 
@@ -61,3 +63,20 @@ def assert_evidence(result, exact):
     value, error = result.log_evidence()
     assert result.summary().trustworthy, said(result)
     assert abs(value - exact) < LIMIT * error, f"{result.log_evidence()} against {exact}"
+
+
+def assert_moments(draws, reference):
+    """The means and variances, at the error rate of one comparison for each of the two sets.
+
+    Draws that happen to lack a tail understate a variance and its error alike, so that error is
+    taken at the exact variance.
+    """
+    limit = stats.norm.isf(stats.norm.sf(LIMIT) / len(reference))
+    for label, exact in reference.items():
+        name, _, index = label.rstrip("]").partition("[")
+        x = np.asarray(draws[name], float)[(..., *map(int, filter(None, index.split(","))))]
+        squares, variance = (x - exact["mean"]) ** 2, exact["sd"] ** 2
+        error = np.hypot(mcse(x), exact["se"])
+        assert abs(x.mean() - exact["mean"]) < limit * error, label
+        error = np.hypot(mcse(squares) * variance / squares.mean(), 2 * exact["sd"] * exact["se"])
+        assert abs(squares.mean() - variance) < limit * error, label

@@ -52,6 +52,9 @@ _EARLY_LEAPFROGS, LONG_TRAJECTORY, _MOST_LEAPFROGS = 32, 64, 1024
 # chains than this save little more, and their disagreement would say less.
 _HOST_CHAINS = 8
 
+# Each call to the host holds the interpreter's lock for a while, so it must serve a few chains.
+_CHAINS_A_THREAD = 4
+
 # Beyond this many dimensions, an archive takes more evaluations to fill than a slice sampler needs.
 _MOST_FOR_ARCHIVE, _FEWEST_ARCHIVE_WARMUP = 100, 300
 
@@ -152,7 +155,8 @@ def count_chains(model: Model) -> int:
     """As many as the device can evaluate for little more than the time of one."""
     if on_host := program(evaluated, model.logdensity, model.example).executable.host_functions:
         workers = max(function.workers for function in on_host)
-        return workers * -(-_HOST_CHAINS // workers)
+        in_threads = all(function.is_thread_safe for function in on_host)
+        return workers * max(-(-_HOST_CHAINS // workers), _CHAINS_A_THREAD if in_threads else 1)
     if on_cpu():
         lanes, batch, most = cores(), _CPU_BATCH, max(1, _MOST_ON_CPU // cores())
     else:

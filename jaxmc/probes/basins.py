@@ -5,6 +5,7 @@ until it either joins the chains or reaches a peak, which its whole curvature th
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,15 @@ _FLATTEST = np.log(1e12)  # how much wider a direction counts as, if it shows no
 CALLS = 100  # about how many evaluations a climb takes
 _NEIGHBOURS, _POINTS_ON_A_LINE, _REFERENCES = 4, 16, 3
 _SHALLOW = 3.0  # nats: chains cross such a valley all the time
+
+
+class _Shape(NamedTuple):
+    """The slope at a point, the Hessian's eigenvalues and vectors, and their resolution."""
+
+    slope: np.ndarray
+    curvatures: np.ndarray
+    axes: np.ndarray
+    resolution: float
 
 
 class Basins:
@@ -61,25 +71,34 @@ class Basins:
         values = self.values(self._around(points).reshape(-1, self._size), owner)
         return np.subtract(*values.reshape(2, self._size, -1)).T / (2 * self._step)
 
+    def _shape_at(self, point: np.ndarray, owner: int) -> _Shape | None:
+        slopes = self._slopes(np.vstack([point, *self._around(point)]), owner)
+        if not np.isfinite(slopes).all():
+            return None
+        hessian = np.subtract(*np.split(slopes[1:], 2)) / (2 * self._step)
+        curvatures, axes = np.linalg.eigh(-(hessian + hessian.T) / 2)
+        resolution = max(2 * self._step**2 * abs(curvatures).max(), 1e-300)
+        return _Shape(slopes[0], curvatures, axes, resolution)
+
     def _weighed(self, point: np.ndarray, owner: int, generous: bool = True) -> tuple[float, float]:
         """The log of the density times the volume that the curvature implies, up to a constant; and
         how much higher Newton's method expects the peak to be."""
-        slopes = self._slopes(np.vstack([point, *self._around(point)]), owner)
-        hessian = np.subtract(*np.split(slopes[1:], 2)) / (2 * self._step)
-        if not np.isfinite(slopes).all():
+        if (shape := self._shape_at(point, owner)) is None:
             return (np.inf if generous else -np.inf), np.inf
-        curvatures, axes = np.linalg.eigh(-(hessian + hessian.T) / 2)
-        resolution = max(2 * self._step**2 * abs(curvatures).max(), 1e-300)
+        slope, curvatures, axes, resolution = shape
         widths = -0.5 * np.log(np.maximum(abs(curvatures), resolution))
         widths += generous * _FLATTEST * (abs(curvatures) < resolution)
-        rise = np.sum((slopes[0] @ axes) ** 2 / np.maximum(curvatures, resolution)) / 2
+        rise = np.sum((slope @ axes) ** 2 / np.maximum(curvatures, resolution)) / 2
         return self.values(point[None], owner)[0] + widths.sum(), rise
 
     def _climbed(self, owners: np.ndarray) -> Climbed:
         probe, points = self._probe, self._probe.points[owners]
         if probe.is_differentiable:
-            return climb(
+            found = climb(
                 lambda x, i: probe.with_gradients(x, owners[i]), points, self._scales, self._level
+            )
+            return (
+                self._along_ridges(found, owners) if np.any(found.values < self._level) else found
             )
         rng, start = np.random.default_rng(0), Climbed(points, probe.values(points, owners))
         return climb_by_values(
@@ -89,6 +108,25 @@ class Basins:
             np.ones(len(points)),
             self._level,
         )
+
+    def _along_ridges(self, start: Climbed, owners: np.ndarray) -> Climbed:
+        """Go on in coordinates that whiten the main mode, whose correlations may stall a climb."""
+        first = self._healthy[0]
+        shape = self._shape_at(self._probe.points[first], first) if self._has_curvature else None
+        if shape is None:
+            return start
+        widths = np.maximum(abs(shape.curvatures), shape.resolution) ** -0.5
+        root = self._scales[:, None] * shape.axes * widths
+
+        def whitened(moves: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            points = start.points[rows] + moves @ root.T
+            values, gradients = self._probe.with_gradients(points, owners[rows])
+            return values, gradients @ root
+
+        moves, values = climb(
+            whitened, np.zeros_like(start.points), np.ones(self._size), self._level
+        )
+        return Climbed(start.points + moves @ root.T, values)
 
     def _joins(self, point: np.ndarray, owner: int) -> bool:
         """Whether a straight line with no valley on it leads to a healthy point."""

@@ -10,6 +10,7 @@ import argparse
 import json
 import re
 import resource
+import signal
 import subprocess
 import sys
 import tempfile
@@ -27,9 +28,6 @@ from scripts.scoreboard.trial import SAMPLERS
 
 ROOT = Path(__file__).parents[2]
 
-# Imports are not timed, and `fit` stops by itself and then makes its summary.
-SECONDS_FOR_IMPORTS, SECONDS_TO_END = 4, 40
-
 
 def take(arguments, posterior, sampler, seconds):
     """The facts of one trial, and its sample if it has one."""
@@ -37,23 +35,16 @@ def take(arguments, posterior, sampler, seconds):
     def limit_memory():
         resource.setrlimit(resource.RLIMIT_DATA, (int(arguments.gigabytes * 2**30),) * 2)
 
-    spare = SECONDS_TO_END if sampler in ("fit", "native") else SECONDS_FOR_IMPORTS
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "trial.npz")
         command = [sys.executable, "-m", "scripts.scoreboard.trial"]
         command += map(str, (arguments.checkout, posterior.name, sampler, seconds, output))
         options = {"cwd": ROOT, "capture_output": True, "text": True, "errors": "replace"}
-        try:
-            subprocess.run(
-                command, timeout=seconds + spare, preexec_fn=limit_memory, check=True, **options
-            )
-        except subprocess.TimeoutExpired:
+        ended = subprocess.run(command, preexec_fn=limit_memory, check=False, **options)
+        if ended.returncode == -signal.SIGALRM:
             return {"limit": seconds}, None
-        except subprocess.CalledProcessError as failure:
-            return {
-                "limit": seconds,
-                "error": f"{failure.stderr[-2000:]}({failure.returncode})",
-            }, None
+        if ended.returncode:
+            return {"limit": seconds, "error": f"{ended.stderr[-2000:]}({ended.returncode})"}, None
         with np.load(output) as arrays:
             facts, draws = json.loads(arrays["facts"].item()) | {"limit": seconds}, arrays["draws"]
             return facts, examined(arrays["names"], draws) if draws.shape[1] >= 8 else None
@@ -77,7 +68,7 @@ def limit_for(results, posterior, sampler, seconds):
     counts, and that is over a fifth of its run."""
     first = next((each[0] for each in PEERS.values() if each[1] == sampler), None)
     rival = first and to_target(results.facts(posterior, first) or {}, "seconds")
-    return min(seconds, round(5 * rival, 1)) if rival else seconds
+    return min(seconds, round(1 + 5 * rival, 1)) if rival else seconds
 
 
 def main():

@@ -5,6 +5,7 @@ python -m scripts.scoreboard.trial CHECKOUT POSTERIOR SAMPLER SECONDS OUTPUT
 
 import json
 import os
+import signal
 import sys
 import time
 import warnings
@@ -14,6 +15,14 @@ import numpy as np
 from scripts.scoreboard.database import posteriors
 
 CHAINS, STEPS = max(2, min(4, len(os.sched_getaffinity(0)))), 1000
+
+SECONDS_TO_END = 40  # `fit` stops by itself, and then makes its summary
+
+
+def start_clock(seconds):
+    """An alarm ends the process after so long, whatever code it is in."""
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    return time.perf_counter()
 
 
 def by_scalar(draws):
@@ -31,7 +40,7 @@ def fitted(make, seconds):
     import jaxmc
 
     jax.devices()
-    began = time.perf_counter()
+    began = start_clock(seconds + SECONDS_TO_END)
     arguments, names = make()
     result = jaxmc.fit(jax.random.key(0), *arguments, max_seconds=seconds)
     summary = result.summary()
@@ -78,10 +87,10 @@ def of_a_peer(began, ready, warmup, sampling):
     }
 
 
-def stan(posterior, metric, draws=STEPS, delta=0.8, seed=1):
+def stan(posterior, seconds, metric, draws=STEPS, delta=0.8, seed=1):
     import stanli
 
-    data, began = posterior.data(), time.perf_counter()
+    data, began = posterior.data(), start_clock(seconds)
     model = stanli.Model(stan_file=posterior.program, data=data)
     ready, options = time.perf_counter(), {"metric": metric, "delta": delta, "seed": seed}
     run = model.sample(
@@ -93,13 +102,13 @@ def stan(posterior, metric, draws=STEPS, delta=0.8, seed=1):
     return facts, by_scalar({name: run.draws(name)[:, STEPS:] for name in names})
 
 
-def nutpie(posterior, adaptation):
+def nutpie(posterior, seconds, adaptation):
     """Its Rust sampler calls the same runtime directly, by BridgeStan's interface."""
     import nutpie
     import stanli
     from nutpie.compile_stan import CompiledStanModel, _lib
 
-    data, began = posterior.data(), time.perf_counter()
+    data, began = posterior.data(), start_clock(seconds)
     bridge = stanli.bridgestan_model(stan_file=posterior.program, data=data)
     library = _lib.StanLibrary(bridge.lib_path)
     model = CompiledStanModel(_coords={}, dims={}, code="", data=None, library=library, model=None)
@@ -115,17 +124,18 @@ def nutpie(posterior, adaptation):
 SAMPLERS = {
     "fit": fit,
     "native": native,
-    "stan-diagonal": lambda posterior, _: stan(posterior, "diag_e"),
-    "stan-dense": lambda posterior, _: stan(posterior, "dense_e", seed=2),
-    "nutpie-diagonal": lambda posterior, _: nutpie(posterior, "diag"),
-    "nutpie-low-rank": lambda posterior, _: nutpie(posterior, "low_rank"),
-    "stan-long": lambda posterior, _: stan(posterior, "diag_e", 10 * STEPS, 0.95, 3),
+    "stan-diagonal": lambda *given: stan(*given, "diag_e"),
+    "stan-dense": lambda *given: stan(*given, "dense_e", seed=2),
+    "nutpie-diagonal": lambda *given: nutpie(*given, "diag"),
+    "nutpie-low-rank": lambda *given: nutpie(*given, "low_rank"),
+    "stan-long": lambda *given: stan(*given, "diag_e", 10 * STEPS, 0.95, 3),
 }
 
 if __name__ == "__main__":
     checkout, name, sampler, seconds, output = sys.argv[1:]
     warnings.simplefilter("ignore")
     facts, draws = SAMPLERS[sampler](posteriors(checkout)[name], float(seconds))
+    start_clock(0)
     np.savez(
         output, facts=json.dumps(facts), names=list(draws), draws=np.stack(list(draws.values()), -1)
     )

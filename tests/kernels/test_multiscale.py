@@ -8,7 +8,7 @@ from scipy import stats
 import jaxmc
 from tests import posteriors
 from tests.kernels.targets import altered
-from tests.statistics import LIMIT, assert_mean
+from tests.statistics import LIMIT, assert_mean, assert_moments
 from tests.suite import Case, suite
 
 KEY = jax.random.key(0)
@@ -61,9 +61,7 @@ def test_real_funnels_are_right(name, float64):
     posterior = posteriors.load(name)
     kernel = jaxmc.constrained(posterior.logdensity, jaxmc.multiscale_hmc, posterior.constraints)
     result = jaxmc.sample(KEY, kernel, posterior.init(), 32, 600, 500, thin=8)
-    mean, deviation = posteriors.errors(result.summary(), posterior.reference)
-    assert mean < LIMIT + 0.5  # the worst of up to 32
-    assert deviation < 0.1
+    assert_moments(jax.vmap(jax.vmap(posterior.report))(result.draws), posterior.reference)
 
 
 @pytest.mark.slow

@@ -1,30 +1,18 @@
 """`fit` with no settings and JAX's default float type, against reference moments."""
 
 import jax
-import numpy as np
 import pytest
-from scipy import stats
 
 import jaxmc
 from tests import more_posteriors, posteriors
-from tests.statistics import LIMIT
+from tests.statistics import assert_moments
 
 pytestmark = pytest.mark.slow
 
 
 def assert_right(result, draws, reference):
-    """The means and variances, at the error rate of one comparison for each of the two sets."""
     assert result.summary().trustworthy, result.summary()
-    limit = stats.norm.isf(stats.norm.sf(LIMIT) / len(reference))
-    for label, exact in reference.items():
-        name, _, index = label.rstrip("]").partition("[")
-        x = np.asarray(draws[name], float)[(..., *map(int, filter(None, index.split(","))))]
-        for values, value, error in (
-            (x, exact["mean"], exact["se"]),
-            ((x - exact["mean"]) ** 2, exact["sd"] ** 2, 2 * exact["sd"] * exact["se"]),
-        ):
-            error = np.hypot(jaxmc.diagnostics.mcse(values), error)
-            assert abs(values.mean() - value) < limit * error, label
+    assert_moments(draws, reference)
 
 
 def fitted(model):

@@ -66,7 +66,8 @@ def translate(program: jaxprs.Program) -> Routine:
 
 
 def _through_jax(eqn: Equation, *operands: Array) -> list[Array]:
-    results = zip(jaxprs.bind(eqn, *operands), eqn.outvars, strict=True)
+    # Another library's primitive may rely on getting JAX's own arrays.
+    results = zip(jaxprs.bind(eqn, *map(jax.numpy.asarray, operands)), eqn.outvars, strict=True)
     return [as_array(result, var.aval.dtype) for result, var in results]
 
 
