@@ -14,7 +14,7 @@ from pathlib import Path
 
 from dev import ROOT, SUPPORTED, find_python
 
-EXTRAS = ("arviz", "checkpoint", "numpyro", "plot")
+EXTRAS = ("arviz", "checkpoint", "numpyro", "plot", "stan")
 TOOLS = ("equinox", "hypothesis", "pytest")
 
 # Each dependency, and each use that we make of JAX's newer interfaces, is met at least once.
@@ -30,6 +30,7 @@ SLICE = [
     "tests/backend/test_reuse.py::test_every_other_route_follows_the_data",
     "tests/core/test_protocol.py",
     "tests/diagnostics/test_table.py",
+    "tests/interop/test_from_stan.py::test_bad_data_is_refused_by_name",
     "tests/plot",
     "tests/random/test_interface.py::test_types_inside_shard_map_and_vmap",
     "tests/random/test_threefry.py",

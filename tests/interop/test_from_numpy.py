@@ -213,6 +213,15 @@ def test_a_checkpoint_resumes_and_notices_another_function(tmp_path):
         sample(from_numpy(lambda x: 2 * normal(x)), warmup=20, draws=60, checkpoint=tmp_path)
 
 
+def test_a_checkpoint_notices_a_change_of_data_that_the_density_hardly_shows(tmp_path):
+    y = np.zeros(7)
+    logdensity = from_numpy(lambda x: normal(x - y.mean()))
+    sample(logdensity, warmup=0, draws=5, checkpoint=tmp_path)
+    y[0] = 1e-6
+    with pytest.raises(ValueError, match="the array y changed"):
+        sample(logdensity, warmup=0, draws=9, checkpoint=tmp_path)
+
+
 def test_inside_jit_and_shard_map():
     kernel = jaxmc.random_walk(from_numpy(normal))
     states, keys = jax.vmap(kernel.init)(jnp.ones((4, 2))), jax.random.split(KEY, 4)

@@ -125,6 +125,19 @@ def test_a_reject_or_a_domain_error_rejects_the_proposal(wall):
     assert_mean(result.draws["x"], stats.truncnorm.mean(-1, np.inf, 1))
 
 
+def test_generated_quantities_that_fail_are_marked_and_warned_of():
+    target = from_stan(
+        """parameters { real x; } model { x ~ std_normal(); }
+        generated quantities { int k = poisson_rng(x); real y = x; }"""
+    )
+    call = target.kernel(quiet=True), target.init, 4, 50, 50
+    result = jaxmc.sample(KEY, *call, record=target.record).with_model(target, KEY)
+    with pytest.warns(jaxmc.SamplingWarning, match="generated quantities.*poisson_rng"):
+        draws = result.draws
+    assert_array_equal(draws["k"] == -(2**31), draws["x"] < 0)
+    assert_array_equal(np.isnan(draws["y"]), draws["x"] < 0)
+
+
 def test_starting_values_by_name(target):
     start = target.starting_at({"rate": 7, "grid": CENTRES}).init(KEY)
     values = target.record(jaxmc.State(position=start))

@@ -1,8 +1,10 @@
 """A Stan program with its data, as functions of its unconstrained vector that JAX can call."""
 
+import contextlib
 import ctypes
 import hashlib
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,12 +13,15 @@ import numpy as np
 
 from jaxmc.backend.host import HostFunction, Rebuild
 from jaxmc.backend.machine import cores
+from jaxmc.core.checks import SamplingWarning
 from jaxmc.core.extras import require
 from jaxmc.interop.stan.data import as_data, for_json
 from jaxmc.interop.stan.source import Source
 
 # Stan computes about this many numbers for each datum and parameter, and its call costs as much.
 _COST_OF_A_NUMBER, _COST_OF_A_CALL = 32, 2**15
+
+NO_INTEGER = -(2**31)  # Stan's own value of an integer that was never set
 
 _POINTER, _FLAG = ctypes.c_void_p, ctypes.c_bool
 
@@ -30,6 +35,10 @@ def _built(text: str, folders: Sequence[Path], data: dict[str, np.ndarray]) -> A
         )
     except RuntimeError as error:
         raise ValueError(f"Stan refused the program or its data. {error}") from None
+
+
+def _of_blocks(blocks: dict[str, str], data: dict[str, np.ndarray]) -> Any:
+    return _built("".join(f"{name} {{{body}}}\n" for name, body in blocks.items()), [], data)
 
 
 def places_of(columns: Sequence[str]) -> dict[str, np.ndarray]:
@@ -55,7 +64,7 @@ def _check_shapes(source: Source, data: dict[str, np.ndarray]) -> None:
     lines = [f"array[size(dims({x}))] int {x}_declared_dims = dims({x});" for x in arrays]
     blocks = {name: source.blocks.get(name, "") for name in ("functions", "data")}
     blocks |= {"parameters": "real jaxmc_unused;", "generated quantities": "\n".join(lines)}
-    model = _built("".join(f"{name} {{{body}}}\n" for name, body in blocks.items()), [], data)
+    model = _of_blocks(blocks, data)
     row = model.param_constrain(np.zeros(1), include_gq=True, rng=model.new_rng(0)).astype(int)
     for name, places in list(places_of(model.param_names(include_gq=True)).items())[1:]:
         name, declared = name.removesuffix("_declared_dims"), tuple(row[places].tolist())
@@ -86,6 +95,10 @@ class Runtime(HostFunction):
         self.data = as_data(data, self.source.declared("data"))
         self.model = model = _built(text, folders, self.data)
         _check_shapes(self.source, self.data)
+        # The runtime computes generated quantities even when they are not asked for.
+        blocks = dict(self.source.blocks) | {"model": ""}
+        has_generated = blocks.pop("generated quantities", "").strip()
+        self.transform = _of_blocks(blocks, self.data) if has_generated else model
         self.size, self.workers = model.param_unc_num(), cores()
         self.parameters = places_of(model.param_names())
         self.outputs = places_of(model.param_names(include_tp=True, include_gq=True))
@@ -135,19 +148,30 @@ class Runtime(HostFunction):
         """The columns of the parameters."""
         rows = np.empty((len(leaves[0]), self.model.param_num()))
         for point, row in zip(leaves[0].astype(float), rows, strict=True):
-            self.model.param_constrain(point, out=row)
+            self.transform.param_constrain(point, out=row)
         return rows
 
     def written(self, leaves: list[np.ndarray], rebuild: Rebuild) -> np.ndarray:
-        """All columns, from points and seeds. As in Stan, those that it fails to write are NaN."""
-        points, seeds = leaves[0].astype(float), leaves[1].tolist()
-        rows = np.empty((len(points), self.model.param_num(include_tp=True, include_gq=True)))
+        """All columns, from points and seeds. Generated quantities that fail are NaN."""
+        points, seeds, model = leaves[0].astype(float), leaves[1].tolist(), self.model
+        rows = np.empty((len(points), model.param_num(include_tp=True, include_gq=True)))
+        failure = None
         for point, seed, row in zip(points, seeds, rows, strict=True):
-            options = {"include_tp": True, "include_gq": True, "rng": self.model.new_rng(seed)}
+            options = {"include_tp": True, "include_gq": True, "rng": model.new_rng(seed)}
             try:
-                self.model.param_constrain(point, out=row, **options)
-            except RuntimeError:
-                row[:] = np.nan
+                model.param_constrain(point, out=row, **options)
+            except RuntimeError as error:
+                row[:], failure = np.nan, error
+                with contextlib.suppress(RuntimeError):  # which leaves these NaN too
+                    earlier = self.transform.param_constrain(point, include_tp=True)
+                    row[: len(earlier)] = earlier
+        if failure is not None:
+            warnings.warn(
+                f"Stan could not compute the generated quantities of some draws: {failure} They "
+                f"are NaN there, or {NO_INTEGER} if they are integers.",
+                SamplingWarning,
+                stacklevel=1,
+            )
         return rows
 
     def unconstrained(self, leaves: list[np.ndarray], rebuild: Rebuild) -> np.ndarray:

@@ -19,7 +19,7 @@ from jaxmc.core.checks import describe
 from jaxmc.core.function import hold
 from jaxmc.core.types import KernelState, Key, Numbers, Position
 from jaxmc.interop import target as base
-from jaxmc.interop.stan.runtime import Runtime
+from jaxmc.interop.stan.runtime import NO_INTEGER, Runtime
 from jaxmc.interop.stan.source import read_text
 from jaxmc.results.model import Draw
 
@@ -71,7 +71,8 @@ class _Functions:
         places = {k: x for k, x in runtime.outputs.items() if k not in runtime.parameters}
         values = _named(runtime.call("written", size, (point, seed)), places)
         kinds = runtime.source.declared("generated quantities")
-        return {k: x.astype(int) if kinds.get(k) == "int" else x for k, x in values.items()}
+        integers = (name for name in values if kinds.get(name) == "int")
+        return values | {k: jnp.nan_to_num(values[k], nan=NO_INTEGER).astype(int) for k in integers}
 
 
 class Target(base.Target):
@@ -108,7 +109,7 @@ class Target(base.Target):
         point = rng.uniform(-_RADIUS, _RADIUS, runtime.size)
         if not self._held_values:
             return point
-        columns = runtime.model.param_constrain(point)
+        columns = runtime.transform.param_constrain(point)
         for name, value in self._held_values.items():
             columns[runtime.parameters[name]] = value
         return runtime.unconstrained([columns[None]], tuple)[0]

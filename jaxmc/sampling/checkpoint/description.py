@@ -55,9 +55,9 @@ def _settings(kernel: Kernel, prefix: str) -> Iterator[tuple[str, str]]:
             yield label, ", ".join(map(_shown, inner))
 
 
-def _traced(function: Callable[..., PyTree], *args: PyTree) -> tuple[str, list[Any], Facts]:
-    """A digest of what `function` computes, in whatever order; the constants in that; and the
-    identity of what it calls on the host."""
+def _traced(function: Callable[..., PyTree], *args: PyTree) -> tuple[str, list[Any], Any]:
+    """A digest of what `function` computes, in whatever order; the constants in that; and what
+    it calls on the host."""
     program = jax.make_jaxpr(function)(*args)
     eqns = [eqn for eqn, _ in equations(program)]
     bodies = [program, *(x for eqn in eqns for x in jax.tree.leaves(eqn.params))]
@@ -67,12 +67,13 @@ def _traced(function: Callable[..., PyTree], *args: PyTree) -> tuple[str, list[A
     for eqn in eqns:
         numbers = [x for x in jax.tree.leaves(eqn.params) if isinstance(x, int)]
         lines.append(f"{eqn.primitive.name}{numbers}")
-    on_host = {k: x for each in host_functions(program.jaxpr) for k, x in each.identity.items()}
+    on_host = host_functions(program.jaxpr)
     return hashlib.sha256("".join(sorted(lines)).encode()).hexdigest()[:16], constants, on_host
 
 
 def _computations(settings: Settings, states: KernelState) -> tuple[Facts, Facts, Facts]:
-    """The digests of the step, the record and the optimizer; the step's arrays; and its hosts'."""
+    """The digests of the step, the record and the optimizer; the step's arrays; and what
+    identifies its functions on the host."""
     kernel, recording, optimizer = settings.kernel, settings.recording, settings.optimizer
     assert recording is not None
     assert optimizer is not None
@@ -91,7 +92,9 @@ def _computations(settings: Settings, states: KernelState) -> tuple[Facts, Facts
         "the optimizer": tuning if settings.warmup else "",
     }
     shapes = {np.shape(x) for x in constants}
-    return traced, {name: x for name, x in arrays_of(kernel) if x.shape in shapes}, on_host
+    # No trace shows which arrays a function on the host reads.
+    arrays = {name: x for name, x in arrays_of(kernel) if on_host or x.shape in shapes}
+    return traced, arrays, {k: x for each in on_host for k, x in each.identity.items()}
 
 
 def _some_of(leaf: Any) -> list[float]:
