@@ -10,7 +10,7 @@ import jax
 from jaxmc.automatic.checkpoint import FitCheckpoint
 from jaxmc.automatic.escalation import Outcome, advice, next_attempt
 from jaxmc.automatic.model import Model
-from jaxmc.automatic.modes import NoPrior, unvisited_modes
+from jaxmc.automatic.modes import NoPrior, from_prior, from_starts, unvisited_modes
 from jaxmc.automatic.monitor import Monitor
 from jaxmc.automatic.preparation import Attempt, Request, following_attempt
 from jaxmc.automatic.strategy import Choice
@@ -58,7 +58,7 @@ _REASONS = {
     "diverged": "trajectories diverged",
     "costly": "its trajectories were long",
     "slow": "it mixed slowly",
-    "unvisited": "the prior led to a mode that it had not visited",
+    "unvisited": "a search led to a mode that it had not visited",
 }
 
 
@@ -117,7 +117,7 @@ class Attempts:
         )
         self._history: list[Outcome] = []
         self._result: Result | None = None
-        self._model = as_given
+        self._model, self._had_restarts = as_given, False
         self._summary: Summary | None = None
         self._checkpoint: Checkpoint | None = None
         self._warnings: list[str] = []
@@ -147,14 +147,20 @@ class Attempts:
             result = assembly.with_warmup_of(result, last)
         self._result, self._model, self._checkpoint = result, model, checkpoint
         self._summary = monitor.summary
+        self._had_restarts |= assembly.had_restarts(result)
         return history.append(monitor.outcome(result, words))
 
     def _unvisited(self, healthy: Position) -> Position | None:
+        """Restarted chains show that there are other modes, and leave fewer starts to speak for
+        this one. So with no prior to search, more starts are searched then."""
         try:
-            return unvisited_modes(self._key, self._model, healthy)
+            drawn = from_prior(self._key, self._model)
         except NoPrior as why:
             self._notes.append(_NO_PRIOR.format(why))
-            return None
+            drawn = None
+        if drawn is None and self._had_restarts:
+            drawn = from_starts(self._key, self._model)
+        return None if drawn is None else unvisited_modes(self._model, healthy, drawn)
 
     def _following(self) -> tuple[Model, Choice] | None:
         """What to try next, or None if the result stands."""

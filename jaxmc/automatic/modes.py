@@ -1,6 +1,7 @@
 """Tell modes of negligible mass from those that may matter: the chains' own, and those that lie
 under the rest of the prior."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,9 +10,10 @@ from scipy.special import logsumexp
 
 from jaxmc import random
 from jaxmc.adaptation.rescue import NEGLIGIBLE
-from jaxmc.automatic.model import Model, floats_in
+from jaxmc.automatic.model import Model, floats_in, spread_out
 from jaxmc.backend.compiling import called_once
 from jaxmc.backend.pytree import is_float, rows
+from jaxmc.core.position import as_position
 from jaxmc.core.types import Key, Position
 from jaxmc.particles.population import joined
 from jaxmc.probes.basins import CALLS, Basins
@@ -19,6 +21,7 @@ from jaxmc.probes.density import Probe
 from jaxmc.results.per_draw import prior_draws
 from jaxmc.results.positions import draws_like
 from jaxmc.results.result import Result
+from jaxmc.sampling.initialise import HalfAt, is_start_function
 
 _MOST_DIMENSIONS, _MOST_CHAINS = 100, 256
 _DRAWS, _PROPOSALS = 64, 512
@@ -89,20 +92,38 @@ def weigh_modes(model: Model, result: Result) -> Modes | None:
     return Modes(minor, least) if minor.any() else None
 
 
+def _draws_of(draw: Callable[[Key], Position], key: Key, model: Model) -> Position:
+    count = int(np.clip(_MOST_NUMBERS // floats_in(model), _CLIMBS, _PRIOR_DRAWS))
+    return prior_draws(draw, called_once(random.split)(key)[1], (count,))
+
+
+def from_prior(key: Key, model: Model) -> Position | None:
+    """Many draws of its prior, if it is a model from another library."""
+    if model.target is None or not floats_in(model):
+        return None
+    try:
+        return _draws_of(model.target.draw_prior, key, model)
+    except (ValueError, NotImplementedError) as refusal:
+        raise NoPrior(str(refusal).partition(". ")[0] or "a site has no sampler") from refusal
+
+
+def from_starts(key: Key, model: Model) -> Position | None:
+    """Many more starts, unless the user gave each chain its own."""
+    draw = spread_out(model, 1)
+    draw = draw.draw if isinstance(draw, HalfAt) else draw
+    if not is_start_function(draw) or not floats_in(model):
+        return None
+    return _draws_of(lambda key: as_position(draw(key)), key, model)
+
+
 @np.errstate(all="ignore")
-def unvisited_modes(key: Key, model: Model, healthy: Position) -> Position | None:
-    """Positions that climbs from the prior reach, in modes that may matter and hold none of the
-    `healthy` ones.
+def unvisited_modes(model: Model, healthy: Position, drawn: Position) -> Position | None:
+    """Positions that climbs from some of the `drawn` ones reach, in modes that may matter and hold
+    none of the `healthy` ones.
 
     Chains that began at the prior's own draws would spend their warmup on the way from its tails.
     """
-    if model.target is None or not floats_in(model):
-        return None
-    count = int(np.clip(_MOST_NUMBERS // floats_in(model), _CLIMBS, _PRIOR_DRAWS))
-    try:
-        drawn = prior_draws(model.target.draw_prior, called_once(random.split)(key)[1], (count,))
-    except (ValueError, NotImplementedError) as refusal:
-        raise NoPrior(str(refusal).partition(". ")[0] or "a site has no sampler") from refusal
+    count = len(jax.tree.leaves(drawn)[0])
     drawn = jax.tree.map(lambda x, like: x.astype(like.dtype), drawn, healthy)
     first = len(jax.tree.leaves(healthy)[0])
     probe, owners = Probe(model.density, joined(healthy, drawn), CALLS), first + np.arange(count)

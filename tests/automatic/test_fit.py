@@ -110,7 +110,7 @@ def test_ctrl_c_in_the_search_for_modes_keeps_the_draws(result, monkeypatch):
     def interrupt(*args):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(attempts, "unvisited_modes", interrupt)
+    monkeypatch.setattr(attempts, "from_prior", interrupt)
     with pytest.warns(jaxmc.SamplingWarning, match="Ctrl-C stopped fit"):
         assert_same(fit().draws, result.draws)
 

@@ -168,3 +168,19 @@ def test_healthy_runs_are_seldom_flagged_by_the_probes():
             warnings = jaxmc.sample(key, *make(), chains=16).summary().warnings
             alarms += [(name, x) for x in warnings if "missed" in x or "round" in x]
     assert len(alarms) <= 3, alarms
+
+
+@pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
+def test_the_few_chains_that_restarts_leave_do_not_vouch_for_their_mode():
+    """Three quarters of the starts fall into a negligible mode, between two of equal mass."""
+
+    def logdensity(x):
+        terms = norm.logpdf(x, jnp.array([-10, 0, 10]), jnp.array([0.05, 0.3, 0.05]))
+        return jax.nn.logsumexp(terms - jnp.array([0, 300, 0]))
+
+    def start(key):
+        return jaxmc.random.uniform(key, minval=-10.9, maxval=10.9)
+
+    told = [said(jaxmc.fit(jax.random.key(x), logdensity, start, chains=8)) for x in range(4)]
+    assert any("a search led to a mode" in text for text in told)
+    assert not any("were restarted" in text and "No problem" in text for text in told)
