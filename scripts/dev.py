@@ -7,7 +7,7 @@
     python3 scripts/dev.py benchmark [NAME ...]
 
 It needs nothing but Python 3.11 or later. `.venv` gets the newest supported Python that the machine
-has, and with it the newest JAX.
+has, and with it the newest JAX. `lint` has `.venv-lint`, with the oldest, whose types must hold.
 """
 
 import hashlib
@@ -19,8 +19,6 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 SUPPORTED = ("3.11", "3.12", "3.13")
-ENVIRONMENT = ROOT / ".venv"
-PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
 # For each command: the extra that it needs, and what it passes to Python.
 COMMANDS = {
@@ -28,7 +26,7 @@ COMMANDS = {
     # Each worker takes over a gigabyte. With memory to spare, add `-n 8`.
     "test": ("test", [["-m", "pytest", "-n", "2", "--dist=worksteal"]]),
     "lint": (
-        "test",
+        "lint",
         [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
     ),
     "docs": ("docs", [["-m", "mkdocs", "build", "--strict", "-f", "scripts/mkdocs.yml"]]),
@@ -45,20 +43,25 @@ def find_python(version: str) -> str | None:
     return None
 
 
-def install(extra: str) -> None:
+def install(extra: str) -> Path:
+    """The Python of an environment that has this extra."""
+    name, versions = (".venv-lint", SUPPORTED) if extra == "lint" else (".venv", SUPPORTED[::-1])
+    folder = ROOT / name
+    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()[:12]
-    stamp = ENVIRONMENT / f"installed-{extra or 'core'}-{digest}"
-    if stamp.exists() and PYTHON.exists():
-        return
-    print(f"Installing into {ENVIRONMENT} ...", file=sys.stderr)
-    if not PYTHON.exists() or not any(ENVIRONMENT.glob("installed-*")):
-        newest = next(filter(None, map(find_python, reversed(SUPPORTED))), sys.executable)
-        subprocess.run([newest, "-m", "venv", "--clear", ENVIRONMENT], check=True)
+    stamp = folder / f"installed-{extra or 'core'}-{digest}"
+    if stamp.exists() and python.exists():
+        return python
+    print(f"Installing into {folder} ...", file=sys.stderr)
+    if not python.exists() or not any(folder.glob("installed-*")):
+        found = next(filter(None, map(find_python, versions)), sys.executable)
+        subprocess.run([found, "-m", "venv", "--clear", folder], check=True)
     target = f".[{extra}]" if extra else "."
     subprocess.run(
-        [PYTHON, "-m", "pip", "install", "--quiet", "--editable", target], cwd=ROOT, check=True
+        [python, "-m", "pip", "install", "--quiet", "--editable", target], cwd=ROOT, check=True
     )
     stamp.touch()
+    return python
 
 
 def main(arguments: list[str]) -> int:
@@ -69,10 +72,10 @@ def main(arguments: list[str]) -> int:
     command, *rest = arguments
     extra, steps = COMMANDS[command]
     try:
-        install("plot" if command == "run" and "--figure" in rest else extra)
+        python = install("plot" if command == "run" and "--figure" in rest else extra)
         for step in steps:
             subprocess.run(
-                [PYTHON, *step, *rest], cwd=None if command == "run" else ROOT, check=True
+                [python, *step, *rest], cwd=None if command == "run" else ROOT, check=True
             )
     except subprocess.CalledProcessError as failure:
         return failure.returncode

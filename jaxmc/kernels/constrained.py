@@ -41,7 +41,7 @@ class ConstrainedState(State):
                 shown = {name: entries[name] for name in names if name in entries} or positions
                 raise ValueError(
                     f"{', '.join(names) or 'x'} must be {words}, but chain {outside[0]} starts at "
-                    f"{show_chain(shown, outside[0])}. Start it strictly inside."
+                    f"{show_chain(shown, int(outside[0]))}. Start it strictly inside."
                 )
 
 

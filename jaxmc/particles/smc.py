@@ -214,7 +214,7 @@ def smc(
             problems = [f"max_seconds stopped smc at β = {state.beta:.3g}, short of the target."]
             state = tempered.reweighted(stages.generator("cut"), state, 1.0)
         problems += [f"{text} {faults.FOR_SMC}" for text in faults.of_runs(state)]
-        problems += faults.of_invalid(stages.counts[1])
+        problems += faults.of_invalid(int(stages.counts[1]))
         points, stopped_by = state.particles.points, "steps" if is_whole else "seconds"
         found, rounding = probed(state, FreeDensity(logdensity=target, space=as_space({})), points)
         found = merged(
