@@ -93,10 +93,8 @@ def as_if_on_a_gpu(monkeypatch):
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _give_memory_back():
+def give_memory_back():
     """The traces and programs that are kept would take gigabytes over the whole suite."""
-    yield
     jax.clear_caches()
     compiling._recent.clear()
     for module in (compiling, derivatives, lifting):
@@ -106,6 +104,19 @@ def _give_memory_back():
     gc.collect()
     if platform.libc_ver()[0] == "glibc":  # which keeps what was freed, unless asked
         ctypes.CDLL(None).malloc_trim(0)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _after_each_module():
+    yield
+    give_memory_back()
+
+
+@pytest.fixture
+def shares_no_program():
+    """For large tests, whose programs the next one has no use for."""
+    yield
+    give_memory_back()
 
 
 @pytest.fixture(autouse=True)

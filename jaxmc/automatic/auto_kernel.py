@@ -70,7 +70,10 @@ def _discrete(name: str | None, value: Array, constraint: object) -> tuple[Maker
 
 
 def _name_of(maker: Maker) -> str:
-    name = getattr(maker.func if isinstance(maker, partial) else maker, "__name__", "")
+    """That of its function; or of the maker that it wraps, which is then its first argument."""
+    while isinstance(maker, partial):
+        maker = maker.args[0] if maker.args and isinstance(maker.args[0], partial) else maker.func
+    name = getattr(maker, "__name__", "")
     return name if name.isidentifier() else "the given gradient kernel"
 
 

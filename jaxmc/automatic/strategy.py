@@ -1,6 +1,5 @@
 """The kernels that `fit` chooses between, and the chains and kernel that it starts with."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from jaxmc.backend.compiling import program
 from jaxmc.backend.machine import cores, on_cpu
 from jaxmc.core.function import evaluated
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.position import On
 from jaxmc.core.types import Position
 from jaxmc.kernels.differentiable import is_differentiable
 from jaxmc.kernels.ensemble import differential_evolution
@@ -66,13 +66,10 @@ class Rescaling(NamedTuple):
     leapfrogs: float
 
 
-@functools.cache
-def _with_early_limit(method: Callable[..., Kernel]) -> Callable[..., Kernel]:
-    @functools.wraps(method)
-    def make(*args: Any, early_leapfrogs: float, **options: Any) -> Kernel:
-        return method(*args, **options).replace(early_leapfrogs=early_leapfrogs)
-
-    return make
+def _with_early_limit(
+    method: Callable[..., Kernel], *args: Any, early_leapfrogs: float, on: On = None, **options: Any
+) -> Kernel:
+    return method(*args, on=on, **options).replace(early_leapfrogs=early_leapfrogs)
 
 
 class Choice(NamedTuple):
@@ -115,7 +112,8 @@ class Choice(NamedTuple):
         if self.method is microcanonical and size > MANY_DIMENSIONS:
             usual = _TWO_STAGE_ACCEPTANCE
         return Partial(
-            _with_early_limit(self.method),
+            _with_early_limit,
+            Partial(self.method),
             metric=self.metric,
             max_leapfrogs=self.max_leapfrogs,
             # Floats are a program's arguments, so attempts that differ in these alone share one.

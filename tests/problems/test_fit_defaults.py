@@ -22,13 +22,13 @@ def fitted(model):
 
 
 @pytest.mark.parametrize("name", posteriors.EASY)
-def test_real_posteriors(name):
+def test_real_posteriors(name, shares_no_program):
     model = posteriors.load(name)
     assert_right(*fitted(model), model.reference)
 
 
 @pytest.mark.parametrize("name", more_posteriors.NAMES)
-def test_posteriors_of_other_shapes(name):
+def test_posteriors_of_other_shapes(name, shares_no_program):
     model = more_posteriors.load(name)
     if name in more_posteriors.PLAIN:
         assert_right(*fitted(model), model.reference)
