@@ -19,8 +19,9 @@ PAGES = [
 matplotlib.use("Agg")
 
 
+@pytest.mark.usefixtures("shares_no_program")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch, shares_no_program):
+def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(), {"__name__": "__main__"}
     for block in BLOCK.finditer(text):
