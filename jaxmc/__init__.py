@@ -27,6 +27,7 @@ from jaxmc.core.clock import Clock
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.kernel import Kernel, State
 from jaxmc.core.traits import Traits
+from jaxmc.geometry.learning import learn_transport
 from jaxmc.kernels.combinators import cycle, mixture, repeat
 from jaxmc.kernels.constrained import constrained
 from jaxmc.kernels.coordinatewise import coordinatewise
@@ -57,6 +58,7 @@ from jaxmc.kernels.slice.closed_form import closed_form_slice
 from jaxmc.kernels.slice.elliptical import elliptical_slice
 from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.kernels.tempering import tempering
+from jaxmc.kernels.transport import transported
 from jaxmc.loading import load
 from jaxmc.particles.smc import smc
 from jaxmc.results.result import Result
@@ -111,6 +113,7 @@ __all__ = [
     "jumps",
     "laplace_independence",
     "lattice",
+    "learn_transport",
     "load",
     "local_metropolis",
     "loops",
@@ -141,6 +144,7 @@ __all__ = [
     "stretch",
     "tempering",
     "testing",
+    "transported",
     "tunables",
     "warmup",
 ]

@@ -16,6 +16,7 @@ LAYERS = [
     {"kernels", "loops", "tunables"},
     {"adaptation"},
     {"probes"},
+    {"geometry"},
     {"results"},
     {"sampling"},
     {"bounds", "perfect", "lattice", "jumps", "particles"},

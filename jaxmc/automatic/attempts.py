@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import jax
 
 from jaxmc.automatic.checkpoint import FitCheckpoint
-from jaxmc.automatic.escalation import Outcome, advice, next_attempt
+from jaxmc.automatic.escalation import advice, next_attempt
 from jaxmc.automatic.model import Model
 from jaxmc.automatic.modes import NoPrior, from_prior, from_starts, unvisited_modes
 from jaxmc.automatic.monitor import Monitor
+from jaxmc.automatic.outcome import Outcome
 from jaxmc.automatic.preparation import Attempt, Request, following_attempt
 from jaxmc.automatic.strategy import Choice
 from jaxmc.backend import precision
@@ -19,6 +20,7 @@ from jaxmc.backend.memory import memory_limit
 from jaxmc.backend.pytree import size_of
 from jaxmc.core.types import Position
 from jaxmc.probes import draws as probes
+from jaxmc.probes import funnels
 from jaxmc.results import assembly
 from jaxmc.results.positions import positions_of
 from jaxmc.results.result import Result
@@ -83,6 +85,11 @@ def _draws_and_thin(
 def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
     def attempt(outcome: Outcome) -> str:
         coordinates, change = _CENTRINGS[outcome.centring], ""
+        if transport := outcome.choice.transport:
+            count = len(transport.typical)
+            coordinates = " under a transport map" + f" with {count} scale{'s' * (count > 1)}" * (
+                count > 0
+            )
         if (by := outcome.choice.rescaling) and by.scale < 1:
             change = ", then shorter steps"
         elif by:
@@ -120,6 +127,7 @@ class Attempts:
         self._model, self._had_restarts = as_given, False
         self._summary: Summary | None = None
         self._checkpoint: Checkpoint | None = None
+        self._found: probes.Findings | None = None
         self._warnings: list[str] = []
         self._notes: list[str] = []
 
@@ -162,6 +170,17 @@ class Attempts:
             drawn = from_starts(self._key, self._model)
         return None if drawn is None else unvisited_modes(self._model, healthy, drawn)
 
+    def _for_a_neck(self, result: Result) -> tuple[Model, Choice] | None:
+        """What to try next, if the checks of the density show a neck that the chains missed."""
+        self._found = self._findings(result)
+        if not any(map(funnels.is_warning, self._found.warnings)):
+            return None
+        missed = self._history[-1]._replace(reason="funnel", funnel=True, cost=math.inf)
+        history = [*self._history[:-1], missed]
+        if following := next_attempt(self._model, self._as_given, result, history):
+            self._history[-1], self._found = missed, None
+        return following
+
     def _following(self) -> tuple[Model, Choice] | None:
         """What to try next, or None if the result stands."""
         result, history, following = self._result, self._history, None
@@ -173,11 +192,12 @@ class Attempts:
             starts = (
                 None if was_searched else self._unvisited(positions_of(result, _DRAWS_FOR_MODES))
             )
-            if starts is None:
+            if starts is not None:
+                history[-1] = history[-1]._replace(reason="unvisited")
+                choice = history[-1].choice._replace(rescaling=None, modes=None, from_start=False)
+                following = self._model, choice._replace(starts=starts)
+            elif (following := self._for_a_neck(result)) is None:
                 return None
-            history[-1] = history[-1]._replace(reason="unvisited")
-            choice = history[-1].choice._replace(rescaling=None, modes=None, from_start=False)
-            following = self._model, choice._replace(starts=starts)
         elif not self._deadline.is_past():
             following = next_attempt(self._model, self._as_given, result, history)
         if self._deadline.is_past():
@@ -212,6 +232,7 @@ class Attempts:
         has_neck = self._model.centring == model.centring and (
             bool(self._history) or not model.target
         )
+        has_neck &= not (self._history and self._history[-1].choice.transport)
         shape = probes.of_shape(model.density, positions, None, has_neck)
         return probes.merged([probes.of_rounding(model.density, positions), shape])
 
@@ -225,7 +246,7 @@ class Attempts:
             self._take_all(first) if stored is None else self._accept(stored)
             assert self._result is not None
             if self._result.stopped_by not in ("seconds", "interrupt"):
-                findings = self._findings(self._result)
+                findings = self._found or self._findings(self._result)
         except KeyboardInterrupt:
             if self._result is None or self._folder or jax.process_count() > 1:
                 raise

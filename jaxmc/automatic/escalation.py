@@ -1,31 +1,29 @@
 """What `fit` tries next when an attempt goes badly, and what it says when it gives up."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxmc.adaptation.rescue import NEGLIGIBLE
 from jaxmc.adaptation.tuner import Tuning
-from jaxmc.automatic.model import Centring, Model, floats_in, noncentred
+from jaxmc.automatic.coordinates import centring_of, maps_in, other_coordinates
+from jaxmc.automatic.model import Model, floats_in
 from jaxmc.automatic.modes import Modes, weigh_modes
+from jaxmc.automatic.outcome import Outcome
 from jaxmc.automatic.probes import has_jumps, has_walls, is_nearly_normal
 from jaxmc.automatic.strategy import (
-    LONG_TRAJECTORY,
     LONG_WARMUP,
     Choice,
     Rescaling,
     dense_warmup,
     funnel_warmup,
 )
-from jaxmc.backend.pytree import is_float
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.results.result import Result
 
-MOST_ATTEMPTS = 7
+MOST_ATTEMPTS = 7  # besides those that try a new map
 
 # A slice sampler visits every coordinate in turn, which is too slow beyond this many.
 _MOST_FOR_SLICES, _FEW_DIMENSIONS = 100, 3
@@ -35,7 +33,6 @@ _HIGH_ACCEPTANCE = 0.93
 # If under this share of the steps diverge, the tuning is sound, and its steps need only be shorter.
 _FEW_DIVERGENCES, _SHORTER = 0.02, 0.75
 
-_DRAWS_FOR_CENTRING = 32
 _COMMON_MODE = 0.25  # the share of the chains that have found it
 
 _SETTLED = 1.3  # the largest ratio between two values of a scale that are about the same
@@ -48,50 +45,6 @@ _LOST = 0.2
 # The chains of an improper posterior range further with every attempt: far further if the metric
 # grows with them, which ends the fit at once, and otherwise as a diffusion does.
 _RUNNING_AWAY, _DIFFUSING = 30.0, 2.0
-
-
-class Outcome(NamedTuple):
-    """How an attempt went.
-
-    Attributes:
-        reason: why it ended; see `Monitor`.
-        faults: the kinds of fault that its summary found, if it got that far.
-        needed_steps: about how many steps it would have needed for the target.
-        divergences, leapfrogs: the share of its steps that diverged, and their mean length.
-        reach: how widely its draws ranged, on a log scale for each scalar.
-        stretch: how many times as long its trajectories should have been, if much longer.
-        funnel: whether its log density varied as in a funnel, if that is known.
-    """
-
-    choice: Choice
-    words: str
-    reason: str
-    faults: frozenset[str]
-    needed_steps: float
-    divergences: float
-    leapfrogs: float
-    reach: np.ndarray
-    centring: Centring
-    stretch: float | None
-    funnel: bool | None
-
-    @property
-    def is_costly(self) -> bool:
-        return self.leapfrogs >= LONG_TRAJECTORY
-
-    @property
-    def has_only_concerns(self) -> bool:
-        """Whether its chains mixed, and a kernel with no trajectories still complained."""
-        mixed = self.reason == "faults" and self.faults == {"concerns"}
-        return mixed and not self.choice.takes_gradients
-
-
-def reach_of(result: Result) -> np.ndarray:
-    """The log of the median distance of each float from its median, at the end of the attempt."""
-    leaves = [np.asarray(x, float) for x in jax.tree.leaves(result.state.position) if is_float(x)]
-    values = np.hstack([np.zeros((result.shape[0], 0)), *(x.reshape(len(x), -1) for x in leaves)])
-    with np.errstate(all="ignore"):
-        return np.log(np.median(np.abs(values - np.median(values, axis=0)), axis=0))
 
 
 def runs_away(outcomes: Sequence[Outcome], factor: float) -> bool:
@@ -124,19 +77,12 @@ def has_stopped_improving(history: Sequence[Outcome]) -> bool:
     return len(needs) == 3 and needs[2] > needs[0] / 2
 
 
-def _other_coordinates(model: Model, result: Result) -> Model | None:
-    """A hierarchical model with the centring that its draws ask for, once."""
-    is_short = result.shape[0] * result.shape[1] < _DRAWS_FOR_CENTRING
-    if model.target is None or model.centring == "learned" or is_short:
-        return None
-    return noncentred(model.target, jax.tree.map(np.asarray, result.draws))
-
-
 def _is_hopeless(history: Sequence[Outcome]) -> bool:
     waited = history[-1].choice.patient and history[-1].reason == "slow"
     unchanged = len(history) > 1 and all(outcome.has_only_concerns for outcome in history[-2:])
     is_frozen = "untried" in history[-1].faults  # no warmup gives an integer a move that it lacks
-    return is_frozen or len(history) >= MOST_ATTEMPTS or explodes(history) or waited or unchanged
+    is_over = len(history) - maps_in(history) >= MOST_ATTEMPTS
+    return is_frozen or is_over or explodes(history) or waited or unchanged
 
 
 def _for_groups(same: Choice, modes: Modes | None, history: Sequence[Outcome]) -> Choice | None:
@@ -195,12 +141,13 @@ def next_attempt(
     if _is_hopeless(history):
         return None
     last, size, positions = history[-1], floats_in(model), result.state.position
-    is_last = len(history) + 1 == MOST_ATTEMPTS
+    is_last = len(history) - maps_in(history) + 1 == MOST_ATTEMPTS
     same = last.choice._replace(
         from_start=False,
         rescaling=None,
         modes=None,
         starts=None,
+        is_brief=last.choice.is_brief and not last.is_costly,
         strict=last.choice.strict and not is_last,
         patient=is_last or has_stopped_improving(history),
     )
@@ -211,6 +158,10 @@ def next_attempt(
     may_slice = same.takes_gradients and size <= _MOST_FOR_SLICES
     if may_slice and last.is_costly and slow and has_jumps(model, positions):
         return model, same._replace(method=slice_sampler)
+    # Chains that are spread along a ridge look like groups too.
+    is_misshapen = same.takes_gradients and (curved or slow or "groups" in last.faults)
+    if is_misshapen and (following := other_coordinates(as_given, result, history)):
+        return following
     if "groups" in last.faults:
         choice = _for_groups(same, weigh_modes(as_given, result), history)
         return choice and (model, choice)
@@ -222,7 +173,7 @@ def next_attempt(
         # Correlations learned far from the typical set can trap the chains there.
         anew = same._replace(metric="diagonal", from_start=True, on_trial=False)
         return model, _warmed_for(anew, LONG_WARMUP)
-    if other := _other_coordinates(model, result):
+    if same.transport is None and (other := centring_of(model, result)):
         return other, _warmed_for(same, LONG_WARMUP // 2)
     if same.on_trial and (curved or last.is_costly):
         same = same._replace(method=hmc, on_trial=False)

@@ -7,10 +7,12 @@ import jax
 import numpy as np
 
 from jaxmc.automatic.integers import check_integers
+from jaxmc.backend.compiling import program
 from jaxmc.backend.function import with_orders
+from jaxmc.backend.host import HostFunction
 from jaxmc.backend.precision import widened
 from jaxmc.backend.pytree import PyTree, is_float
-from jaxmc.core.function import Function, as_function
+from jaxmc.core.function import Function, as_function, evaluated
 from jaxmc.core.position import as_position
 from jaxmc.core.types import Key, LogDensity, Position
 from jaxmc.kernels.dispersed import dispersed
@@ -123,6 +125,10 @@ def noncentred(target: Target, draws: PyTree = None) -> Model | None:
     if (other := target.noncentred(draws)) is None:
         return None
     return as_model(other, None, None)._replace(centring="none" if draws is None else "learned")
+
+
+def host_functions_of(model: Model) -> frozenset[HostFunction]:
+    return program(evaluated, model.logdensity, model.example).executable.host_functions
 
 
 def floats_in(model: Model) -> int:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxmc.automatic.escalation import Outcome, has_settled, reach_of
+from jaxmc.automatic.escalation import has_settled
 from jaxmc.automatic.model import Model
+from jaxmc.automatic.outcome import Outcome, reach_of
 from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice
 from jaxmc.backend.pytree import one_chain
 from jaxmc.core import traits
@@ -86,11 +87,11 @@ def counted(result: Result, name: str) -> float:
     return total(result.events)
 
 
-def has_funnel(result: Result, count: int | None = None) -> bool | None:
+def has_funnel(result: Result) -> bool | None:
     """Whether the target's scale varies so much that one step size may miss a part of it.
 
     Chains that cannot enter a neck need not diverge or stall at its edge, and then they agree.
-    It is None where the log density cannot tell. Only the first `count` draws are read.
+    It is None where the log density cannot tell.
     """
     found = traits.for_restarts(result.kernel, result.state)
     if found is None or (size := dimension(one_chain(found[1]))) < funnels.FEWEST_DIMENSIONS:
@@ -98,7 +99,7 @@ def has_funnel(result: Result, count: int | None = None) -> bool | None:
     # The gradient kernel's own log densities, which are in free coordinates.
     statistics = result.sample_stats
     own = max((name for name in statistics if name.endswith("energy")), key=len)
-    logdensities = np.asarray(statistics[own.removesuffix("energy") + "lp"])[:, :count]
+    logdensities = np.asarray(statistics[own.removesuffix("energy") + "lp"])
     return funnels.varies_as_a_funnel(logdensities, size)
 
 
@@ -131,7 +132,6 @@ class Monitor(Stopping):
             self.most_steps = max(self.most_steps, _MOST_STEPS_A_DRAW * target / chains)
         self.needed_steps = np.inf
         self._sizes: dict[tuple[int, bool], tuple[float, float]] = {}
-        self._funnels: dict[int, bool | None] = {}
         self.summary: Summary | None = None
 
     def next_look(self, draws: int) -> float:
@@ -163,8 +163,8 @@ class Monitor(Stopping):
         if result.steps < self.choice.warmup:
             return False
         needed = result.steps * self.target / min(self._fair_ess(result))
-        may_noncentre = self._is_first and self._model.target is not None
-        if self.choice.patient or (has_settled(result.tuning) and not may_noncentre):
+        may_map = self._is_first and self.choice.takes_gradients
+        if self.choice.patient or (has_settled(result.tuning) and not may_map):
             return needed > self.most_steps
         return needed > _WARMUPS * self.choice.warmup + self._fewest_steps
 
@@ -172,7 +172,7 @@ class Monitor(Stopping):
         """Trajectories are long if warmup ends with the chains still on their way. Another is then
         over sooner than the draws that would show it."""
         long = counted(result, "leapfrogs") >= LONG_TRAJECTORY * result.steps * result.shape[0]
-        return long and (self.choice.on_trial or self._is_first)
+        return long and (self.choice.is_brief or self._is_first)
 
     def _is_cheap_to_go_on(self, result: Result) -> bool:
         gradients = counted(result, "leapfrogs") / result.steps
@@ -199,14 +199,7 @@ class Monitor(Stopping):
 
     def _needs_more_gradients(self, result: Result) -> bool:
         is_short = counted(result, "leapfrogs") < _GRADIENTS_IN_A_FUNNEL * self.target
-        if self.choice.method is not multiscale_hmc or not is_short:
-            return False
-        if not self._is_first:
-            return True
-        # A first attempt has this kernel on suspicion, which its draws may not bear out.
-        if (count := _power_of_two(result.shape[1])) not in self._funnels:
-            self._funnels[count] = has_funnel(result, count)
-        return self._funnels[count] is not False
+        return self.choice.method is multiscale_hmc and is_short
 
     def _is_far_from_done(self, result: Result) -> bool:
         """By the draws up to the last power of two, so that most looks cost nothing."""
@@ -271,14 +264,19 @@ class Monitor(Stopping):
         if reason == "faults" or (reason == "slow" and not no_news) or may_be_apart:
             faults |= (self.summary or result.summary()).faults
         steps = max(result.steps * result.shape[0], 1)
+        diverged, gradients = (counted(result, name) for name in ("diverged", "leapfrogs"))
+        ess = self._fair_ess(result)[0] if result.shape[1] >= _FIRST_LOOK else 0
         return Outcome(
+            cost=gradients / ess * (1 + diverged / steps / _SHARE_OF_DIVERGENCES)
+            if ess
+            else np.inf,
             choice=self.choice,
             words=words,
             reason=reason,
             faults=frozenset(faults),
             needed_steps=self.needed_steps,
-            divergences=counted(result, "diverged") / steps,
-            leapfrogs=counted(result, "leapfrogs") / steps,
+            divergences=diverged / steps,
+            leapfrogs=gradients / steps,
             reach=reach_of(result),
             centring=self._model.centring,
             stretch=self._stretch(result) if reason == "slow" else None,

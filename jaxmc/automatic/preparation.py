@@ -17,6 +17,7 @@ from jaxmc.backend.pytree import rows
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.tunables import values_of
 from jaxmc.core.types import KernelState, Key, Position
+from jaxmc.results.positions import draws_like
 from jaxmc.results.result import Result
 from jaxmc.sampling.initialise import PerChain, check_room_for_states, first_states
 from jaxmc.sampling.loop import Settings
@@ -125,7 +126,9 @@ def following_attempt(
     chains, positions = last.settings.layout.chains, result.state.position
     new_key = called_once(random.fold_in)(key, np.uint32(number))
     goes_on = model is last.model and not choice.from_start
-    tuned = goes_on and (choice.method, choice.metric) == (last.choice.method, last.choice.metric)
+    tuned = goes_on and choice.is_tuned_as(last.choice)
+    if choice.transport and model is not last.model:  # the draws are in the map's coordinates
+        positions, goes_on = rows(draws_like(result, model.example), np.s_[:, -1]), True
     kernel, words = choice.kernel(model, tuned)
     if tuned:
         values = _tuned_values(result.kernel, positions)

@@ -9,23 +9,21 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan
-from jaxmc.automatic.model import Model, floats_in
+from jaxmc.automatic.model import Model, floats_in, host_functions_of
 from jaxmc.automatic.modes import Modes
-from jaxmc.automatic.structure import is_centred, matrix_vector_terms
+from jaxmc.automatic.structure import matrix_vector_terms
 from jaxmc.backend.batching import FEWEST_CHAINS_LAST
 from jaxmc.backend.calls import foreign_cost
-from jaxmc.backend.compiling import program
 from jaxmc.backend.machine import cores, on_cpu
-from jaxmc.core.function import evaluated
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import On
-from jaxmc.core.types import Position
+from jaxmc.core.types import LogDensity, Position
 from jaxmc.kernels.differentiable import is_differentiable
 from jaxmc.kernels.ensemble import differential_evolution
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.microcanonical import MANY_DIMENSIONS, microcanonical
-from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.kernels.slice.sampler import slice_sampler
+from jaxmc.kernels.transport import Transport, transported
 
 # The numbers that a batch of chains should compute in one evaluation of the density. A smaller
 # batch takes no less time, and a larger one pays for more warmups than it needs.
@@ -44,6 +42,9 @@ _SMALL, _LARGE, _MANY_CHAINS = 32, 128, 256
 
 # A two-stage integrator's error rises steeply with its step, so a high acceptance costs it little.
 _TWO_STAGE_ACCEPTANCE = 0.9
+
+# A log scale has a long tail on one side, which sets its metric, and a steep one on the other.
+_STEEP_ACCEPTANCE = 0.9
 
 # Under a metric that is not learned yet, the best trajectory can be hundreds of steps long.
 _EARLY_LEAPFROGS, LONG_TRAJECTORY, _MOST_LEAPFROGS = 32, 64, 1024
@@ -72,6 +73,10 @@ def _with_early_limit(
     return method(*args, on=on, **options).replace(early_leapfrogs=early_leapfrogs)
 
 
+def _transported(inner: Maker, transport: Transport, logdensity: LogDensity) -> Kernel:
+    return transported(logdensity, inner, transport)
+
+
 class Choice(NamedTuple):
     """The kernel for the floats, and the length of its next warmup.
 
@@ -90,9 +95,11 @@ class Choice(NamedTuple):
     patient: bool = False
     from_start: bool = False
     on_trial: bool = False
+    is_brief: bool = False
     rescaling: Rescaling | None = None
     modes: Modes | None = None
     starts: Position = None
+    transport: Transport | None = None
 
     @property
     def takes_gradients(self) -> bool:
@@ -100,7 +107,15 @@ class Choice(NamedTuple):
 
     @property
     def max_leapfrogs(self) -> int:
-        return 2 * LONG_TRAJECTORY if self.on_trial else _MOST_LEAPFROGS
+        return 2 * LONG_TRAJECTORY if self.is_brief else _MOST_LEAPFROGS
+
+    def is_tuned_as(self, other: "Choice") -> bool:
+        is_same = (self.method, self.metric) == (other.method, other.metric)
+        return is_same and self.transport is other.transport
+
+    def longer(self) -> "Choice":
+        """The same kernel from where the chains are, with twice the warmup and no early end."""
+        return Choice(self.method, 2 * self.warmup, self.metric, on_trial=self.on_trial)
 
     def maker(self, tuned: bool, size: int) -> Maker:
         """As a pytree, which equals that of an earlier fit, so that its programs are reused."""
@@ -111,7 +126,7 @@ class Choice(NamedTuple):
         usual = inspect.signature(self.method).parameters["target_acceptance"].default
         if self.method is microcanonical and size > MANY_DIMENSIONS:
             usual = _TWO_STAGE_ACCEPTANCE
-        return Partial(
+        maker = Partial(
             _with_early_limit,
             Partial(self.method),
             metric=self.metric,
@@ -120,6 +135,7 @@ class Choice(NamedTuple):
             early_leapfrogs=float(self.max_leapfrogs if tuned else _EARLY_LEAPFROGS),
             target_acceptance=self.target_acceptance or usual,
         )
+        return maker if self.transport is None else Partial(_transported, maker, self.transport)
 
     def kernel(self, model: Model, tuned: bool = False) -> tuple[Kernel, str]:
         """The kernel for the whole position, and what it is in words.
@@ -151,7 +167,7 @@ def _cost(model: Model) -> int:
 
 def count_chains(model: Model) -> int:
     """As many as the device can evaluate for little more than the time of one."""
-    if on_host := program(evaluated, model.logdensity, model.example).executable.host_functions:
+    if on_host := host_functions_of(model):
         workers = max(function.workers for function in on_host)
         in_threads = all(function.is_thread_safe for function in on_host)
         return workers * max(-(-_HOST_CHAINS // workers), _CHAINS_A_THREAD if in_threads else 1)
@@ -181,12 +197,16 @@ def first_choice(model: Model, chains: int) -> Choice:
         evaluations = 1500 + 250 * size + 30 * size**2
         return Choice(differential_evolution, max(_FEWEST_ARCHIVE_WARMUP, evaluations // chains))
     if size > _LARGE:
-        return Choice(microcanonical, max(warmup, 2 * _FEWEST_WARMUP), "low_rank")
+        return Choice(microcanonical, max(warmup, 2 * _FEWEST_WARMUP), "low_rank", is_brief=True)
     if size > _SMALL:
         warmup = max(warmup * 5 // 4, dense_warmup(size, chains))
-        return Choice(microcanonical, warmup, "dense", on_trial=True)
-    # Compiling a second kernel would take a cheap model longer than this one's extra gradients do.
-    is_cheap = on_cpu() and _cost(model) * max(chains, _MOST_ON_CPU) <= _CPU_BATCH
-    if is_cheap and model.centring == "given" and is_centred(model):
-        return Choice(multiscale_hmc, funnel_warmup(chains), "dense")
+        return Choice(microcanonical, warmup, "dense", on_trial=True, is_brief=True)
     return Choice(microcanonical if chains >= _MANY_CHAINS else hmc, warmup, "dense")
+
+
+def transport_choice(transport: Transport, chains: int) -> Choice:
+    """The map leaves a metric little to learn but the scales' own correlations."""
+    is_small = len(transport.centre) <= _SMALL
+    method = hmc if is_small and chains < _MANY_CHAINS else microcanonical
+    warmup, metric = max(_FEWEST_WARMUP, _MOVES // chains), "dense" if is_small else "low_rank"
+    return Choice(method, warmup, metric, _STEEP_ACCEPTANCE, is_brief=True, transport=transport)

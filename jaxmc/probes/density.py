@@ -24,6 +24,7 @@ from jaxmc.kernels.differentiable import is_differentiable
 from jaxmc.kernels.entries import entries_of
 from jaxmc.kernels.restricted import Restricted
 from jaxmc.kernels.space import FreeDensity, as_space
+from jaxmc.kernels.transport import Transported
 
 _LARGEST_BATCH = 256
 _CALLS_FOR_GRADIENTS = 100  # whatever asks for one goes on to follow it
@@ -35,7 +36,7 @@ def densities(kernel: Kernel) -> Iterator[tuple[FreeDensity, Kernel]]:
         if isinstance(layer, Constrained):
             yield FreeDensity(logdensity=layer.logdensity, space=layer.space), kernel
             return
-        if isinstance(layer, DensityKernel | Restricted):
+        if isinstance(layer, DensityKernel | Restricted | Transported):
             yield FreeDensity(logdensity=layer.logdensity, space=as_space({})), kernel
             return
         if hasattr(layer, "logconditional") or own.presence:

@@ -27,6 +27,8 @@ _CHAINS, _TRAJECTORIES, _LEAPFROGS = 32, 400, 4
 # A coordinate with this correlation with the log density is the funnel's scale.
 _IS_THE_SCALE = 0.5
 
+_MISSED = "The chains missed the neck of a funnel"
+
 # How far into the neck each point is, given its log density.
 Depth = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -109,6 +111,10 @@ def funnel_warnings(probe: Probe) -> list[str]:
         return []
     (name,) = (name for name, columns in probe.columns.items() if column in columns)
     return [
-        f"The chains missed the neck of a funnel in {name}, with about {missed:.0%} of the mass or "
-        "more. Use its non-centred form, jaxmc.multiscale_hmc or jaxmc.fit."
+        f"{_MISSED} in {name}, with about {missed:.0%} of the mass or more. Use its non-centred "
+        "form, jaxmc.transported or jaxmc.multiscale_hmc."
     ]
+
+
+def is_warning(text: str) -> bool:
+    return text.startswith(_MISSED)

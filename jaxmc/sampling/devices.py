@@ -15,6 +15,7 @@ from jaxmc.backend.batching import FEWEST_CHAINS_LAST
 from jaxmc.backend.calls import foreign_cost
 from jaxmc.backend.compiling import program
 from jaxmc.backend.executable import Program
+from jaxmc.backend.function import is_foreign
 from jaxmc.backend.layout import Layout, fetched
 from jaxmc.backend.machine import cores, on_cpu
 from jaxmc.backend.memory import largest_batch
@@ -27,6 +28,7 @@ from jaxmc.core.types import KernelState
 _COSTLY_CHAIN, _WORTH_THREADS, _WORTH_THREADS_EACH_STEP = 2**15, 2**18, 2**17
 
 _CALLS_A_STEP, _COST_OF_A_VARIATE = 3, 100
+_FEWEST_COLUMNS = 32  # a matrix with fewer takes no longer to read than the states do
 
 # A state that is over this many times its position holds other positions, as a ladder does.
 _STATE_FOR_A_POSITION = 7
@@ -57,6 +59,12 @@ def step_cost(kernel: Kernel, states: KernelState) -> int:
     return _CALLS_A_STEP * foreign_cost(kernel) + _COST_OF_A_VARIATE * numbers
 
 
+def _has_large_matrix(kernel: Kernel) -> bool:
+    """One that outgrows the cache is read once for all the chains of a group."""
+    own = (x for x in jax.tree.leaves(kernel, is_leaf=is_foreign) if getattr(x, "ndim", 0) == 2)
+    return any(size_of(x) > _CACHE_BYTES and min(x.shape) > _FEWEST_COLUMNS for x in own)
+
+
 def arranged(
     layout: Layout, kernel: Kernel, states: KernelState, make: Callable[[Layout], Program]
 ) -> tuple[Layout, bool]:
@@ -69,7 +77,8 @@ def arranged(
         threads = max(1, min(cores(), chains // fewest))
         size = -(-chains // threads)
         costly = threads > 1 and fewest == 1 and cost * size >= _WORTH_THREADS_EACH_STEP
-        size = 1 if size < FEWEST_CHAINS_LAST and cost >= _WORTH_THREADS_EACH_STEP else size
+        is_alone = size < FEWEST_CHAINS_LAST and cost >= _WORTH_THREADS_EACH_STEP
+        size = 1 if is_alone and not _has_large_matrix(kernel) else size
     if on_cpu() and layout.share >= _FEWEST_FOR_CACHE:
         in_cache = _CACHE_BYTES // size_of(one_chain(states))
         size = min(size, max(in_cache, _SMALLEST_GROUP), _LARGEST_GROUP)

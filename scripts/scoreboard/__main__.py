@@ -8,10 +8,9 @@ that it has. docs/benchmarks.md has the method.
 
 import argparse
 import json
+import multiprocessing
 import re
-import resource
 import signal
-import subprocess
 import sys
 import tempfile
 import time
@@ -24,27 +23,29 @@ from scripts.scoreboard.densities import DENSITIES
 from scripts.scoreboard.report import PEERS, report
 from scripts.scoreboard.results import Results
 from scripts.scoreboard.scoring import examined, to_target
-from scripts.scoreboard.trial import SAMPLERS
+from scripts.scoreboard.trial import SAMPLERS, trial
 
 ROOT = Path(__file__).parents[2]
+
+# Imports are not timed, and take longer than most trials. So each is forked from a process that has
+# made them and done nothing else.
+PROCESSES = multiprocessing.get_context("forkserver")
+PROCESSES.set_forkserver_preload(["jaxmc", "nutpie", "stanli", "scripts.scoreboard.scoring"])
 
 
 def take(arguments, posterior, sampler, seconds):
     """The facts of one trial, and its sample if it has one."""
-
-    def limit_memory():
-        resource.setrlimit(resource.RLIMIT_DATA, (int(arguments.gigabytes * 2**30),) * 2)
-
     with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder, "trial.npz")
-        command = [sys.executable, "-m", "scripts.scoreboard.trial"]
-        command += map(str, (arguments.checkout, posterior.name, sampler, seconds, output))
-        options = {"cwd": ROOT, "capture_output": True, "text": True, "errors": "replace"}
-        ended = subprocess.run(command, preexec_fn=limit_memory, check=False, **options)
-        if ended.returncode == -signal.SIGALRM:
+        output, errors = Path(folder, "trial.npz"), Path(folder, "errors")
+        given = posterior, sampler, seconds, arguments.gigabytes, output, errors
+        process = PROCESSES.Process(target=trial, args=given)
+        process.start()
+        process.join()
+        if process.exitcode == -signal.SIGALRM:
             return {"limit": seconds}, None
-        if ended.returncode:
-            return {"limit": seconds, "error": f"{ended.stderr[-2000:]}({ended.returncode})"}, None
+        if process.exitcode:
+            said = errors.read_text(errors="replace")[-2000:]
+            return {"limit": seconds, "error": f"{said}({process.exitcode})"}, None
         with np.load(output) as arrays:
             facts, draws = json.loads(arrays["facts"].item()) | {"limit": seconds}, arrays["draws"]
             return facts, examined(arrays["names"], draws) if draws.shape[1] >= 8 else None

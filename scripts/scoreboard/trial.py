@@ -1,18 +1,13 @@
-"""One sampler on one posterior, in a process of its own. The clock starts after the imports.
-
-python -m scripts.scoreboard.trial CHECKOUT POSTERIOR SAMPLER SECONDS OUTPUT
-"""
+"""One sampler on one posterior, in a process of its own. The clock starts after the imports."""
 
 import json
 import os
+import resource
 import signal
-import sys
 import time
 import warnings
 
 import numpy as np
-
-from scripts.scoreboard.database import posteriors
 
 CHAINS, STEPS = max(2, min(4, len(os.sched_getaffinity(0)))), 1000
 
@@ -131,10 +126,14 @@ SAMPLERS = {
     "stan-long": lambda *given: stan(*given, "diag_e", 10 * STEPS, 0.95, 3),
 }
 
-if __name__ == "__main__":
-    checkout, name, sampler, seconds, output = sys.argv[1:]
+
+def trial(posterior, sampler, seconds, gigabytes, output, errors):
+    """The whole life of a process, which writes its facts and draws to the file `output`."""
+    resource.setrlimit(resource.RLIMIT_DATA, (int(gigabytes * 2**30),) * 2)
+    for stream in (1, 2):
+        os.dup2(os.open(errors, os.O_WRONLY | os.O_CREAT | os.O_APPEND), stream)
     warnings.simplefilter("ignore")
-    facts, draws = SAMPLERS[sampler](posteriors(checkout)[name], float(seconds))
+    facts, draws = SAMPLERS[sampler](posterior, seconds)
     start_clock(0)
     np.savez(
         output, facts=json.dumps(facts), names=list(draws), draws=np.stack(list(draws.values()), -1)

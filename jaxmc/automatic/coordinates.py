@@ -1,0 +1,68 @@
+"""When `fit` samples through a transport map, learns that again, and gives it up."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxmc.automatic.model import Model, floats_in, host_functions_of, noncentred
+from jaxmc.automatic.outcome import Outcome
+from jaxmc.automatic.strategy import Choice, transport_choice
+from jaxmc.geometry import learning
+from jaxmc.geometry.curvature import LARGEST_DENSE
+from jaxmc.kernels.gradient.base import LARGEST_DENSE_METRIC
+from jaxmc.probes.density import Probe
+from jaxmc.results.positions import positions_of
+from jaxmc.results.result import Result
+
+# The first map may come from chains that are on their way, and the second from ones that have not
+# yet been down every neck.
+MOST_MAPS = 3
+
+
+def maps_in(history: Sequence[Outcome]) -> int:
+    return len({id(x.choice.transport) for x in history if x.choice.transport})
+
+
+def _learned(model: Model, result: Result) -> Choice | None:
+    """A map is worth its compilation if it follows a scale, or is the only dense metric."""
+    positions, size = positions_of(result, learning.MOST_DRAWS, model.example), floats_in(model)
+    too_few = result.shape[0] * result.shape[1] < learning.FEWEST_DRAWS
+    if positions is None or too_few or model.density.space.angles:
+        return None
+    try:
+        transport = learning.transport_at(Probe(model.density, positions))
+    except Exception:  # code outside JAX may refuse a point that no chain proposed
+        if not host_functions_of(model):
+            raise
+        return None
+    if transport and (len(transport.typical) or LARGEST_DENSE_METRIC < size <= LARGEST_DENSE):
+        return transport_choice(transport, result.shape[0])
+    return None
+
+
+def centring_of(model: Model, result: Result) -> Model | None:
+    """A NumPyro model with the centring that its draws ask for, once. Unlike a map, that also
+    serves effects that are not normal, or that have a scale each."""
+    too_few = result.shape[0] * result.shape[1] < 2 * learning.FEWEST_DRAWS
+    if model.target is None or model.centring == "learned" or too_few:
+        return None
+    return noncentred(model.target, jax.tree.map(np.asarray, result.draws))
+
+
+def other_coordinates(
+    as_given: Model, result: Result, history: Sequence[Outcome]
+) -> tuple[Model, Choice] | None:
+    """What follows an attempt that went badly; None to go on in the same coordinates."""
+    *earlier, last = history
+    if last.choice.transport is None:
+        choice = None if maps_in(history) else _learned(as_given, result)
+        return choice and (as_given, choice)
+    is_new = last.choice.transport is not earlier[-1].choice.transport
+    is_best = is_new and last.cost <= min(x.cost for x in earlier)
+    if is_best and maps_in(history) < MOST_MAPS and (choice := _learned(as_given, result)):
+        return as_given, choice
+    plain = [x for x in earlier if x.choice.transport is None]
+    if not is_new or last.cost < min(x.cost for x in plain):
+        return None
+    return centring_of(as_given, result) or as_given, plain[-1].choice.longer()

@@ -1,0 +1,1 @@
+"""Learn from a density's gradients how its shape follows its scale parameters."""

@@ -1,0 +1,77 @@
+"""Learn a transport map from a density and some of its draws."""
+
+import jax
+import numpy as np
+
+from jaxmc.backend.calls import one_call
+from jaxmc.backend.pytree import PyTree, is_float, rows
+from jaxmc.core.checks import describe
+from jaxmc.core.function import as_function
+from jaxmc.core.types import LogDensity
+from jaxmc.geometry.curvature import fitted_transport
+from jaxmc.geometry.scales import find_scales
+from jaxmc.kernels.space import Constraints, FreeDensity, as_space
+from jaxmc.kernels.transport import Transport
+from jaxmc.probes.density import Probe
+
+FEWEST_DRAWS, MOST_DRAWS = 16, 64
+_BATCH = 16
+
+
+@np.errstate(all="ignore")
+def transport_at(probe: Probe) -> Transport | None:
+    """Around the probe's positions, which are in random order. Any integers are the first one's."""
+
+    def gradients(points: np.ndarray) -> np.ndarray:
+        values, found = probe.with_gradients(points, 0)
+        return np.where(np.isfinite(values)[:, None], found, np.nan)
+
+    gradients(probe.points[:_BATCH])  # the first call sets the size of every batch
+    return fitted_transport(gradients, probe.points, find_scales(gradients, probe.points))
+
+
+@one_call()
+def learn_transport(
+    logdensity: LogDensity, draws: PyTree, constraints: Constraints = None
+) -> Transport:
+    """Find a hierarchy's scales, and a map under which the rest is nearly standard normal.
+
+    With the scales θ and the other parameters u, the log density is taken to be a sum of terms
+    φₖ(θₖ)·fₖ(u), where a non-centred effect counts as multiplied out. The weights φₖ, and the
+    gradient and curvature of each fₖ, are measured by differences of the density's gradient. Their
+    sum gives u a normal law with the mean m(θ) and the precision L(θ)·L(θ)ᵀ, and the map is
+    u = m(θ) + L(θ)⁻ᵀ·w (Knorr-Held and Rue 2002; Osmundsen, Kleppe and Liesenfeld 2021).
+
+    Args:
+        logdensity: differentiable, of a position of floats.
+        draws: at least 16 positions with the leading axes `(chains, draws)`, as in `result.draws`.
+            A short run that has not mixed will do.
+        constraints: as for `jaxmc.constrained`.
+
+    Returns:
+        A pytree for `jaxmc.transported`. It has up to 12 scales. Up to 1,500 parameters it removes
+        their correlations too, and beyond that it scales each on its own.
+    """
+    leaves = jax.tree.leaves(draws := jax.tree.map(np.asarray, draws))
+    shapes = {x.shape[:2] for x in leaves}
+    if len(shapes) != 1 or len(shape := shapes.pop()) < 2 or not all(map(is_float, leaves)):
+        raise ValueError(
+            "draws must be floats with the leading axes (chains, draws), such as result.draws, but "
+            f"it is {describe(draws)}."
+        )
+    if (count := shape[0] * shape[1]) < FEWEST_DRAWS:
+        raise ValueError(f"draws must hold at least {FEWEST_DRAWS} positions, but it has {count}.")
+    chosen = np.random.default_rng(0).choice(count, min(count, MOST_DRAWS), replace=False)
+    space = as_space({} if constraints is None else constraints)
+    density = FreeDensity(logdensity=as_function("logdensity", logdensity), space=space)
+    probe = Probe(density, rows(draws, np.divmod(chosen, shape[1])))
+    if not probe.is_differentiable:
+        raise TypeError(
+            "learn_transport needs a gradient, and JAX cannot differentiate logdensity."
+        )
+    if (transport := transport_at(probe)) is None:
+        raise ValueError(
+            "No map could be learned: a parameter never moved in these draws, or the gradient is "
+            "not finite near them. Run the chains for longer, and declare bounds with constraints=."
+        )
+    return transport

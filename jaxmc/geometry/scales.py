@@ -1,0 +1,220 @@
+"""Find the few coordinates that are scales: those that set the curvature in the others.
+
+In a hierarchy the log density is a sum of terms, and a scale θ gives one of them a weight φ(θ),
+such as 1/σ². Where effects are non-centred, that holds once they are multiplied out. So a model has
+the same form here however it was written. Only gradients are read, at points of our choosing.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmc.geometry.terms import (
+    Gradients,
+    Scale,
+    centred,
+    deviations,
+    features,
+    in_centred,
+    with_value,
+)
+
+_CANDIDATES, _MOST_SCALES = 24, 12  # each scale adds to the cost of every leapfrog step
+
+# A difference of gradients over this share of the way between two draws stands for a derivative.
+_SMALL_STEP, _MOVES = 0.01, 8
+
+# A weight is measured this many deviations from the centre, where the chains may yet go. If it
+# keeps its form, it is measured this far into the neck, where its term stands alone. A scale's
+# free coordinate is a logarithm, so the distance needs no unit.
+_REACH, _DEPTH = 3, 12.0
+
+# The relative errors up to which a form counts as exact, and as a fair guide.
+_EXACT, _FAIR = 0.02, 0.3
+
+# A scale matters if the variances of the log curvatures that it sets add up to this much. A centred
+# scale of effects that the data say little about has at least 2.
+_LEAST_STRENGTH = 0.1
+
+
+def _moves(points: np.ndarray) -> np.ndarray:
+    """Differences between draws, which have their covariance."""
+    return (np.roll(points, 1, axis=0) - np.roll(points, 2, axis=0)) / np.sqrt(2)
+
+
+def _highest(scores: np.ndarray, count: int) -> list[int]:
+    sizes = np.nan_to_num(abs(scores))
+    return [int(x) for x in np.argsort(-sizes, kind="stable")[:count] if sizes[x]]
+
+
+class _Term(NamedTuple):
+    """In how many directions a term is concave, or 0 if it is not concave in all."""
+
+    rank: int
+    is_quadratic: bool
+
+
+class _Draws:
+    """Points near the typical set, and what the gradient around them says of one coordinate."""
+
+    def __init__(self, gradients: Gradients, points: np.ndarray) -> None:
+        self.gradients, self.points = gradients, points
+        self.typical, self.deviations = np.median(points, axis=0), deviations(points)
+
+    def given(self, scales: list[Scale]) -> "_Draws":
+        """With these scales' effects multiplied out, and themselves held still."""
+        points = centred(scales, self.points)
+        points[:, [scale.index for scale in scales]] = [scale.typical for scale in scales]
+        return _Draws(in_centred(scales, self.gradients), points)
+
+    def candidates(self) -> list[int]:
+        """The coordinates that most change the curvature along the draws' own moves."""
+        moves = _SMALL_STEP * _moves(self.points)
+        below, at, above = (self.gradients(self.points + x * moves) for x in (-1, 0, 1))
+        third = np.median(np.nan_to_num(below - 2 * at + above), axis=0)
+        return _highest(third * self.deviations, _CANDIDATES)
+
+    def hubs(self) -> list[int]:
+        """The coordinates that most others' gradients depend on at the origin. A non-centred scale
+        is one, even if the chains have lost it near 0, where it changes nothing."""
+        origin = np.zeros((1, len(self.typical)))
+        slope = self.gradients(origin)
+        return _highest((self.gradients(_SMALL_STEP * np.sign(slope)) - slope)[0], _MOST_SCALES)
+
+    def _changes(self, index: int, values: np.ndarray) -> np.ndarray:
+        """How the others' gradient at a draw differs from that at the first of these values."""
+        found = self.gradients(with_value(self.points[0], index, values)) * self.deviations
+        found[:, index] = 0
+        return found[1:] - found[0]
+
+    def misfit(self, scale: Scale) -> float:
+        """The relative error of a gradient that is affine in φ, on the way to the neck."""
+        way = scale.neck - scale.typical
+        near = min(self.deviations[scale.index] / abs(way), 0.5)
+        values = scale.typical + way * np.array([0, near, 1])
+        near, far = self._changes(scale.index, values) / (scale.weight(values[1:]) - 1)[:, None]
+        return float(np.nan_to_num(np.linalg.norm(near - far) / np.linalg.norm(far), nan=np.inf))
+
+    def term(self, index: int, neck: float) -> _Term:
+        """The part of the log density that grows as this coordinate goes to the `neck`."""
+        moves = _moves(with_value(self.points, index, 0))[:_MOVES]
+        points = self.points[0] + np.vstack([0 * moves[0], _SMALL_STEP * moves, moves[0]])
+        usual, deep = (
+            self.gradients(with_value(points, index, x)) for x in (self.typical[index], neck)
+        )
+        products = ((deep - usual)[0] - (deep - usual)[1:]) @ moves.T
+        near, far = products[:-1] / _SMALL_STEP, products[-1]
+        sizes = np.sqrt(abs(np.diag(near)))
+        values = np.linalg.eigvalsh(np.nan_to_num((near + near.T) / np.outer(sizes, sizes)))
+        if not values[0] > -_EXACT * values[-1]:
+            return _Term(0, False)
+        is_quadratic = np.linalg.norm(far - near[0]) < _EXACT**2 * np.linalg.norm(far)
+        return _Term(int(np.sum(values > _EXACT * values[-1])), bool(is_quadratic))
+
+    def as_multiplier(self, index: int) -> Scale | None:
+        """Where its effects z are 0, a scale σ that enters as σ·z only multiplies gradients."""
+        typical, base = self.typical[index], np.zeros_like(self.typical)
+        values = typical + _REACH * self.deviations[index] * np.linspace(-1, 1, 5)
+        # The second pass has the others in place, since a gradient may be 0 at the origin.
+        for _ in range(2):
+            found = self.gradients(with_value(base, index, values))
+            effects = np.ptp(found, axis=0) > 1e-6 * abs(found[2])
+            effects[index] = False
+            if not effects.any():
+                return None
+            base = np.where(~effects & (found[2] != 0), self.points[0], 0)
+        logs = np.log(found[:, effects] / found[2, effects])
+        common = np.median(logs, axis=1)
+        if not abs(logs - common[:, None]).max() < _EXACT * abs(common).max():
+            return None
+        exponents = np.linalg.lstsq(features(values, typical), -2 * common, rcond=1e-6)[0]
+        scale = Scale(index, typical, values[np.argmin(common)], exponents, effects)
+        multiplied = _Draws(in_centred([scale], self.gradients), centred([scale], self.points))
+        is_scale = multiplied.misfit(scale) < _EXACT and multiplied.term(index, scale.neck).rank
+        # The weight of a likelihood multiplies gradients too, and needs no change of coordinates.
+        weight = self.as_weight(index, self.steeper_side(index)) if is_scale else None
+        return scale if is_scale and not (weight and self.misfit(weight) < _EXACT**2) else None
+
+    def steeper_side(self, index: int) -> float:
+        """The end of this coordinate's range where the others' gradient changes more."""
+        values = self.typical[index] + _REACH * self.deviations[index] * np.array([0, -1, 1])
+        return values[1 + np.argmax(np.linalg.norm(self._changes(index, values), axis=1))]
+
+    def _weights(self, index: int, neck: float, share: float) -> list[Scale]:
+        """The exponential that fits the gradient's growth over the last `share` of the way to the
+        `neck`, and the weight with the same growth that a scale with two bounds would have."""
+        typical, none = self.typical[index], np.zeros(len(self.typical), bool)
+        values = neck + (typical - neck) * share * np.array([1, 0.5, 0])
+        half, whole = np.linalg.norm(self._changes(index, values), axis=1)
+        if not 2 < whole / half < np.inf:
+            return []
+        rate = np.log(whole / half - 1) / (values[2] - values[1])
+        forms = [(rate, 0), (rate, -rate) if rate < 0 else (0, rate)]
+        return [Scale(index, typical, neck, np.array(form), none) for form in forms]
+
+    def as_weight(self, index: int, neck: float) -> Scale | None:
+        deep = self.typical[index] + np.sign(neck - self.typical[index]) * _DEPTH
+        for way in ((deep, 0.25), (neck, 1.0)):
+            fits = [(self.misfit(scale), scale) for scale in self._weights(index, *way)]
+            if fits and (best := min(fits, key=lambda fit: fit[0]))[0] < _FAIR:
+                return best[1]
+        return None
+
+    def strength(self, scale: Scale) -> float:
+        """How much the curvature varies with this coordinate, or 0 if it varies more without.
+
+        That tells a scale from the intercept of a Poisson model, whose offsets undo its changes.
+        """
+        fixed = with_value(self.points, scale.index, scale.typical)
+        moves = _moves(fixed)
+        step = _SMALL_STEP * moves[0]
+        free, held = (
+            (self.gradients(x + step) - self.gradients(x)) @ moves[1:].T / _SMALL_STEP
+            for x in (self.points, fixed)
+        )
+        before, after = (np.linalg.norm(x - np.median(x, 0), axis=1).mean() for x in (free, held))
+        return float(np.median(np.mean((free - held) ** 2, axis=1))) if after < before else 0.0
+
+
+def _multipliers(draws: _Draws, candidates: list[int], taken: np.ndarray) -> Iterator[Scale]:
+    for index in candidates:
+        scale = None if taken[index] else draws.as_multiplier(index)
+        if scale is not None and not np.any(taken & scale.effects):
+            taken = taken | scale.effects | (np.arange(len(taken)) == index)
+            yield scale
+
+
+def _weights(draws: _Draws, candidates: list[int]) -> Iterator[Scale]:
+    necks = {index: draws.steeper_side(index) for index in candidates}
+    terms = {index: draws.term(index, neck) for index, neck in necks.items()}
+    # A normal prior is sure to be one. Any other term must show in the draws, which takes more.
+    for index in sorted(terms, key=lambda index: not terms[index].is_quadratic):
+        rank, is_quadratic = terms[index]
+        scale = draws.as_weight(index, necks[index]) if rank >= 2 - is_quadratic else None
+        if scale and (is_quadratic or draws.strength(scale) > _LEAST_STRENGTH):
+            draws = draws.given([scale])
+            yield scale
+
+
+def find_scales(gradients: Gradients, points: np.ndarray) -> list[Scale]:
+    """From a few dozen `points` in random order, which need only be near the typical set."""
+    draws, found = _Draws(gradients, points), list[Scale]()
+    taken, tried = np.zeros((2, points.shape[1]), bool)
+    hubs = draws.hubs()
+    # A strong scale hides weaker ones, so the search goes on with it held still.
+    while len(found) < _MOST_SCALES:
+        candidates = [x for x in dict.fromkeys(draws.candidates() + hubs) if not tried[x]]
+        tried[candidates], before = True, len(found)
+        new = list(islice(_multipliers(draws, candidates, taken), _MOST_SCALES - len(found)))
+        draws, found = draws.given(new), found + new
+        for scale in new:
+            taken |= scale.effects
+        candidates = [x for x in candidates if not taken[x] and draws.deviations[x]]
+        new = list(islice(_weights(draws, candidates), _MOST_SCALES - len(found)))
+        draws, found = draws.given(new), found + new
+        taken[[scale.index for scale in found]] = True
+        if len(found) == before:
+            break
+    return found

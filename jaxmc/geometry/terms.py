@@ -1,0 +1,78 @@
+"""A log density as a sum of terms, each of which has a weight that one scale sets."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+Gradients = Callable[[np.ndarray], np.ndarray]  # at points, one to a row
+
+
+class Scale(NamedTuple):
+    """The coordinate `index` gives a term the weight φ, which is 1 at its `typical` value.
+
+    Attributes:
+        neck: a value at which φ is large.
+        exponents: the coefficients of θ and of softplus(θ) in log φ. These two give any power of a
+            scale that is bounded below, or on both sides.
+        effects: a mask of the non-centred coordinates that it multiplies, by 1/√φ.
+    """
+
+    index: int
+    typical: float
+    neck: float
+    exponents: np.ndarray
+    effects: np.ndarray
+
+    def weight(self, values: np.ndarray | float) -> np.ndarray:
+        return np.exp(features(values, self.typical) @ self.exponents)
+
+
+def features(values: np.ndarray | float, typical: float) -> np.ndarray:
+    return np.stack([values - typical, np.logaddexp(0, values) - np.logaddexp(0, typical)], -1)
+
+
+def deviations(points: np.ndarray) -> np.ndarray:
+    """By the quartiles where they differ, so that a lost chain does not count."""
+    low, high = np.quantile(points, (0.25, 0.75), axis=0)
+    return np.where(high > low, (high - low) / 1.349, np.ptp(points, axis=0) / 2)
+
+
+def with_value(points: np.ndarray, index: int, values: np.ndarray | float) -> np.ndarray:
+    """Copies of one point, or of each of several, with other values of one coordinate."""
+    points = np.array(np.broadcast_arrays(np.atleast_2d(points), np.reshape(values, (-1, 1)))[0])
+    points[:, index] = values
+    return points
+
+
+def roots(scales: list[Scale], points: np.ndarray) -> np.ndarray:
+    """√φ for each non-centred effect, and 1 for the other coordinates."""
+    found = np.ones_like(points)
+    for scale in scales:
+        found[:, scale.effects] = np.sqrt(scale.weight(points[:, scale.index]))[:, None]
+    return found
+
+
+def centred(scales: list[Scale], points: np.ndarray) -> np.ndarray:
+    """The points with their non-centred effects multiplied out."""
+    return points / roots(scales, points)
+
+
+def in_centred(scales: list[Scale], gradients: Gradients) -> Gradients:
+    """The gradients at centred points, which are right for all but the scales themselves."""
+    multipliers = [scale for scale in scales if scale.effects.any()]
+
+    def at(points: np.ndarray) -> np.ndarray:
+        factors = roots(multipliers, points)
+        return gradients(points * factors) * factors
+
+    return at if multipliers else gradients
+
+
+def by_term(gradients: Gradients, scales: list[Scale], points: np.ndarray) -> np.ndarray:
+    """The gradient of each scale's term, and last of all terms, at points with typical scales."""
+    whole, terms = gradients(points), []
+    for scale in scales:
+        change = gradients(with_value(points, scale.index, scale.neck)) - whole
+        terms.append(change / (scale.weight(scale.neck) - 1))
+    return np.stack([*terms, whole])
