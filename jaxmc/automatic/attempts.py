@@ -195,7 +195,7 @@ class Attempts:
             if starts is not None:
                 history[-1] = history[-1]._replace(reason="unvisited")
                 choice = history[-1].choice._replace(rescaling=None, modes=None, from_start=False)
-                following = self._model, choice._replace(starts=starts)
+                following = self._model, choice._replace(starts=starts, positions=None)
             elif (following := self._for_a_neck(result)) is None:
                 return None
         elif not self._deadline.is_past():

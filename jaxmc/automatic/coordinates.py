@@ -8,16 +8,19 @@ import numpy as np
 from jaxmc.automatic.model import Model, floats_in, host_functions_of, noncentred
 from jaxmc.automatic.outcome import Outcome
 from jaxmc.automatic.strategy import Choice, transport_choice
+from jaxmc.backend.pytree import rows
 from jaxmc.geometry import learning
-from jaxmc.geometry.curvature import LARGEST_DENSE
+from jaxmc.geometry.starts import within_reach
 from jaxmc.kernels.gradient.base import LARGEST_DENSE_METRIC
 from jaxmc.probes.density import Probe
-from jaxmc.results.positions import positions_of
+from jaxmc.results.positions import draws_like, positions_of
 from jaxmc.results.result import Result
 
 # The first map may come from chains that are on their way, and the second from ones that have not
 # yet been down every neck.
 MOST_MAPS = 3
+
+_GAIN = 2  # that a map must show in gradients, since it can double the cost of each
 
 
 def maps_in(history: Sequence[Outcome]) -> int:
@@ -31,14 +34,18 @@ def _learned(model: Model, result: Result) -> Choice | None:
     if positions is None or too_few or model.density.space.angles:
         return None
     try:
-        transport = learning.transport_at(Probe(model.density, positions))
+        scales, transport = learning.transport_at(Probe(model.density, positions))
     except Exception:  # code outside JAX may refuse a point that no chain proposed
         if not host_functions_of(model):
             raise
         return None
-    if transport and (len(transport.typical) or LARGEST_DENSE_METRIC < size <= LARGEST_DENSE):
-        return transport_choice(transport, result.shape[0])
-    return None
+    if transport is None or not (scales or size > LARGEST_DENSE_METRIC):
+        return None
+    probe = Probe(model.density, last := rows(draws_like(result, model.example), np.s_[:, -1]))
+    points = within_reach(probe, transport, [scale.index for scale in scales])
+    if not np.array_equal(points, probe.points):
+        last = probe.positions(points, np.arange(len(points)))
+    return transport_choice(transport, result.shape[0])._replace(positions=last)
 
 
 def centring_of(model: Model, result: Result) -> Model | None:
@@ -59,10 +66,10 @@ def other_coordinates(
         choice = None if maps_in(history) else _learned(as_given, result)
         return choice and (as_given, choice)
     is_new = last.choice.transport is not earlier[-1].choice.transport
-    is_best = is_new and last.cost <= min(x.cost for x in earlier)
+    is_best = is_new and _GAIN * last.cost <= min(x.cost for x in earlier)
     if is_best and maps_in(history) < MOST_MAPS and (choice := _learned(as_given, result)):
         return as_given, choice
     plain = [x for x in earlier if x.choice.transport is None]
-    if not is_new or last.cost < min(x.cost for x in plain):
+    if not is_new or _GAIN * last.cost < min(x.cost for x in plain):
         return None
     return centring_of(as_given, result) or as_given, plain[-1].choice.longer()

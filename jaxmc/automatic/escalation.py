@@ -147,6 +147,7 @@ def next_attempt(
         rescaling=None,
         modes=None,
         starts=None,
+        positions=None,
         is_brief=last.choice.is_brief and not last.is_costly,
         strict=last.choice.strict and not is_last,
         patient=is_last or has_stopped_improving(history),

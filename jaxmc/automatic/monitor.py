@@ -58,6 +58,7 @@ _CURABLE, _PATIENCE = {"few", "short", "unmixed", "tails"}, 4
 # More warmup is the better buy if the draws would take this many times as long as it did, beyond
 # the steps that the best tuning needs. If the scales have settled, it is much less likely to help.
 _WARMUPS, _WARMUPS_IF_SETTLED, _FEWEST_STEPS_A_DRAW = 6, 50, 2.5
+_WARMUPS_UNDER_A_MAP = 20  # whose own are short, and which must be learned and compiled again
 
 # A chain diffuses along a direction that is far wider than its trajectories are long. Stretching
 # them s times then saves s² steps, until an effective draw takes about this many.
@@ -166,7 +167,8 @@ class Monitor(Stopping):
         may_map = self._is_first and self.choice.takes_gradients
         if self.choice.patient or (has_settled(result.tuning) and not may_map):
             return needed > self.most_steps
-        return needed > _WARMUPS * self.choice.warmup + self._fewest_steps
+        warmups = _WARMUPS_UNDER_A_MAP if self.choice.transport else _WARMUPS
+        return needed > warmups * self.choice.warmup + self._fewest_steps
 
     def _is_costly(self, result: Result) -> bool:
         """Trajectories are long if warmup ends with the chains still on their way. Another is then

@@ -17,7 +17,6 @@ from jaxmc.backend.pytree import rows
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.tunables import values_of
 from jaxmc.core.types import KernelState, Key, Position
-from jaxmc.results.positions import draws_like
 from jaxmc.results.result import Result
 from jaxmc.sampling.initialise import PerChain, check_room_for_states, first_states
 from jaxmc.sampling.loop import Settings
@@ -127,8 +126,8 @@ def following_attempt(
     new_key = called_once(random.fold_in)(key, np.uint32(number))
     goes_on = model is last.model and not choice.from_start
     tuned = goes_on and choice.is_tuned_as(last.choice)
-    if choice.transport and model is not last.model:  # the draws are in the map's coordinates
-        positions, goes_on = rows(draws_like(result, model.example), np.s_[:, -1]), True
+    if choice.positions is not None:
+        positions, goes_on = choice.positions, True
     kernel, words = choice.kernel(model, tuned)
     if tuned:
         values = _tuned_values(result.kernel, positions)

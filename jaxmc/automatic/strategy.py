@@ -85,6 +85,8 @@ class Choice(NamedTuple):
     is `on_trial` is given up if its trajectories are long. With a `rescaling` there is no warmup:
     the last attempt's kernel goes on. Given `modes`, the chains in minor ones alone start anew, or
     else go on from where the others are. Given `starts`, a quarter of the chains move to those.
+    A new `transport` map comes with `positions` for all. If it `is_brief`, trajectories are kept
+    short, and the attempt ends if they would be long.
     """
 
     method: Callable[..., Kernel]
@@ -100,6 +102,7 @@ class Choice(NamedTuple):
     modes: Modes | None = None
     starts: Position = None
     transport: Transport | None = None
+    positions: Position = None
 
     @property
     def takes_gradients(self) -> bool:

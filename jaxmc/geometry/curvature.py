@@ -7,7 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.geometry.basis import NEGLIGIBLE, common_basis, whitening
-from jaxmc.geometry.terms import Gradients, Scale, by_term, centred, deviations, in_centred
+from jaxmc.geometry.terms import (
+    Gradients,
+    Scale,
+    by_term,
+    central_first,
+    centred,
+    deviations,
+    in_centred,
+)
 from jaxmc.kernels.transport import Transport
 
 # Beyond this many coordinates a product with a dense basis costs more than the steps that it saves.
@@ -15,6 +23,10 @@ from jaxmc.kernels.transport import Transport
 LARGEST_DENSE, _RANK = 1500, 16
 _PROBES = 64  # of a diagonal, whose error is then about an eighth
 _KRYLOV_WIDTH, _KRYLOV_DEPTH = 8, 12
+
+# If a further direction is off by this factor in precision, as in a spatial field, the coordinates
+# are not nearly independent, and the map would cost time for little.
+_LEFT_OVER = 3
 
 _NEWTON_STEPS, _HALVINGS = 12, 16
 
@@ -85,13 +97,6 @@ class _Place(NamedTuple):
         return self._replace(centre=tried[count - 1]) if count else None
 
 
-def _central(points: np.ndarray) -> np.ndarray:
-    """The half of the points nearest to their median, which leaves out chains that are lost."""
-    offsets = abs(points - np.median(points, axis=0))
-    distances = np.nan_to_num(offsets / np.median(offsets, axis=0), posinf=0).mean(axis=1)
-    return points[np.argsort(distances, kind="stable")[: -(-len(points) // 2)]]
-
-
 class _Parts(NamedTuple):
     """The fields of a `Transport` in the units of a place, with the whole as the last term.
     `places` are those of the scales in the basis."""
@@ -127,7 +132,9 @@ def _low_rank(place: _Place, scales: list[Scale]) -> _Parts | None:
         return None
     values, vectors = np.linalg.eigh(precision)
     values = np.maximum(abs(values), np.finfo(float).eps)
-    kept = np.argsort(-abs(np.log(values)), kind="stable")[:_RANK]
+    kept, left = np.split(np.argsort(-abs(np.log(values)), kind="stable"), [_RANK])
+    if abs(np.log(values[left[0]])) > np.log(_LEFT_OVER):
+        return None
     ones, places = np.ones_like(slope), np.array([x.index for x in scales], int)
     stretched = rows.T @ vectors[:, kept] * (place.units > 0)[:, None], values[kept] ** -0.5
     return _Parts(ones, ones, places, diagonals, np.zeros((len(diagonals), 0, 0)), *stretched)
@@ -156,13 +163,14 @@ def fitted_transport(
     gradients: Gradients, points: np.ndarray, scales: list[Scale]
 ) -> Transport | None:
     """The map that makes the other coordinates standard normal given the scales, if they are
-    normal. It is None if the `points` do not differ, or the gradient is not finite near them."""
+    normal. It is None if the `points` do not differ, if the gradient is not finite near them, or
+    if there are too many correlations to remove."""
     size, indices = points.shape[1], [scale.index for scale in scales]
     if not np.all((spreads := deviations(points)) > 0) or len(scales) == size:
         return None
     is_latent, of_all = ~np.isin(np.arange(size), indices), in_centred(scales, gradients)
     points = centred(scales, points)
-    widths, points = deviations(points), _central(points)
+    widths, points = deviations(points), central_first(points)[: -(-len(points) // 2)]
     points[:, indices] = typical = [scale.typical for scale in scales]
 
     def of_latent(points: np.ndarray) -> np.ndarray:
@@ -182,6 +190,7 @@ def fitted_transport(
         return None
     if (parts := (_dense if place.is_dense else _low_rank)(place, scales)) is None:
         return None
+    spreads = np.minimum(spreads, 1)  # for a log scale, more is likely to be a lost chain
     units = np.where(is_latent, place.units, spreads)
     slopes, diagonals, blocks = _as_terms(parts, slopes @ parts.basis if place.is_dense else slopes)
     transport = Transport(

@@ -10,6 +10,7 @@ from jaxmc.core.function import as_function
 from jaxmc.core.types import LogDensity
 from jaxmc.geometry.curvature import fitted_transport
 from jaxmc.geometry.scales import find_scales
+from jaxmc.geometry.terms import Scale
 from jaxmc.kernels.space import Constraints, FreeDensity, as_space
 from jaxmc.kernels.transport import Transport
 from jaxmc.probes.density import Probe
@@ -19,15 +20,16 @@ _BATCH = 16
 
 
 @np.errstate(all="ignore")
-def transport_at(probe: Probe) -> Transport | None:
-    """Around the probe's positions, which are in random order. Any integers are the first one's."""
+def transport_at(probe: Probe) -> tuple[list[Scale], Transport | None]:
+    """Around the probe's positions. Any integers are the first one's."""
 
     def gradients(points: np.ndarray) -> np.ndarray:
         values, found = probe.with_gradients(points, 0)
         return np.where(np.isfinite(values)[:, None], found, np.nan)
 
     gradients(probe.points[:_BATCH])  # the first call sets the size of every batch
-    return fitted_transport(gradients, probe.points, find_scales(gradients, probe.points))
+    scales = find_scales(gradients, probe.points)
+    return scales, fitted_transport(gradients, probe.points, scales)
 
 
 @one_call()
@@ -69,9 +71,10 @@ def learn_transport(
         raise TypeError(
             "learn_transport needs a gradient, and JAX cannot differentiate logdensity."
         )
-    if (transport := transport_at(probe)) is None:
+    if (transport := transport_at(probe)[1]) is None:
         raise ValueError(
-            "No map could be learned: a parameter never moved in these draws, or the gradient is "
-            "not finite near them. Run the chains for longer, and declare bounds with constraints=."
+            "No map could be learned: a parameter never moved in these draws, the gradient is not "
+            "finite near them, or over 1,500 parameters are strongly correlated. Run the chains "
+            "for longer, and declare bounds with constraints=."
         )
     return transport

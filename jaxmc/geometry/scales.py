@@ -14,6 +14,7 @@ import numpy as np
 from jaxmc.geometry.terms import (
     Gradients,
     Scale,
+    central_first,
     centred,
     deviations,
     features,
@@ -36,12 +37,12 @@ _EXACT, _FAIR = 0.02, 0.3
 
 # A scale matters if the variances of the log curvatures that it sets add up to this much. A centred
 # scale of effects that the data say little about has at least 2.
-_LEAST_STRENGTH = 0.1
+_LEAST_STRENGTH = 0.5
 
 
 def _moves(points: np.ndarray) -> np.ndarray:
     """Differences between draws, which have their covariance."""
-    return (np.roll(points, 1, axis=0) - np.roll(points, 2, axis=0)) / np.sqrt(2)
+    return (np.roll(points, -1, axis=0) - np.roll(points, -len(points) // 4, axis=0)) / np.sqrt(2)
 
 
 def _highest(scores: np.ndarray, count: int) -> list[int]:
@@ -62,6 +63,7 @@ class _Draws:
     def __init__(self, gradients: Gradients, points: np.ndarray) -> None:
         self.gradients, self.points = gradients, points
         self.typical, self.deviations = np.median(points, axis=0), deviations(points)
+        self.reach = np.minimum(_REACH * self.deviations, _DEPTH / 2)
 
     def given(self, scales: list[Scale]) -> "_Draws":
         """With these scales' effects multiplied out, and themselves held still."""
@@ -116,7 +118,7 @@ class _Draws:
     def as_multiplier(self, index: int) -> Scale | None:
         """Where its effects z are 0, a scale σ that enters as σ·z only multiplies gradients."""
         typical, base = self.typical[index], np.zeros_like(self.typical)
-        values = typical + _REACH * self.deviations[index] * np.linspace(-1, 1, 5)
+        values = typical + self.reach[index] * np.linspace(-1, 1, 5)
         # The second pass has the others in place, since a gradient may be 0 at the origin.
         for _ in range(2):
             found = self.gradients(with_value(base, index, values))
@@ -139,7 +141,7 @@ class _Draws:
 
     def steeper_side(self, index: int) -> float:
         """The end of this coordinate's range where the others' gradient changes more."""
-        values = self.typical[index] + _REACH * self.deviations[index] * np.array([0, -1, 1])
+        values = self.typical[index] + self.reach[index] * np.array([0, -1, 1])
         return values[1 + np.argmax(np.linalg.norm(self._changes(index, values), axis=1))]
 
     def _weights(self, index: int, neck: float, share: float) -> list[Scale]:
@@ -199,8 +201,8 @@ def _weights(draws: _Draws, candidates: list[int]) -> Iterator[Scale]:
 
 
 def find_scales(gradients: Gradients, points: np.ndarray) -> list[Scale]:
-    """From a few dozen `points` in random order, which need only be near the typical set."""
-    draws, found = _Draws(gradients, points), list[Scale]()
+    """From a few dozen `points`, which need only be near the typical set."""
+    draws, found = _Draws(gradients, central_first(points)), list[Scale]()
     taken, tried = np.zeros((2, points.shape[1]), bool)
     hubs = draws.hubs()
     # A strong scale hides weaker ones, so the search goes on with it held still.

@@ -38,6 +38,13 @@ def deviations(points: np.ndarray) -> np.ndarray:
     return np.where(high > low, (high - low) / 1.349, np.ptp(points, axis=0) / 2)
 
 
+def central_first(points: np.ndarray) -> np.ndarray:
+    """In order of distance from their median, which puts lost chains last."""
+    offsets = abs(points - np.median(points, axis=0))
+    distances = np.nan_to_num(offsets / np.median(offsets, axis=0), posinf=0).mean(axis=1)
+    return points[np.argsort(distances, kind="stable")]
+
+
 def with_value(points: np.ndarray, index: int, values: np.ndarray | float) -> np.ndarray:
     """Copies of one point, or of each of several, with other values of one coordinate."""
     points = np.array(np.broadcast_arrays(np.atleast_2d(points), np.reshape(values, (-1, 1)))[0])

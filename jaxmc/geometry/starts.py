@@ -1,0 +1,39 @@
+"""Bring in the chains that a poor geometry left far out along a scale."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmc.backend.compiling import called_once
+from jaxmc.kernels.transport import Transport
+from jaxmc.probes.density import Probe
+
+_NEAR = 4.0  # in deviations of a scale
+_FURTHEST = 6.0  # in its log: much deeper in a neck, the map would round the effects away
+_POINTS = 24
+
+
+@called_once
+def _forward(transport: Transport, points: Array) -> tuple[Array, Array]:
+    return jax.vmap(transport.forward)(points)
+
+
+def within_reach(probe: Probe, transport: Transport, scales: list[int]) -> np.ndarray:
+    """The probe's points, as starts under a map whose scales are these coordinates.
+
+    A point that is far out moves in only if the Laplace approximation of the scales' own density
+    rises all the way. So a chain in another mode stays there, and can still disagree.
+    """
+    points, typical, to_scales = probe.points.copy(), transport.typical, transport.to_scales
+    typical, to_scales, rng = np.asarray(typical), np.asarray(to_scales), np.random.default_rng(0)
+    points[:, scales] = np.clip(points[:, scales], typical - _FURTHEST, typical + _FURTHEST)
+    of_scales = (points[:, scales] - typical) @ np.linalg.pinv(to_scales).T
+    distances = abs(of_scales).max(axis=1)
+    for row in np.flatnonzero(distances > _NEAR):
+        way = np.linspace(1, _NEAR / distances[row], _POINTS)[:, None] * of_scales[row]
+        noise = rng.normal(size=points.shape[1]) * ~to_scales.any(axis=0)
+        found, log_jacobians = _forward(transport, np.vstack([way, way[-1] + noise]))
+        heights = probe.values(found := np.asarray(found), row) + np.asarray(log_jacobians)
+        if np.isfinite(heights).all() and np.all(np.diff(heights[:-1]) > 0):
+            points[row] = found[-1]
+    return points
