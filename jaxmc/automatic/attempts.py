@@ -212,8 +212,9 @@ class Attempts:
         self._take(attempt)
         while following := self._following():
             assert self._result is not None
-            number = len(self._history)
-            attempt = following_attempt(self._key, number, attempt, self._result, *following)
+            number, (model, choice) = len(self._history), following
+            choice = self._folder.with_stored_map(number, choice) if self._folder else choice
+            attempt = following_attempt(self._key, number, attempt, self._result, model, choice)
             self._take(attempt)
 
     def _accept(self, stored: Result) -> None:

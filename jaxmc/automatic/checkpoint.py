@@ -6,10 +6,12 @@ it leaves the stored ones as they are, and adds its own.
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmc.automatic.model import Model
 from jaxmc.automatic.preparation import Attempt, Request, first_attempt
+from jaxmc.automatic.strategy import Choice
 from jaxmc.backend.pytree import rows
 from jaxmc.core.extras import require
 from jaxmc.loading.chains import attempts_in, entries_of, latest_result
@@ -23,7 +25,9 @@ from jaxmc.sampling.hosts import together
 from jaxmc.sampling.initialise import PerChain
 from jaxmc.sampling.sample import sample_from
 from jaxmc.sampling.stopping import Stopping
+from jaxmc.storage import archive
 
+_MAP_FORMAT = 1
 _CHOSEN_BY_FIT = ("warmup", "thin", "the position", "the recorded draw")
 
 
@@ -60,6 +64,25 @@ class FitCheckpoint(Folder):
     def attempt(self, number: int) -> Checkpoint:
         """That of this call's attempt, counted from 0."""
         return Checkpoint(self.path / f"attempt-{self._skipped + number + 1}")
+
+    def with_stored_map(self, number: int, choice: Choice) -> Choice:
+        """The choice for an attempt, with the map and the starts that it was first given.
+
+        Another machine would learn them with other rounding, and take the attempt for another run.
+        """
+        if choice.positions is None:
+            return choice
+        attempt, fields = self.attempt(number), (choice.transport, choice.positions)
+        (leaves, structure), path = jax.tree.flatten(fields), attempt.path.with_suffix(".map.npz")
+        if attempt.run() and path.exists():
+            arrays = archive.read(path, _MAP_FORMAT)[1]
+            transport, positions = jax.tree.unflatten(structure, list(arrays.values()))
+            transport = jax.tree.map(jax.numpy.asarray, transport)
+            return choice._replace(transport=transport, positions=positions)
+        with together(), self.writing():
+            if self.writes:
+                archive.write(path, _MAP_FORMAT, {}, {str(i): x for i, x in enumerate(leaves)})
+        return choice
 
     def resume(
         self, request: Request, as_given: Model, first: Attempt, target: float

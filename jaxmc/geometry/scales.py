@@ -135,9 +135,12 @@ class _Draws:
         scale = Scale(index, typical, values[np.argmin(common)], exponents, effects)
         multiplied = _Draws(in_centred([scale], self.gradients), centred([scale], self.points))
         is_scale = multiplied.misfit(scale) < _EXACT and multiplied.term(index, scale.neck).rank
-        # The weight of a likelihood multiplies gradients too, and needs no change of coordinates.
-        weight = self.as_weight(index, self.steeper_side(index)) if is_scale else None
-        return scale if is_scale and not (weight and self.misfit(weight) < _EXACT**2) else None
+        return scale if is_scale and not self._is_exact_weight(index) else None
+
+    def _is_exact_weight(self, index: int) -> bool:
+        """The weight of a likelihood multiplies gradients too, and needs no other coordinates."""
+        weights = self._deep_weights(index, self.steeper_side(index))
+        return any(self.misfit(weight) < _EXACT**2 for weight in weights)
 
     def steeper_side(self, index: int) -> float:
         """The end of this coordinate's range where the others' gradient changes more."""
@@ -156,12 +159,16 @@ class _Draws:
         forms = [(rate, 0), (rate, -rate) if rate < 0 else (0, rate)]
         return [Scale(index, typical, neck, np.array(form), none) for form in forms]
 
+    def _deep_weights(self, index: int, neck: float) -> list[Scale]:
+        typical = self.typical[index]
+        return self._weights(index, typical + np.sign(neck - typical) * _DEPTH, 0.25)
+
     def as_weight(self, index: int, neck: float) -> Scale | None:
-        deep = self.typical[index] + np.sign(neck - self.typical[index]) * _DEPTH
-        for way in ((deep, 0.25), (neck, 1.0)):
-            fits = [(self.misfit(scale), scale) for scale in self._weights(index, *way)]
-            if fits and (best := min(fits, key=lambda fit: fit[0]))[0] < _FAIR:
-                return best[1]
+        for weights in (self._deep_weights(index, neck), self._weights(index, neck, 1.0)):
+            # If both fit, they differ by a constant, and the plain one leaves a concave remainder.
+            misfits = [self.misfit(x) + _EXACT**2 * order for order, x in enumerate(weights)]
+            if min(misfits, default=np.inf) < _FAIR:
+                return weights[np.argmin(misfits)]
         return None
 
     def strength(self, scale: Scale) -> float:

@@ -12,6 +12,7 @@ from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.types import Position
 from jaxmc.kernels.space import FreeDensity
+from jaxmc.kernels.transport import Transported
 from jaxmc.probes import bounds, funnels, peaks, rounding
 from jaxmc.probes.density import Probe, densities
 
@@ -103,6 +104,9 @@ def of_kernel(kernel: Kernel, positions: Position) -> Findings:
         if (name := (function.structure, function.constants)) not in seen:
             found.append(of_rounding(density, positions))
         seen.add(name)
-        moved = traits.updated_entries(part) if traits.is_shift_invariant(part) else ()
-        found.append(of_shape(density, positions, moved))
+        # A transport map depends on the origin, and has no neck for the kernel inside it.
+        inside = [own.wraps for layer, own in traits.layers(part) if isinstance(layer, Transported)]
+        is_free = traits.is_shift_invariant(next(filter(None, inside), part))
+        moved = traits.updated_entries(part) if is_free else ()
+        found.append(of_shape(density, positions, moved, has_neck=not inside))
     return merged(found)

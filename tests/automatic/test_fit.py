@@ -16,7 +16,6 @@ from jaxmc.automatic.escalation import MOST_ATTEMPTS
 from jaxmc.automatic.model import as_model
 from jaxmc.automatic.modes import weigh_modes
 from jaxmc.automatic.monitor import Monitor
-from jaxmc.automatic.structure import is_centred
 from jaxmc.backend.calls import one_call
 from jaxmc.backend.executable import Program
 from jaxmc.constraints import interval, positive, simplex
@@ -413,43 +412,6 @@ def test_the_last_checks_take_flags_and_a_simplex_that_numpy_code_insists_on():
     result = jaxmc.fit(KEY, logdensity, {"x": np.zeros(6), "on": True})
     assert result.summary().trustworthy
     assert_row(result.summary()["on"], 0.5, 0.5)
-
-
-HEIGHTS = np.linspace(-1, 1, 9, dtype=np.float32)
-GROUPS = {"mu": 0.0, "tau": 1.0, "a": np.zeros(9)}
-
-
-@pytest.mark.parametrize(
-    ("logdensity", "expected"),
-    [
-        (lambda p: -jnp.sum(((p["a"] - p["mu"]) / p["tau"]) ** 2), True),
-        (lambda p: jnp.sum(jax.scipy.stats.norm.logpdf(jnp.diff(p["a"]), 0, p["tau"])), True),
-        (lambda p: -jnp.sum((HEIGHTS - p["mu"] - p["tau"] * p["a"]) ** 2 / 3), False),
-        (lambda p: -jnp.sum(((HEIGHTS - p["mu"]) / p["tau"]) ** 2), False),
-        (lambda p: -jnp.sum(((HEIGHTS[:, None] - p["a"]) / p["tau"]) ** 2), False),
-        (lambda p: jnp.sum(p["a"] / (1 + p["a"] @ p["a"])), False),
-    ],
-)
-def test_a_centred_hierarchy_is_told_from_other_quotients(logdensity, expected):
-    with one_call():
-        assert is_centred(as_model(logdensity, GROUPS, None)) == expected
-
-
-@pytest.mark.parametrize("noise", [0.01, 1.0])  # with the second, tau can vanish
-def test_a_centred_hierarchy_is_right_at_the_first_attempt(noise, float64):
-    def logdensity(p):
-        prior = -9 * jnp.log(p["tau"]) - 0.5 * jnp.sum(((p["a"] - p["mu"]) / p["tau"]) ** 2)
-        return prior - p["tau"] ** 2 / 2 - 0.5 * jnp.sum(((HEIGHTS - p["a"]) / noise) ** 2)
-
-    result = jaxmc.fit(KEY, logdensity, GROUPS, {"tau": positive})
-    assert result.summary().trustworthy
-    assert "multiscale_hmc" in str(result.summary())
-    assert "tried: hmc" not in " ".join(str(result.summary()).split())
-    assert (result.steps <= 512) == (noise < 1)  # only a funnel is worth a long run
-    grid = np.linspace(1e-4, 5, 8000)
-    variance = grid**2 + noise**2
-    log_weights = -(8 * np.log(variance) + HEIGHTS @ HEIGHTS / variance + grid**2) / 2
-    assert_uniform(ranks_on_a_grid(result.draws["tau"], grid, log_weights))
 
 
 def test_the_program_that_compiles_while_the_starts_are_drawn_is_the_one_that_runs(monkeypatch):

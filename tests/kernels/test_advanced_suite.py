@@ -9,6 +9,7 @@ import jaxmc
 from jaxmc import constraints, jumps, random
 from jaxmc.core.factors import LowRank
 from jaxmc.kernels.gradient.dynamics import Dynamics
+from jaxmc.kernels.transport import Transport
 from tests.kernels.targets import (
     altered,
     counts,
@@ -165,7 +166,62 @@ def draw_splitting(key):
     }
 
 
+def some_map(**changes):
+    """The scale is `a`. It need not suit the target."""
+    fields = {
+        "to_scales": [[0, 0, 0.8]],
+        "typical": [0.1],
+        "exponents": [[-0.6], [0.2]],
+        "effects": [[0, 1, 1]],
+        "centre": [0.1, 0.2, -0.1],
+        "basis": (basis := [[0, 0, 0.8], [1, 0.3, 0], [-0.2, 1, 0]]),
+        "inverse": np.linalg.inv(basis),
+        "gradients": [[0.2, -0.3, 0], [0.1, 0.1, 0]],
+        "diagonals": [[0], [1]],
+        "blocks": [[[0.6, 0.1], [0.1, 0.3]], [[0.4, -0.2], [-0.2, 0.7]]],
+        "directions": np.zeros((1, 0)),
+        "stretches": [],
+    }
+    return Transport(**{name: np.float32(x) for name, x in (fields | changes).items()})
+
+
+LOW_RANK_MAP = some_map(
+    to_scales=[[0.8, 0, 0]],
+    basis=[0.8, 1, 1.2],
+    inverse=[1 / 0.8, 1, 1 / 1.2],
+    gradients=[[0, 0.2, -0.3], [0, 0.1, 0.1]],
+    diagonals=[[0, 0.6, 0.9], [1, 0.4, 0.1]],
+    blocks=np.zeros((2, 0, 0)),
+    directions=[[0], [0.6], [0.8]],
+    stretches=[1.5],
+)
+
+
+def with_no_volume(kernel):
+    def forward(self, w):
+        return Transport.forward(self, w)[0], 0.0
+
+    return kernel.replace(transport=altered(kernel.transport, forward=forward))
+
+
+def short_hmc(density):
+    return jaxmc.hmc(density, 0.4, leapfrogs=2)
+
+
+def transported_ladder(data):
+    inner = Partial(jaxmc.transported, inner=Partial(jaxmc.random_walk), transport=LOW_RANK_MAP)
+    return jaxmc.tempering(linked(data), inner, betas=[1, 0.4])
+
+
 CASES = {
+    "transported": twinned(
+        lambda data: jaxmc.transported(linked(data), short_hmc, some_map()),
+        draw_linked,
+        with_no_volume,
+    ),
+    "tempering under a low-rank transport": twinned(
+        transported_ladder, draw_linked, with_flipped_swaps
+    ),
     "mala": twinned(
         lambda data: jaxmc.mala(linked(data), 0.7, on="b"), draw_linked, with_euler_steps
     ),

@@ -1,0 +1,107 @@
+"""`fit` on hierarchies, against their exact marginal laws; and when it keeps a transport map."""
+
+import pickle
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc.automatic import coordinates
+from jaxmc.automatic.model import as_model
+from jaxmc.automatic.monitor import Monitor
+from jaxmc.automatic.strategy import Choice
+from jaxmc.constraints import interval
+from jaxmc.geometry import learning
+from jaxmc.probes import funnels
+from tests.automatic.test_fit import assert_uniform, ranks_on_a_grid
+from tests.geometry.hierarchies import nested, one_way
+from tests.sampling.chains import KEY, assert_same
+from tests.statistics import said
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
+
+FUNNEL = one_way(noise=2.0)  # whose scale can vanish
+
+
+def fit(model, **options):
+    return jaxmc.fit(KEY, model, model.start, model.constraints, **options)
+
+
+def assert_exact(result, model):
+    assert result.summary().trustworthy, said(result)
+    assert "under a transport map" in said(result).partition("Before that")[0]
+    grid = np.linspace(1e-4, 4, 2000)
+    log_weights = np.array([model.log_marginal(a=x) for x in grid])
+    assert_uniform(ranks_on_a_grid(result.draws["scale_a"], grid, log_weights))
+
+
+def test_a_funnel_has_its_neck_and_resumes_under_the_map_that_it_stored(tmp_path, monkeypatch):
+    pytest.importorskip("zarr")
+    assert_exact(result := fit(FUNNEL, checkpoint=tmp_path), FUNNEL)
+    fitted = learning.fitted_transport
+
+    def on_another_machine(*args):
+        return jax.tree.map(lambda x: x * (1 + 1e-12), fitted(*args))
+
+    monkeypatch.setattr(learning, "fitted_transport", on_another_machine)
+    assert_same(fit(FUNNEL, checkpoint=tmp_path).draws, result.draws)
+    assert repr(jaxmc.load(tmp_path).summary()) == repr(result.summary())
+    more = jaxmc.run(KEY, result.kernel, result.state, 20, first_step=result.steps)
+    assert more.events["accepted"].mean() > 10
+
+
+@pytest.mark.slow
+def test_non_centred_effects_that_the_data_pin_down():
+    model = one_way(noise=0.01)._replace(is_centred=False)
+    assert_exact(result := fit(model), model)
+    assert_same(pickle.loads(pickle.dumps(result)).draws, result.draws)
+
+
+@pytest.mark.slow
+def test_nested_effects_beside_an_integer():
+    model = nested()
+    start, constraints = model.start | {"k": 0}, model.constraints | {"k": interval(0, 2)}
+    result = jaxmc.fit(KEY, lambda p: model(p) - 0.5 * p["k"], start, constraints)
+    assert result.summary().trustworthy, said(result)
+    assert "map with 2 scales" in said(result)
+    grid = np.linspace(0.01, 3.5, 120)
+    table = np.array([[model.log_marginal(a=a, b=b) for b in grid] for a in grid])
+    assert_uniform(ranks_on_a_grid(result.draws["scale_a"], grid, np.logaddexp.reduce(table, 1)))
+
+
+@pytest.mark.slow
+def test_a_neck_that_only_the_last_check_sees_gets_a_map(monkeypatch):
+    found = iter([(0.5, 9)])
+    monkeypatch.setattr(funnels, "missed_neck", lambda probe: next(found, (0.0, 0)))
+    monkeypatch.setattr(Monitor, "reason", lambda self, x: "ess" if x.steps >= 256 else None)
+    result = fit(FUNNEL)
+    assert "hmc, 100 steps of warmup (its scale varied as in a funnel)" in said(result)
+    assert "under a transport map" in said(result)
+    assert not any(map(funnels.is_warning, result.summary().warnings))
+
+
+@pytest.mark.parametrize(
+    ("costs", "expected"),
+    [
+        ([100], "new map"),
+        ([100, 10], "new map"),  # much better, so the chains have news for another
+        ([np.inf, np.inf], "new map"),  # they were on their way
+        ([100, 10, 8], "same"),
+        ([1000, 100, 10, 1], "same"),  # there have been enough
+        ([100, 80], "no map"),
+        ([np.inf] * 4, "no map"),
+    ],
+)
+def test_a_map_is_learned_again_while_it_improves_and_dropped_unless_it_pays(
+    costs, expected, monkeypatch
+):
+    plain, new = Choice(jaxmc.hmc, 100), Choice(jaxmc.hmc, 100, transport="new")
+    monkeypatch.setattr(coordinates, "_learned", lambda *args: new)
+    choices = [plain, *(plain._replace(transport=object()) for _ in costs[1:])]
+    history = [SimpleNamespace(choice=x, cost=y) for x, y in zip(choices, costs, strict=True)]
+    model = as_model(FUNNEL, FUNNEL.start, FUNNEL.constraints)
+    found = coordinates.other_coordinates(model, SimpleNamespace(shape=(4, 8)), history)
+    wanted = {"new map": new, "same": None, "no map": plain._replace(warmup=200)}[expected]
+    assert (found and found[1]) == wanted

@@ -1,0 +1,82 @@
+"""Normal hierarchies, whose effects are exactly normal given their scales."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.constraints import interval, positive
+
+# How a scale may be written: its constraint, and the standard deviation that it gives.
+FORMS = {
+    "deviation": (positive, lambda x: x),
+    "bounded": (interval(0, 3), lambda x: x),
+    "precision": (positive, lambda x: x**-0.5),
+    "log variance": (None, lambda x: jnp.exp(x / 2)),
+}
+
+
+def normal(x, centre=0.0, scale=1.0):
+    return jnp.sum(-0.5 * ((x - centre) / scale) ** 2 - jnp.log(scale))
+
+
+class Hierarchy(NamedTuple):
+    """y ~ N(mu + the sum of `design[name] @ effects`, noise), with effects ~ N(0, its scale)."""
+
+    y: np.ndarray
+    design: dict
+    noise: float
+    is_centred: bool = True
+    form: str = "deviation"
+
+    def __call__(self, p):
+        mean, total = p["mu"], normal(p["mu"], 0, 10)
+        for name, matrix in self.design.items():
+            scale = FORMS[self.form][1](p[f"scale_{name}"])
+            prior, factor = (scale, 1.0) if self.is_centred else (1.0, scale)
+            total += normal(p[name], 0, prior) + normal(p[f"scale_{name}"])
+            mean += matrix @ (factor * p[name])
+        return total + normal(self.y, mean, self.noise)
+
+    @property
+    def start(self):
+        effects = {name: np.zeros(x.shape[1]) for name, x in self.design.items()}
+        return {"mu": 0.0, **effects, **{f"scale_{name}": 1.0 for name in self.design}}
+
+    @property
+    def constraints(self):
+        constraint = FORMS[self.form][0]
+        return {f"scale_{name}": constraint for name in self.design if constraint is not None}
+
+    def log_marginal(self, **scales):
+        """Of standard deviations, with the rest integrated out."""
+        covariance = 100 + self.noise**2 * np.eye(len(self.y))
+        covariance += sum(scales[name] ** 2 * x @ x.T for name, x in self.design.items())
+        misfit = self.y @ np.linalg.solve(covariance, self.y) + np.linalg.slogdet(covariance)[1]
+        return -0.5 * (misfit + sum(x**2 for x in scales.values()))
+
+
+def simulated(noise, **labels):
+    rng = np.random.default_rng(0)
+    design = {name: np.eye(x.max() + 1)[x] for name, x in labels.items()}
+    mean = 3 + sum(x @ rng.normal(0, 0.5, x.shape[1]) for x in design.values())
+    return Hierarchy(rng.normal(mean, noise), design, noise)
+
+
+def one_way(noise=0.3, groups=8):
+    return simulated(noise, a=np.arange(3 * groups) % groups)
+
+
+def nested(noise=0.05):
+    return simulated(noise, a=np.arange(24) // 6, b=np.arange(24) // 2)
+
+
+def rough_draws(model):
+    """Not from the posterior, as a short run's are not."""
+    rng = np.random.default_rng(0)
+
+    def around(name, x):
+        noise = rng.normal(0, 0.3, (4, 16, *np.shape(x)))
+        return 0.7 * np.exp(noise) if name.startswith("scale") else x + noise
+
+    return {name: around(name, x) for name, x in model.start.items()}

@@ -1,0 +1,153 @@
+"""The learned map makes a normal hierarchy standard normal, however that was written."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxmc
+from jaxmc.backend.calls import one_call
+from jaxmc.constraints import positive
+from jaxmc.core.function import as_function
+from jaxmc.core.position import from_vector
+from jaxmc.geometry import curvature
+from jaxmc.geometry.basis import common_basis
+from jaxmc.geometry.starts import within_reach
+from jaxmc.kernels.space import FreeDensity, as_space
+from jaxmc.probes.density import Probe
+from tests.geometry.hierarchies import FORMS, nested, normal, one_way, rough_draws
+
+pytestmark = pytest.mark.usefixtures("float64", "quick_to_compile")
+
+
+def free_density(model, constraints):
+    return FreeDensity(logdensity=as_function("f", model), space=as_space(constraints))
+
+
+def distance_from_normal(model, transport, shifts):
+    """The largest error in the gradient or the precision of w given the scales, which are moved by
+    each of `shifts` from their typical values. Under an exact map they are 0 and the identity."""
+    density, like = free_density(model, model.constraints), jax.tree.map(jnp.asarray, model.start)
+    rest = np.flatnonzero(~np.any(transport.to_scales, axis=0))
+
+    def gradient(w):
+        return jax.grad(lambda w: density(from_vector(transport.forward(w)[0], like)))(w)[rest]
+
+    centres = np.asarray(shifts) @ np.linalg.pinv(transport.to_scales).T
+    steps = np.vstack([np.zeros(centres.shape[1]), np.eye(centres.shape[1])[rest]])
+    found = jax.jit(jax.vmap(jax.vmap(gradient)))(centres[:, None] + steps)
+    return float(np.abs(found + steps[:, rest]).max())
+
+
+def learned(model):
+    return jaxmc.learn_transport(model, rough_draws(model), model.constraints)
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+@pytest.mark.parametrize("form", FORMS)
+def test_it_is_exact_from_the_mouth_of_a_funnel_to_deep_in_its_neck(form, is_centred):
+    model = one_way()._replace(form=form, is_centred=is_centred)
+    transport = learned(model)
+    assert transport.effects.sum(axis=1).tolist() == [0 if is_centred else 8]
+    assert distance_from_normal(model, transport, [[-7], [0], [3]]) < 0.01
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_the_ridges_of_nested_effects_follow_both_scales(is_centred):
+    model = nested()._replace(is_centred=is_centred)
+    transport, shifts = learned(model), [[0, 0], [-7, 0], [0, -7], [-4, 1]]
+    assert transport.blocks.shape == (3, 6, 6)  # three contrasts of a, and of the means of b
+    assert distance_from_normal(model, transport, shifts) < 0.05
+
+
+def test_beyond_a_dense_basis_it_scales_each_effect_and_the_ridge(monkeypatch):
+    monkeypatch.setattr(curvature, "LARGEST_DENSE", 100)
+    model = one_way(groups=150)._replace(is_centred=False)
+    transport = learned(model)
+    assert (transport.basis.shape, transport.effects.sum()) == ((152,), 150)
+    x = jax.vmap(transport.forward)(np.random.default_rng(0).normal(size=(1000, 152)) * (
+        ~np.any(transport.to_scales, axis=0)
+    ))[0]  # fmt: skip
+    variance = np.exp(2 * transport.typical[0]) + 0.3**2 / 3
+    assert abs(x[:, 150].std() / np.sqrt(variance / 150) - 1) < 0.15  # 4 errors, and the probes'
+
+
+def test_a_field_that_is_too_large_for_a_dense_basis_is_refused(monkeypatch):
+    monkeypatch.setattr(curvature, "LARGEST_DENSE", 100)
+    draws = np.random.default_rng(0).normal(size=(4, 16, 400)).cumsum(axis=-1)
+    with pytest.raises(ValueError, match="strongly correlated"):
+        jaxmc.learn_transport(lambda x: normal(jnp.diff(x, prepend=0)), draws)
+
+
+def test_the_intercept_of_a_poisson_model_is_no_scale():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(np.exp(5 + rng.normal(size=10)))
+
+    def logdensity(p):
+        log_rate = p["mu"] + p["a"]
+        return jnp.sum(counts * log_rate - jnp.exp(log_rate)) + normal(p["a"], 0, p["scale"])
+
+    mu = rng.normal(5, 0.3, (4, 16))
+    offsets = np.log(counts) + rng.normal(size=(4, 16, 10)) / np.sqrt(counts) - mu[..., None]
+    draws = {"mu": mu, "a": offsets, "scale": rng.lognormal(0, 0.2, (4, 16))}
+    transport = jaxmc.learn_transport(logdensity, draws, {"scale": positive})
+    assert np.flatnonzero(transport.basis @ transport.to_scales[0]).tolist() == [11]
+    assert len(transport.typical) == 1
+
+
+def test_a_scale_is_found_although_the_chains_have_lost_it():
+    model = one_way()._replace(is_centred=False)
+    draws = rough_draws(model)
+    draws["scale_a"] *= 1e-3
+    assert jaxmc.learn_transport(model, draws, model.constraints).effects.sum() == 8
+
+
+@pytest.mark.parametrize("has_mode", [False, True])
+def test_a_chain_far_down_a_neck_is_brought_in_unless_there_is_a_mode(has_mode):
+    model = one_way(0.01)._replace(is_centred=False)
+    transport, far = learned(model), 0.005
+
+    def logdensity(p):
+        return model(p) + has_mode * 200 * jnp.exp(-(jnp.log(p["scale_a"] / far) ** 2)) / far
+
+    positions = {name: x[0, :2] for name, x in rough_draws(model).items()}
+    positions["scale_a"] = np.array([0.6, far])
+    with one_call():
+        probe = Probe(free_density(logdensity, model.constraints), positions)
+        points = within_reach(probe, transport, [9])
+    assert np.array_equal(points[0], probe.points[0])
+    assert np.array_equal(points[1], probe.points[1]) == has_mode
+
+
+@given(st.integers(0, 1000), st.lists(st.integers(1, 3), min_size=1, max_size=3))
+def test_each_prior_pins_its_own_directions_and_no_other(seed, ranks):
+    rng, size = np.random.default_rng(seed), sum(ranks) + 2
+    rows = np.split(np.linalg.qr(rng.normal(size=(size, size)))[0] + 0.1, np.cumsum(ranks))
+    terms, data = np.array([x.T @ x for x in rows[:-1]]), rng.normal(size=(2 * size, size))
+    basis, _ = common_basis(terms.sum(axis=0) + data.T @ data, terms)
+    seen = basis.T @ terms @ basis
+    assert [np.count_nonzero(abs(x) > 1e-9) for x in seen] == ranks
+    assert np.all(np.count_nonzero(np.einsum("kii->ki", seen) > 1e-9, axis=0) <= 1)
+
+
+@pytest.mark.parametrize(
+    ("draws", "message"),
+    [
+        (np.zeros(40), "leading axes"),
+        (np.zeros((4, 10), int), "must be floats"),
+        (np.ones((2, 3)), "at least 16"),
+        (np.ones((4, 10, 2)), "never moved"),
+    ],
+)
+def test_bad_draws_are_named(draws, message):
+    with pytest.raises(ValueError, match=message):
+        jaxmc.learn_transport(normal, draws)
+
+
+def test_a_map_for_another_position_is_named():
+    with pytest.raises(TypeError, match="must come from"):
+        jaxmc.transported(normal, jaxmc.hmc, np.eye(2))
+    with pytest.raises(ValueError, match="learned for 10 free numbers, but the position has 3"):
+        jaxmc.transported(normal, jaxmc.hmc, learned(one_way())).init(np.zeros(3))
