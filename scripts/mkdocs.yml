@@ -29,6 +29,7 @@ nav:
       - translation.md
   - How to:
       - models.md
+      - hierarchies.md
       - pymc.md
       - stan.md
       - no-gradient.md

@@ -62,12 +62,18 @@ def other_coordinates(
 ) -> tuple[Model, Choice] | None:
     """What follows an attempt that went badly; None to go on in the same coordinates."""
     *earlier, last = history
+    if last.is_near:
+        return None
     if last.choice.transport is None:
         choice = None if maps_in(history) else _learned(as_given, result)
         return choice and (as_given, choice)
     is_new = last.choice.transport is not earlier[-1].choice.transport
     is_best = is_new and _GAIN * last.cost <= min(x.cost for x in earlier)
-    if is_best and maps_in(history) < MOST_MAPS and (choice := _learned(as_given, result)):
+    if (
+        is_best
+        and maps_in(history) < MOST_MAPS - (last.cost == np.inf)
+        and (choice := _learned(as_given, result))
+    ):
         return as_given, choice
     plain = [x for x in earlier if x.choice.transport is None]
     if not is_new or _GAIN * last.cost < min(x.cost for x in plain):

@@ -124,10 +124,11 @@ def _for_curvature(same: Choice, size: int, chains: int, last: Outcome) -> Choic
         longer = same._replace(warmup=2 * same.warmup, strict=False)
         return longer if same.target_acceptance else careful
     # The funnel's kernel would make long trajectories longer still, and is slow with no funnel.
-    diverged_on_a_long_way = last.is_costly and last.reason == "diverged"
-    if diverged_on_a_long_way and last.divergences < _FEW_DIVERGENCES:
+    has_no_funnel = same.transport is not None and not last.funnel
+    may_shorten = (last.is_costly or has_no_funnel) and last.reason == "diverged"
+    if may_shorten and last.divergences < _FEW_DIVERGENCES:
         return same._replace(rescaling=Rescaling(_SHORTER, 1 / _SHORTER))
-    if (diverged_on_a_long_way or last.funnel is False) and not same.target_acceptance:
+    if (may_shorten or last.funnel is False) and not same.target_acceptance:
         return careful
     longer = _warmed_for(same, funnel_warmup(chains))
     return longer._replace(method=multiscale_hmc, target_acceptance=None)

@@ -131,6 +131,8 @@ class Monitor(Stopping):
         self.most_steps = _WARMUPS_IF_SETTLED * choice.warmup + self._fewest_steps
         if choice.patient:
             self.most_steps = max(self.most_steps, _MOST_STEPS_A_DRAW * target / chains)
+        warmups = _WARMUPS_UNDER_A_MAP if choice.transport else _WARMUPS
+        self._near_steps = warmups * choice.warmup + self._fewest_steps
         self.needed_steps = np.inf
         self._sizes: dict[tuple[int, bool], tuple[float, float]] = {}
         self.summary: Summary | None = None
@@ -147,9 +149,10 @@ class Monitor(Stopping):
         """How many times as long its trajectories should be, if that is worth another attempt."""
         steps = result.steps * result.shape[0]
         leapfrogs = counted(result, "leapfrogs") / steps
-        in_funnel = self.choice.method is multiscale_hmc  # where the energy is what moves slowly
+        # In a funnel it is the energy that moves slowly, and a map leaves no wide direction.
+        is_no_use = self.choice.method is multiscale_hmc or self.choice.transport
         was_stretched = self.choice.rescaling and self.choice.rescaling.scale == 1
-        if was_stretched or self.choice.patient or in_funnel or not leapfrogs:
+        if was_stretched or self.choice.patient or is_no_use or not leapfrogs:
             return None
         steps_a_draw = steps / self._fair_ess(result)[0]
         room = self.choice.max_leapfrogs / 1.5 / leapfrogs
@@ -167,8 +170,7 @@ class Monitor(Stopping):
         may_map = self._is_first and self.choice.takes_gradients
         if self.choice.patient or (has_settled(result.tuning) and not may_map):
             return needed > self.most_steps
-        warmups = _WARMUPS_UNDER_A_MAP if self.choice.transport else _WARMUPS
-        return needed > warmups * self.choice.warmup + self._fewest_steps
+        return needed > self._near_steps
 
     def _is_costly(self, result: Result) -> bool:
         """Trajectories are long if warmup ends with the chains still on their way. Another is then
@@ -272,6 +274,9 @@ class Monitor(Stopping):
             cost=gradients / ess * (1 + diverged / steps / _SHARE_OF_DIVERGENCES)
             if ess
             else np.inf,
+            is_near=reason == "slow"
+            and self.needed_steps < self._near_steps
+            and faults <= _CURABLE,
             choice=self.choice,
             words=words,
             reason=reason,

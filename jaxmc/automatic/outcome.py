@@ -23,6 +23,7 @@ class Outcome(NamedTuple):
         stretch: how many times as long its trajectories should have been, if much longer.
         funnel: whether its log density varied as in a funnel, if that is known.
         cost: its gradients for each effective draw, with a penalty for divergences.
+        is_near: whether its only fault is to be slow, by less than other coordinates would cost.
     """
 
     choice: Choice
@@ -37,6 +38,7 @@ class Outcome(NamedTuple):
     stretch: float | None
     funnel: bool | None
     cost: float = np.inf
+    is_near: bool = False
 
     @property
     def is_costly(self) -> bool:

@@ -1,6 +1,7 @@
 """Work in float64 for the length of one call, whatever JAX is set to, and leave no trace of it."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
@@ -121,7 +122,8 @@ def _is_wide(array: Any) -> bool:
 
 def _traced(call: Callable[..., Any], inputs: Sequence[Any], wide: bool) -> jaxprs.Program:
     kinds = list(map(jax.typeof, inputs))
-    with setting(_choice, None), enable_x64(wide):
+    with setting(_choice, None), enable_x64(wide), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Explicitly requested dtype")  # it is widened afterwards
         types = [
             jax.ShapeDtypeStruct(
                 x.shape,

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxmc.backend.calls import one_call
+from jaxmc.backend.precision import most_precisely
 from jaxmc.backend.pytree import PyTree, is_float, rows
 from jaxmc.core.checks import describe
 from jaxmc.core.function import as_function
@@ -16,7 +17,7 @@ from jaxmc.kernels.transport import Transport
 from jaxmc.probes.density import Probe
 
 FEWEST_DRAWS, MOST_DRAWS = 16, 64
-_BATCH = 16
+_BATCH = 8
 
 
 @np.errstate(all="ignore")
@@ -66,15 +67,19 @@ def learn_transport(
     chosen = np.random.default_rng(0).choice(count, min(count, MOST_DRAWS), replace=False)
     space = as_space({} if constraints is None else constraints)
     density = FreeDensity(logdensity=as_function("logdensity", logdensity), space=space)
-    probe = Probe(density, rows(draws, np.divmod(chosen, shape[1])))
-    if not probe.is_differentiable:
-        raise TypeError(
-            "learn_transport needs a gradient, and JAX cannot differentiate logdensity."
-        )
-    if (transport := transport_at(probe)[1]) is None:
+    positions = rows(draws, np.divmod(chosen, shape[1]))
+
+    def learn() -> Transport | None:
+        if not (probe := Probe(density, positions)).is_differentiable:
+            raise TypeError("learn_transport needs a gradient, and logdensity has none.")
+        return jax.tree.map(np.asarray, transport_at(probe)[1])
+
+    with most_precisely(learn) as (transport, _):
+        pass
+    if transport is None:
         raise ValueError(
             "No map could be learned: a parameter never moved in these draws, the gradient is not "
             "finite near them, or over 1,500 parameters are strongly correlated. Run the chains "
             "for longer, and declare bounds with constraints=."
         )
-    return transport
+    return jax.tree.map(jax.numpy.asarray, transport)

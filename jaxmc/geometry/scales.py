@@ -25,11 +25,14 @@ from jaxmc.geometry.terms import (
 _CANDIDATES, _MOST_SCALES = 24, 12  # each scale adds to the cost of every leapfrog step
 
 # A difference of gradients over this share of the way between two draws stands for a derivative.
-_SMALL_STEP, _MOVES = 0.01, 8
+_SMALL_STEP = 0.01
 
-# A weight is measured this many deviations from the centre, where the chains may yet go. If it
-# keeps its form, it is measured this far into the neck, where its term stands alone. A scale's
-# free coordinate is a logarithm, so the distance needs no unit.
+# The shape of a term is read along so many such ways, and along one this many times as long.
+_MOVES, _FAR = 6, 30
+
+# A coordinate is tried this many deviations from the centre, where the chains may yet go. If it
+# seems a scale, its weight is measured this far into the neck, where its term stands alone. A
+# scale's free coordinate is a logarithm, so that distance needs no unit.
 _REACH, _DEPTH = 3, 12.0
 
 # The relative errors up to which a form counts as exact, and as a fair guide.
@@ -102,17 +105,17 @@ class _Draws:
     def term(self, index: int, neck: float) -> _Term:
         """The part of the log density that grows as this coordinate goes to the `neck`."""
         moves = _moves(with_value(self.points, index, 0))[:_MOVES]
-        points = self.points[0] + np.vstack([0 * moves[0], _SMALL_STEP * moves, moves[0]])
+        points = self.points[0] + np.vstack([0 * moves[0], moves, _FAR * moves[0]])
         usual, deep = (
             self.gradients(with_value(points, index, x)) for x in (self.typical[index], neck)
         )
         products = ((deep - usual)[0] - (deep - usual)[1:]) @ moves.T
-        near, far = products[:-1] / _SMALL_STEP, products[-1]
+        near, far = products[:-1], products[-1] / _FAR
         sizes = np.sqrt(abs(np.diag(near)))
         values = np.linalg.eigvalsh(np.nan_to_num((near + near.T) / np.outer(sizes, sizes)))
         if not values[0] > -_EXACT * values[-1]:
             return _Term(0, False)
-        is_quadratic = np.linalg.norm(far - near[0]) < _EXACT**2 * np.linalg.norm(far)
+        is_quadratic = np.linalg.norm(far - near[0]) < _EXACT * np.linalg.norm(far)
         return _Term(int(np.sum(values > _EXACT * values[-1])), bool(is_quadratic))
 
     def as_multiplier(self, index: int) -> Scale | None:
@@ -139,37 +142,28 @@ class _Draws:
 
     def _is_exact_weight(self, index: int) -> bool:
         """The weight of a likelihood multiplies gradients too, and needs no other coordinates."""
-        weights = self._deep_weights(index, self.steeper_side(index))
-        return any(self.misfit(weight) < _EXACT**2 for weight in weights)
+        found = self.as_weight(index, self.steeper_side(index))
+        return found is not None and found[1] < _EXACT**2
 
     def steeper_side(self, index: int) -> float:
         """The end of this coordinate's range where the others' gradient changes more."""
         values = self.typical[index] + self.reach[index] * np.array([0, -1, 1])
         return values[1 + np.argmax(np.linalg.norm(self._changes(index, values), axis=1))]
 
-    def _weights(self, index: int, neck: float, share: float) -> list[Scale]:
-        """The exponential that fits the gradient's growth over the last `share` of the way to the
-        `neck`, and the weight with the same growth that a scale with two bounds would have."""
+    def as_weight(self, index: int, side: float) -> tuple[Scale, float] | None:
+        """The exponential that fits how the gradient grows far out on one `side`, or the weight
+        with that growth that a scale with two bounds would have; and its misfit."""
         typical, none = self.typical[index], np.zeros(len(self.typical), bool)
-        values = neck + (typical - neck) * share * np.array([1, 0.5, 0])
+        values = typical + np.sign(side - typical) * _DEPTH * np.array([0.75, 0.875, 1])
         half, whole = np.linalg.norm(self._changes(index, values), axis=1)
         if not 2 < whole / half < np.inf:
-            return []
+            return None
         rate = np.log(whole / half - 1) / (values[2] - values[1])
-        forms = [(rate, 0), (rate, -rate) if rate < 0 else (0, rate)]
-        return [Scale(index, typical, neck, np.array(form), none) for form in forms]
-
-    def _deep_weights(self, index: int, neck: float) -> list[Scale]:
-        typical = self.typical[index]
-        return self._weights(index, typical + np.sign(neck - typical) * _DEPTH, 0.25)
-
-    def as_weight(self, index: int, neck: float) -> Scale | None:
-        for weights in (self._deep_weights(index, neck), self._weights(index, neck, 1.0)):
-            # If both fit, they differ by a constant, and the plain one leaves a concave remainder.
-            misfits = [self.misfit(x) + _EXACT**2 * order for order, x in enumerate(weights)]
-            if min(misfits, default=np.inf) < _FAIR:
-                return weights[np.argmin(misfits)]
-        return None
+        forms = (rate, 0), (rate, -rate) if rate < 0 else (0, rate)
+        weights = [Scale(index, typical, values[2], np.array(form), none) for form in forms]
+        plain, bounded = ((weight, self.misfit(weight)) for weight in weights)
+        # If both fit, they differ by a constant, and the plain one leaves a concave remainder.
+        return bounded if bounded[1] + _EXACT**2 < plain[1] else plain
 
     def strength(self, scale: Scale) -> float:
         """How much the curvature varies with this coordinate, or 0 if it varies more without.
@@ -196,13 +190,16 @@ def _multipliers(draws: _Draws, candidates: list[int], taken: np.ndarray) -> Ite
 
 
 def _weights(draws: _Draws, candidates: list[int]) -> Iterator[Scale]:
-    necks = {index: draws.steeper_side(index) for index in candidates}
-    terms = {index: draws.term(index, neck) for index, neck in necks.items()}
+    weights = []
+    for index in candidates:
+        # Only what looks like a prior nearby is tried far out, where a solver might never end.
+        side = draws.steeper_side(index)
+        found = draws.as_weight(index, side) if draws.term(index, side).rank else None
+        if found is not None and found[1] < _FAIR:
+            weights.append((found[0], draws.term(index, found[0].neck)))
     # A normal prior is sure to be one. Any other term must show in the draws, which takes more.
-    for index in sorted(terms, key=lambda index: not terms[index].is_quadratic):
-        rank, is_quadratic = terms[index]
-        scale = draws.as_weight(index, necks[index]) if rank >= 2 - is_quadratic else None
-        if scale and (is_quadratic or draws.strength(scale) > _LEAST_STRENGTH):
+    for scale, (rank, is_quadratic) in sorted(weights, key=lambda x: not x[1].is_quadratic):
+        if is_quadratic or (rank > 1 and draws.strength(scale) > _LEAST_STRENGTH):
             draws = draws.given([scale])
             yield scale
 

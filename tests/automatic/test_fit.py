@@ -2,7 +2,6 @@
 
 import pickle
 import re
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.automatic import attempts, preparation, probes, strategy
+from jaxmc.automatic import attempts, outcome, preparation, probes, strategy
 from jaxmc.automatic.escalation import MOST_ATTEMPTS
 from jaxmc.automatic.model import as_model
 from jaxmc.automatic.modes import weigh_modes
@@ -180,8 +179,7 @@ def test_nan_outside_the_support_ends_soon_with_the_right_draws_and_what_to_chan
 
 
 def test_a_few_divergences_on_long_trajectories_shorten_the_steps_with_no_warmup(monkeypatch):
-    escalation = sys.modules["jaxmc.automatic.escalation"]
-    monkeypatch.setattr(escalation, "LONG_TRAJECTORY", 1)
+    monkeypatch.setattr(outcome, "LONG_TRAJECTORY", 1)
     reasons, reason = ["diverged"], Monitor.reason
     monkeypatch.setattr(
         Monitor, "reason", lambda *args: reasons.pop() if reasons else reason(*args)

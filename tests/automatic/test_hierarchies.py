@@ -91,7 +91,7 @@ def test_a_neck_that_only_the_last_check_sees_gets_a_map(monkeypatch):
         ([100, 10, 8], "same"),
         ([1000, 100, 10, 1], "same"),  # there have been enough
         ([100, 80], "no map"),
-        ([np.inf] * 4, "no map"),
+        ([np.inf] * 3, "no map"),
     ],
 )
 def test_a_map_is_learned_again_while_it_improves_and_dropped_unless_it_pays(
@@ -100,7 +100,10 @@ def test_a_map_is_learned_again_while_it_improves_and_dropped_unless_it_pays(
     plain, new = Choice(jaxmc.hmc, 100), Choice(jaxmc.hmc, 100, transport="new")
     monkeypatch.setattr(coordinates, "_learned", lambda *args: new)
     choices = [plain, *(plain._replace(transport=object()) for _ in costs[1:])]
-    history = [SimpleNamespace(choice=x, cost=y) for x, y in zip(choices, costs, strict=True)]
+    history = [
+        SimpleNamespace(choice=x, cost=y, is_near=False)
+        for x, y in zip(choices, costs, strict=True)
+    ]
     model = as_model(FUNNEL, FUNNEL.start, FUNNEL.constraints)
     found = coordinates.other_coordinates(model, SimpleNamespace(shape=(4, 8)), history)
     wanted = {"new map": new, "same": None, "no map": plain._replace(warmup=200)}[expected]

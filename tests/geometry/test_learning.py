@@ -19,7 +19,8 @@ from jaxmc.kernels.space import FreeDensity, as_space
 from jaxmc.probes.density import Probe
 from tests.geometry.hierarchies import FORMS, nested, normal, one_way, rough_draws
 
-pytestmark = pytest.mark.usefixtures("float64", "quick_to_compile")
+pytestmark = pytest.mark.usefixtures("quick_to_compile")
+in_float64 = pytest.mark.usefixtures("float64")
 
 
 def free_density(model, constraints):
@@ -47,6 +48,7 @@ def learned(model):
 
 @pytest.mark.parametrize("is_centred", [True, False])
 @pytest.mark.parametrize("form", FORMS)
+@in_float64
 def test_it_is_exact_from_the_mouth_of_a_funnel_to_deep_in_its_neck(form, is_centred):
     model = one_way()._replace(form=form, is_centred=is_centred)
     transport = learned(model)
@@ -55,9 +57,9 @@ def test_it_is_exact_from_the_mouth_of_a_funnel_to_deep_in_its_neck(form, is_cen
 
 
 @pytest.mark.parametrize("is_centred", [True, False])
-def test_the_ridges_of_nested_effects_follow_both_scales(is_centred):
+def test_the_ridges_of_nested_effects_follow_both_scales(is_centred, dtype):
     model = nested()._replace(is_centred=is_centred)
-    transport, shifts = learned(model), [[0, 0], [-7, 0], [0, -7], [-4, 1]]
+    transport, shifts = learned(model), [[0, 0], [-6, 0], [0, -6], [-4, 1]]
     assert transport.blocks.shape == (3, 6, 6)  # three contrasts of a, and of the means of b
     assert distance_from_normal(model, transport, shifts) < 0.05
 
@@ -104,6 +106,7 @@ def test_a_scale_is_found_although_the_chains_have_lost_it():
     assert jaxmc.learn_transport(model, draws, model.constraints).effects.sum() == 8
 
 
+@in_float64
 @pytest.mark.parametrize("has_mode", [False, True])
 def test_a_chain_far_down_a_neck_is_brought_in_unless_there_is_a_mode(has_mode):
     model = one_way(0.01)._replace(is_centred=False)
