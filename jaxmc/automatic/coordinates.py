@@ -7,11 +7,10 @@ import numpy as np
 
 from jaxmc.automatic.model import Model, floats_in, host_functions_of, noncentred
 from jaxmc.automatic.outcome import Outcome
-from jaxmc.automatic.strategy import Choice, transport_choice
+from jaxmc.automatic.strategy import SMALL, Choice, transport_choice
 from jaxmc.backend.pytree import rows
 from jaxmc.geometry import learning
 from jaxmc.geometry.starts import within_reach
-from jaxmc.kernels.gradient.base import LARGEST_DENSE_METRIC
 from jaxmc.probes.density import Probe
 from jaxmc.results.positions import draws_like, positions_of
 from jaxmc.results.result import Result
@@ -27,8 +26,9 @@ def maps_in(history: Sequence[Outcome]) -> int:
     return len({id(x.choice.transport) for x in history if x.choice.transport})
 
 
-def _learned(model: Model, result: Result) -> Choice | None:
-    """A map is worth its compilation if it follows a scale, or is the only dense metric."""
+def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:
+    """A map is worth its compilation if it follows a scale. With none it is a dense metric, which
+    in many dimensions is slow to learn from moves."""
     positions, size = positions_of(result, learning.MOST_DRAWS, model.example), floats_in(model)
     too_few = result.shape[0] * result.shape[1] < learning.FEWEST_DRAWS
     if positions is None or too_few or model.density.space.angles:
@@ -39,13 +39,15 @@ def _learned(model: Model, result: Result) -> Choice | None:
         if not host_functions_of(model):
             raise
         return None
-    if transport is None or not (scales or size > LARGEST_DENSE_METRIC):
+    is_slow = last.reason in ("slow", "costly")
+    if transport is None or not (scales or (is_slow and size > SMALL)):
         return None
-    probe = Probe(model.density, last := rows(draws_like(result, model.example), np.s_[:, -1]))
+    starts = rows(draws_like(result, model.example), np.s_[:, -1])
+    probe = Probe(model.density, starts)
     points = within_reach(probe, transport, [scale.index for scale in scales])
     if not np.array_equal(points, probe.points):
-        last = probe.positions(points, np.arange(len(points)))
-    return transport_choice(transport, result.shape[0])._replace(positions=last)
+        starts = probe.positions(points, np.arange(len(points)))
+    return transport_choice(transport, result.shape[0])._replace(positions=starts)
 
 
 def centring_of(model: Model, result: Result) -> Model | None:
@@ -65,14 +67,14 @@ def other_coordinates(
     if last.is_near:
         return None
     if last.choice.transport is None:
-        choice = None if maps_in(history) else _learned(as_given, result)
+        choice = None if maps_in(history) else _learned(as_given, result, last)
         return choice and (as_given, choice)
     is_new = last.choice.transport is not earlier[-1].choice.transport
     is_best = is_new and _GAIN * last.cost <= min(x.cost for x in earlier)
     if (
         is_best
         and maps_in(history) < MOST_MAPS - (last.cost == np.inf)
-        and (choice := _learned(as_given, result))
+        and (choice := _learned(as_given, result, last))
     ):
         return as_given, choice
     plain = [x for x in earlier if x.choice.transport is None]

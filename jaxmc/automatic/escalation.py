@@ -10,15 +10,13 @@ from jaxmc.automatic.coordinates import centring_of, maps_in, other_coordinates
 from jaxmc.automatic.model import Model, floats_in
 from jaxmc.automatic.modes import Modes, weigh_modes
 from jaxmc.automatic.outcome import Outcome
-from jaxmc.automatic.probes import has_jumps, has_walls, is_nearly_normal
+from jaxmc.automatic.probes import has_jumps, has_walls
 from jaxmc.automatic.strategy import (
     LONG_WARMUP,
     Choice,
     Rescaling,
-    dense_warmup,
     funnel_warmup,
 )
-from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.results.result import Result
@@ -27,7 +25,6 @@ MOST_ATTEMPTS = 7  # besides those that try a new map
 
 # A slice sampler visits every coordinate in turn, which is too slow beyond this many.
 _MOST_FOR_SLICES, _FEW_DIMENSIONS = 100, 3
-_MOST_FOR_DENSE = 256
 _HIGH_ACCEPTANCE = 0.93
 
 # If under this share of the steps diverge, the tuning is sound, and its steps need only be shorter.
@@ -103,16 +100,12 @@ def _warmed_for(choice: Choice, steps: int) -> Choice:
     return choice._replace(warmup=max(choice.warmup, steps))
 
 
-def _for_slow_mixing(same: Choice, size: int, result: Result, history: Sequence[Outcome]) -> Choice:
+def _for_slow_mixing(same: Choice, result: Result, history: Sequence[Outcome]) -> Choice:
     last = history[-1]
     is_tuned = last.choice.rescaling or (len(history) > 1 and history[-2].stretch)
     if last.stretch and (is_tuned or has_settled(result.tuning, "scale")):
         return same._replace(rescaling=Rescaling(1.0, last.stretch))
-    longer = _warmed_for(same, 2 * same.warmup)
-    failed_trial = history[0].choice.on_trial and same.metric == "diagonal"
-    if size > _MOST_FOR_DENSE or failed_trial or len(history) == 1:
-        return longer
-    return _warmed_for(longer, dense_warmup(size, result.shape[0]))._replace(metric="dense")
+    return _warmed_for(same, 2 * same.warmup)
 
 
 def _for_curvature(same: Choice, size: int, chains: int, last: Outcome) -> Choice:
@@ -171,24 +164,16 @@ def next_attempt(
         return model, _warmed_for(same, 2 * same.warmup)
     if may_slice and curved and has_walls(model, positions):
         return model, same._replace(method=slice_sampler)
-    if last.divergences > _LOST and same.metric != "diagonal" and size <= _MOST_FOR_DENSE:
+    if last.divergences > _LOST and same.metric == "dense":
         # Correlations learned far from the typical set can trap the chains there.
-        anew = same._replace(metric="diagonal", from_start=True, on_trial=False)
+        anew = same._replace(metric="diagonal", from_start=True)
         return model, _warmed_for(anew, LONG_WARMUP)
     if same.transport is None and (other := centring_of(model, result)):
         return other, _warmed_for(same, LONG_WARMUP // 2)
-    if same.on_trial and (curved or last.is_costly):
-        same = same._replace(method=hmc, on_trial=False)
-        if last.is_costly and is_nearly_normal(model, positions):  # the metric needs more moves
-            return model, _warmed_for(same, LONG_WARMUP)
-        # The target is far from normal, and then a dense metric's noise does more harm than good.
-        same = same._replace(metric="diagonal")
-        if last.is_costly:
-            return model, same
     # A first warmup that ended unsettled had chains on their way, which show no funnel yet.
     if curved and (len(history) > 1 or same.metric != "low_rank" or has_settled(result.tuning)):
         return model, _for_curvature(same, size, result.shape[0], last)
-    return model, _for_slow_mixing(same, size, result, history)
+    return model, _for_slow_mixing(same, result, history)
 
 
 def advice(history: Sequence[Outcome], target: float) -> str:

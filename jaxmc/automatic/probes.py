@@ -7,7 +7,6 @@ from jaxmc.core.types import Position
 from jaxmc.probes.density import Probe
 
 _LINES = 256
-_MOST_CUBIC = 0.15
 
 # Halving the spacing divides the sum of fourth differences along a line by 8 if the log density is
 # smooth, by 2 at a kink, and by 1 at a jump.
@@ -18,12 +17,6 @@ def _along(probe: Probe, share: float) -> tuple[np.ndarray, np.ndarray]:
     """The points this `share` of the way along straight lines, and their owners."""
     first, last = np.random.default_rng(0).integers(len(probe.points), size=(2, _LINES))
     return probe.points[first] + share * (probe.points[last] - probe.points[first]), first
-
-
-def _profiles(model: Model, positions: Position, pieces: int) -> np.ndarray:
-    """The free log density at equal intervals, `(pieces + 1, lines)`."""
-    probe = Probe(model.density, positions)
-    return np.array([probe.values(*_along(probe, x)) for x in np.linspace(0, 1, pieces + 1)])
 
 
 @np.errstate(all="ignore")
@@ -38,14 +31,7 @@ def has_walls(model: Model, positions: Position) -> bool:
 @np.errstate(all="ignore")
 def has_jumps(model: Model, positions: Position) -> bool:
     """Whether the log density has steps between these positions, which no gradient shows."""
-    values = _profiles(model, positions, _PIECES)
+    probe, shares = Probe(model.density, positions), np.linspace(0, 1, _PIECES + 1)
+    values = np.array([probe.values(*_along(probe, share)) for share in shares])
     fine, coarse = (np.abs(np.diff(values[::by], 4, axis=0)).sum(axis=0) for by in (1, 2))
     return bool(np.mean((fine > _LEAST_ROUGHNESS) & (coarse < _LEAST_SMOOTHING * fine)) > 0.25)
-
-
-@np.errstate(all="ignore")
-def is_nearly_normal(model: Model, positions: Position) -> bool:
-    """Whether the log density between these positions has far less cubic term than quadratic."""
-    values = _profiles(model, positions, 3)
-    second, third = (np.abs(np.diff(values, order, axis=0)).mean(axis=0) for order in (2, 3))
-    return bool(np.mean(third <= _MOST_CUBIC * second) > 0.8)

@@ -38,7 +38,7 @@ LONG_WARMUP, _MOVES_IN_A_FUNNEL = 400, 6400
 
 # The microcanonical sampler takes fewer gradients in many dimensions, and many chains reach the
 # typical set sooner by its unadjusted start.
-_SMALL, _LARGE, _MANY_CHAINS = 32, 128, 256
+SMALL, _LARGE, _MANY_CHAINS = 32, 128, 256
 
 # A two-stage integrator's error rises steeply with its step, so a high acceptance costs it little.
 _TWO_STAGE_ACCEPTANCE = 0.9
@@ -81,12 +81,12 @@ class Choice(NamedTuple):
     """The kernel for the floats, and the length of its next warmup.
 
     While `strict`, a few divergences end the attempt. Unless it is `patient`, so does slow mixing.
-    The chains go on from where the last attempt left them, unless it is `from_start`. A metric that
-    is `on_trial` is given up if its trajectories are long. With a `rescaling` there is no warmup:
-    the last attempt's kernel goes on. Given `modes`, the chains in minor ones alone start anew, or
-    else go on from where the others are. Given `starts`, a quarter of the chains move to those.
-    A new `transport` map comes with `positions` for all. If it `is_brief`, trajectories are kept
-    short, and the attempt ends if they would be long.
+    If it `is_brief`, its trajectories are kept short, and it ends if they would be long.
+
+    The chains go on from where the last attempt left them, unless it is `from_start`. With a
+    `rescaling` there is no warmup: the last attempt's kernel goes on. Given `modes`, the chains in
+    minor ones alone start anew, or else go on from where the others are. Given `starts`, a quarter
+    of the chains move to those. A new `transport` map comes with `positions` for all.
     """
 
     method: Callable[..., Kernel]
@@ -96,7 +96,6 @@ class Choice(NamedTuple):
     strict: bool = True
     patient: bool = False
     from_start: bool = False
-    on_trial: bool = False
     is_brief: bool = False
     rescaling: Rescaling | None = None
     modes: Modes | None = None
@@ -117,8 +116,8 @@ class Choice(NamedTuple):
         return is_same and self.transport is other.transport
 
     def longer(self) -> "Choice":
-        """The same kernel from where the chains are, with twice the warmup and no early end."""
-        return Choice(self.method, 2 * self.warmup, self.metric, on_trial=self.on_trial)
+        """The same kernel with twice the warmup, and no limit on its trajectories."""
+        return Choice(self.method, 2 * self.warmup, self.metric)
 
     def maker(self, tuned: bool, size: int) -> Maker:
         """As a pytree, which equals that of an earlier fit, so that its programs are reused."""
@@ -154,7 +153,7 @@ class Choice(NamedTuple):
         return kernel, "; ".join(dict.fromkeys(words for _, words in blocks))
 
 
-def dense_warmup(size: int, chains: int) -> int:
+def _dense_warmup(size: int, chains: int) -> int:
     """The steps that teach a dense metric."""
     return _MOVES_A_DIMENSION * size // chains
 
@@ -184,8 +183,8 @@ def count_chains(model: Model) -> int:
     if floats_in(model) <= _LARGE and 2 * matrix_vector_terms(model) > _cost(model):
         each = max(each, min(FEWEST_CHAINS_LAST, most))
     # A dense metric's moves cost the same from more chains, whose warmup then has fewer steps.
-    if _SMALL < floats_in(model) <= _LARGE:
-        sharing = dense_warmup(floats_in(model), lanes) / _FEWEST_WARMUP
+    if SMALL < floats_in(model) <= _LARGE:
+        sharing = _dense_warmup(floats_in(model), lanes) / _FEWEST_WARMUP
         each = max(each, 2 ** int(np.log2(np.clip(sharing, 1, most))))
     return lanes * max(each, -(-_FEWEST_CHAINS // lanes))
 
@@ -201,15 +200,15 @@ def first_choice(model: Model, chains: int) -> Choice:
         return Choice(differential_evolution, max(_FEWEST_ARCHIVE_WARMUP, evaluations // chains))
     if size > _LARGE:
         return Choice(microcanonical, max(warmup, 2 * _FEWEST_WARMUP), "low_rank", is_brief=True)
-    if size > _SMALL:
-        warmup = max(warmup * 5 // 4, dense_warmup(size, chains))
-        return Choice(microcanonical, warmup, "dense", on_trial=True, is_brief=True)
+    if size > SMALL:
+        warmup = max(warmup * 5 // 4, _dense_warmup(size, chains))
+        return Choice(microcanonical, warmup, "dense", is_brief=True)
     return Choice(microcanonical if chains >= _MANY_CHAINS else hmc, warmup, "dense")
 
 
 def transport_choice(transport: Transport, chains: int) -> Choice:
     """The map leaves a metric little to learn but the scales' own correlations."""
-    is_small = len(transport.centre) <= _SMALL
+    is_small = len(transport.centre) <= SMALL
     method = hmc if is_small and chains < _MANY_CHAINS else microcanonical
     warmup, metric = max(_FEWEST_WARMUP, _MOVES // chains), "dense" if is_small else "low_rank"
     return Choice(method, warmup, metric, _STEEP_ACCEPTANCE, is_brief=True, transport=transport)

@@ -57,9 +57,16 @@ def common_basis(whole: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, int]
         terms: the parts of it that have a weight.
     """
     white = whitening(whole)
-    directions = _directions([white.T @ term @ white for term in terms], len(whole))
+    shares = [white.T @ term @ white for term in terms]
+    directions = _directions(shares, len(whole))
     directions /= np.linalg.norm(directions, axis=0)
     inflations = np.sum(np.linalg.inv(directions) ** 2, axis=1)
-    order = np.argsort(-inflations, kind="stable")
-    coupled = min(int(np.sum(inflations > _INFLATION)), _LARGEST_BLOCK)
-    return white @ directions[:, order], coupled
+    directions = directions[:, np.argsort(-inflations, kind="stable")]
+    if (coupled := int(np.sum(inflations > _INFLATION))) <= _LARGEST_BLOCK:
+        return white @ directions, coupled
+    # Too many, as with a slope and an intercept for each group. Their coupling shows that the data
+    # outweigh the priors, so it is enough to part the ridges from the directions that the data pin.
+    span = np.linalg.qr(directions[:, :coupled])[0]
+    mixed = sum(share / (k + 1) for k, share in enumerate(shares))
+    directions[:, :coupled] = span @ np.linalg.eigh(span.T @ mixed @ span)[1]
+    return white @ directions, 0
