@@ -19,6 +19,7 @@ from jaxmc.backend import precision
 from jaxmc.backend.memory import memory_limit
 from jaxmc.backend.pytree import size_of
 from jaxmc.core.types import Position
+from jaxmc.kernels.transport import Transport
 from jaxmc.probes import draws as probes
 from jaxmc.probes import funnels
 from jaxmc.results import assembly
@@ -131,6 +132,10 @@ class Attempts:
         self._warnings: list[str] = []
         self._notes: list[str] = []
 
+    @property
+    def _transport(self) -> Transport | None:
+        return self._history[-1].choice.transport if self._history else None
+
     def _stop(self, cause: str) -> None:
         assert self._result is not None
         self._result = self._result.replace(stopped_by=cause)
@@ -168,7 +173,9 @@ class Attempts:
             drawn = None
         if drawn is None and self._had_restarts:
             drawn = from_starts(self._key, self._model)
-        return None if drawn is None else unvisited_modes(self._model, healthy, drawn)
+        return (
+            None if drawn is None else unvisited_modes(self._model, healthy, drawn, self._transport)
+        )
 
     def _for_a_neck(self, result: Result) -> tuple[Model, Choice] | None:
         """What to try next, if the checks of the density show a neck that the chains missed."""
@@ -233,7 +240,7 @@ class Attempts:
         has_neck = self._model.centring == model.centring and (
             bool(self._history) or not model.target
         )
-        has_neck &= not (self._history and self._history[-1].choice.transport)
+        has_neck &= self._transport is None
         shape = probes.of_shape(model.density, positions, None, has_neck)
         return probes.merged([probes.of_rounding(model.density, positions), shape])
 

@@ -10,7 +10,7 @@ from jaxmc.automatic.outcome import Outcome
 from jaxmc.automatic.strategy import SMALL, Choice, transport_choice
 from jaxmc.backend.pytree import rows
 from jaxmc.geometry import learning
-from jaxmc.geometry.starts import within_reach
+from jaxmc.geometry.paths import within_reach
 from jaxmc.probes.density import Probe
 from jaxmc.results.positions import draws_like, positions_of
 from jaxmc.results.result import Result

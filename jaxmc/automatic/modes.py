@@ -15,6 +15,8 @@ from jaxmc.backend.compiling import called_once
 from jaxmc.backend.pytree import is_float, rows
 from jaxmc.core.position import as_position
 from jaxmc.core.types import Key, Position
+from jaxmc.geometry.paths import joins
+from jaxmc.kernels.transport import Transport
 from jaxmc.particles.population import joined
 from jaxmc.probes.basins import CALLS, Basins
 from jaxmc.probes.density import Probe
@@ -117,7 +119,9 @@ def from_starts(key: Key, model: Model) -> Position | None:
 
 
 @np.errstate(all="ignore")
-def unvisited_modes(model: Model, healthy: Position, drawn: Position) -> Position | None:
+def unvisited_modes(
+    model: Model, healthy: Position, drawn: Position, transport: Transport | None
+) -> Position | None:
     """Positions that climbs from some of the `drawn` ones reach, in modes that may matter and hold
     none of the `healthy` ones.
 
@@ -139,4 +143,7 @@ def unvisited_modes(model: Model, healthy: Position, drawn: Position) -> Positio
     if not len(starts):
         return None
     owners, points = basins.other_modes(starts)
+    if transport is not None:
+        apart = [not joins(probe, transport, *each) for each in zip(points, owners, strict=True)]
+        owners, points = owners[apart], points[apart]
     return probe.positions(points, owners) if len(owners) else None

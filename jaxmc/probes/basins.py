@@ -22,6 +22,12 @@ _NEIGHBOURS, _POINTS_ON_A_LINE, _REFERENCES = 4, 16, 3
 _SHALLOW = 3.0  # nats: chains cross such a valley all the time
 
 
+def has_no_valley(values: np.ndarray) -> bool:
+    """Whether chains could follow a path that has these log densities."""
+    rims = np.minimum(np.maximum.accumulate(values), np.maximum.accumulate(values[::-1])[::-1])
+    return bool(np.max(rims - values) < _SHALLOW)
+
+
 class _Shape(NamedTuple):
     """The slope at a point, the Hessian's eigenvalues and vectors, and their resolution."""
 
@@ -136,10 +142,7 @@ class Basins:
         for end in nearest:
             line = point + shares * (ends[end] - point)
             values = np.maximum(self.values(line, owner), self.values(line, self._healthy[end]))
-            rims = np.minimum(
-                np.maximum.accumulate(values), np.maximum.accumulate(values[::-1])[::-1]
-            )
-            if np.max(rims - values) < _SHALLOW:
+            if has_no_valley(values):
                 return True
         return False
 

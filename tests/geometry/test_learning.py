@@ -14,7 +14,7 @@ from jaxmc.core.function import as_function
 from jaxmc.core.position import from_vector
 from jaxmc.geometry import curvature
 from jaxmc.geometry.basis import common_basis
-from jaxmc.geometry.starts import within_reach
+from jaxmc.geometry.paths import joins, within_reach
 from jaxmc.kernels.space import FreeDensity, as_space
 from jaxmc.probes.density import Probe
 from tests.geometry.hierarchies import FORMS, nested, normal, one_way, rough_draws
@@ -62,6 +62,15 @@ def test_the_ridges_of_nested_effects_follow_both_scales(is_centred, dtype):
     transport, shifts = learned(model), [[0, 0], [-6, 0], [0, -6], [-4, 1]]
     assert transport.blocks.shape == (3, 6, 6)  # three contrasts of a, and of the means of b
     assert distance_from_normal(model, transport, shifts) < 0.05
+
+
+def test_many_groups_with_a_ridge_between_slope_and_intercept_need_no_block(float64):
+    model = one_way(0.01, groups=40)
+    times = 13 + np.arange(120)[:, None] // 40
+    model = model._replace(design=model.design | {"b": model.design["a"] * times})
+    transport = learned(model)
+    assert transport.blocks.shape == (3, 0, 0)
+    assert distance_from_normal(model, transport, [[0, 0], [-0.3, 0.3]]) < 0.3
 
 
 def test_beyond_a_dense_basis_it_scales_each_effect_and_the_ridge(monkeypatch):
@@ -120,7 +129,13 @@ def test_a_chain_far_down_a_neck_is_brought_in_unless_there_is_a_mode(has_mode):
     with one_call():
         probe = Probe(free_density(logdensity, model.constraints), positions)
         points = within_reach(probe, transport, [9])
-    assert np.array_equal(points[0], probe.points[0])
+        ends = [
+            transport.forward(np.eye(10)[9] * x)[0]
+            for x in (0, np.log(far / 0.7) / transport.to_scales[0, 9])
+        ]
+        probe.points[0] = ends[0]
+        assert joins(probe, transport, ends[1], 1) != has_mode
+    assert points[0, 9] == pytest.approx(np.log(0.6))
     assert np.array_equal(points[1], probe.points[1]) == has_mode
 
 
