@@ -44,7 +44,7 @@ def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:
         return None
     starts = rows(draws_like(result, model.example), np.s_[:, -1])
     probe = Probe(model.density, starts)
-    points = within_reach(probe, transport, [scale.index for scale in scales])
+    points = within_reach(probe, transport, [scale.column for scale in scales])
     if not np.array_equal(points, probe.points):
         starts = probe.positions(points, np.arange(len(points)))
     return transport_choice(transport, result.shape[0])._replace(positions=starts)

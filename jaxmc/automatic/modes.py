@@ -144,6 +144,8 @@ def unvisited_modes(
         return None
     owners, points = basins.other_modes(starts)
     if transport is not None:
-        apart = [not joins(probe, transport, *each) for each in zip(points, owners, strict=True)]
+        apart = [
+            not joins(probe, transport, *each) for each in zip(points, owners.tolist(), strict=True)
+        ]
         owners, points = owners[apart], points[apart]
     return probe.positions(points, owners) if len(owners) else None

@@ -176,7 +176,7 @@ class Monitor(Stopping):
         """Trajectories are long if warmup ends with the chains still on their way. Another is then
         over sooner than the draws that would show it."""
         long = counted(result, "leapfrogs") >= LONG_TRAJECTORY * result.steps * result.shape[0]
-        return long and (self.choice.is_brief or self._is_first)
+        return long and self.choice.is_brief
 
     def _is_cheap_to_go_on(self, result: Result) -> bool:
         gradients = counted(result, "leapfrogs") / result.steps

@@ -203,7 +203,7 @@ def first_choice(model: Model, chains: int) -> Choice:
     if size > SMALL:
         warmup = max(warmup * 5 // 4, _dense_warmup(size, chains))
         return Choice(microcanonical, warmup, "dense", is_brief=True)
-    return Choice(microcanonical if chains >= _MANY_CHAINS else hmc, warmup, "dense")
+    return Choice(microcanonical if chains >= _MANY_CHAINS else hmc, warmup, "dense", is_brief=True)
 
 
 def transport_choice(transport: Transport, chains: int) -> Choice:

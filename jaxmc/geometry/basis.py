@@ -28,7 +28,7 @@ def _directions(terms: list[np.ndarray], size: int) -> np.ndarray:
     if not order:
         return np.eye(size)
     # The priors of different effects have independent ranges. A likelihood's overlaps them all.
-    chosen, joined = [], np.zeros((size, 0))
+    chosen, joined = list[int](), np.zeros((size, 0))
     for k in order:
         both = np.hstack([joined, ranges[k]])
         if not chosen or (

@@ -117,7 +117,7 @@ def _dense(place: _Place, scales: list[Scale]) -> _Parts | None:
         return None
     own, coupled = common_basis(terms[-1], terms[:-1])
     basis, places = np.zeros((size, size)), np.arange(len(latent), size)
-    basis[latent, : len(latent)], basis[[x.index for x in scales], places] = own, 1
+    basis[latent, : len(latent)], basis[[x.column for x in scales], places] = own, 1
     diagonals = np.pad(np.sum(own * (terms @ own), axis=1), ((0, 0), (0, len(scales))))
     blocks = own[:, :coupled].T @ terms @ own[:, :coupled]
     none = np.zeros((size, 0)), np.zeros(0)
@@ -135,7 +135,7 @@ def _low_rank(place: _Place, scales: list[Scale]) -> _Parts | None:
     kept, left = np.split(np.argsort(-abs(np.log(values)), kind="stable"), [_RANK])
     if abs(np.log(values[left[0]])) > np.log(_LEFT_OVER):
         return None
-    ones, places = np.ones_like(slope), np.array([x.index for x in scales], int)
+    ones, places = np.ones_like(slope), np.array([x.column for x in scales], int)
     stretched = rows.T @ vectors[:, kept] * (place.units > 0)[:, None], values[kept] ** -0.5
     return _Parts(ones, ones, places, diagonals, np.zeros((len(diagonals), 0, 0)), *stretched)
 
@@ -165,7 +165,7 @@ def fitted_transport(
     """The map that makes the other coordinates standard normal given the scales, if they are
     normal. It is None if the `points` do not differ, if the gradient is not finite near them, or
     if there are too many correlations to remove."""
-    size, indices = points.shape[1], [scale.index for scale in scales]
+    size, indices = points.shape[1], [scale.column for scale in scales]
     if not np.all((spreads := deviations(points)) > 0) or len(scales) == size:
         return None
     is_latent, of_all = ~np.isin(np.arange(size), indices), in_centred(scales, gradients)
@@ -193,18 +193,18 @@ def fitted_transport(
     spreads = np.minimum(spreads, 1)  # for a log scale, more is likely to be a lost chain
     units = np.where(is_latent, place.units, spreads)
     slopes, diagonals, blocks = _as_terms(parts, slopes @ parts.basis if place.is_dense else slopes)
-    transport = Transport(
-        to_scales=spreads[indices, None] * (np.arange(size) == parts.places[:, None]),
-        typical=np.array(typical, float),
-        exponents=np.reshape([scale.exponents for scale in scales], (-1, 2)).T,
-        effects=np.reshape([scale.effects for scale in scales], (-1, size)).astype(float),
-        centre=place.centre,
-        basis=(parts.basis.T * units).T,
-        inverse=parts.inverse / units,
-        gradients=slopes,
-        diagonals=diagonals,
-        blocks=blocks,
-        directions=parts.directions,
-        stretches=parts.stretches,
-    )
-    return jax.tree.map(jnp.asarray, transport)
+    fields = {
+        "to_scales": spreads[indices, None] * (np.arange(size) == parts.places[:, None]),
+        "typical": np.array(typical, float),
+        "exponents": np.reshape([scale.exponents for scale in scales], (-1, 2)).T,
+        "effects": np.reshape([scale.effects for scale in scales], (-1, size)).astype(float),
+        "centre": place.centre,
+        "basis": (parts.basis.T * units).T,
+        "inverse": parts.inverse / units,
+        "gradients": slopes,
+        "diagonals": diagonals,
+        "blocks": blocks,
+        "directions": parts.directions,
+        "stretches": parts.stretches,
+    }
+    return Transport(**jax.tree.map(jnp.asarray, fields))

@@ -44,12 +44,12 @@ def within_reach(probe: Probe, transport: Transport, scales: list[int]) -> np.nd
     A point that is far out moves in only if the Laplace approximation of the scales' own density
     rises all the way. So a chain in another mode stays there, and can still disagree.
     """
-    points, typical, to_scales = probe.points.copy(), transport.typical, transport.to_scales
-    typical, to_scales, rng = np.asarray(typical), np.asarray(to_scales), np.random.default_rng(0)
+    typical, to_scales = np.asarray(transport.typical), np.asarray(transport.to_scales)
+    points, rng = probe.points.copy(), np.random.default_rng(0)
     points[:, scales] = np.clip(points[:, scales], typical - _FURTHEST, typical + _FURTHEST)
     of_scales = (points[:, scales] - typical) @ np.linalg.pinv(to_scales).T
     distances = abs(of_scales).max(axis=1)
-    for row in np.flatnonzero(distances > _NEAR):
+    for row in np.flatnonzero(distances > _NEAR).tolist():
         way = np.linspace(1, _NEAR / distances[row], _POINTS)[:, None] * of_scales[row]
         noise = rng.normal(size=points.shape[1]) * ~to_scales.any(axis=0)
         found, heights = _along(probe, transport, np.vstack([way, way[-1] + noise]), row)

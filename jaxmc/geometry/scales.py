@@ -71,7 +71,7 @@ class _Draws:
     def given(self, scales: list[Scale]) -> "_Draws":
         """With these scales' effects multiplied out, and themselves held still."""
         points = centred(scales, self.points)
-        points[:, [scale.index for scale in scales]] = [scale.typical for scale in scales]
+        points[:, [scale.column for scale in scales]] = [scale.typical for scale in scales]
         return _Draws(in_centred(scales, self.gradients), points)
 
     def candidates(self) -> list[int]:
@@ -97,9 +97,9 @@ class _Draws:
     def misfit(self, scale: Scale) -> float:
         """The relative error of a gradient that is affine in φ, on the way to the neck."""
         way = scale.neck - scale.typical
-        near = min(self.deviations[scale.index] / abs(way), 0.5)
+        near = min(self.deviations[scale.column] / abs(way), 0.5)
         values = scale.typical + way * np.array([0, near, 1])
-        near, far = self._changes(scale.index, values) / (scale.weight(values[1:]) - 1)[:, None]
+        near, far = self._changes(scale.column, values) / (scale.weight(values[1:]) - 1)[:, None]
         return float(np.nan_to_num(np.linalg.norm(near - far) / np.linalg.norm(far), nan=np.inf))
 
     def term(self, index: int, neck: float) -> _Term:
@@ -127,7 +127,7 @@ class _Draws:
             found = self.gradients(with_value(base, index, values))
             effects = np.ptp(found, axis=0) > 1e-6 * abs(found[2])
             effects[index] = False
-            if not effects.any():
+            if effects.sum() < 2:  # one alone is a mere product, as is each of a horseshoe's
                 return None
             base = np.where(~effects & (found[2] != 0), self.points[0], 0)
         logs = np.log(found[:, effects] / found[2, effects])
@@ -170,7 +170,7 @@ class _Draws:
 
         That tells a scale from the intercept of a Poisson model, whose offsets undo its changes.
         """
-        fixed = with_value(self.points, scale.index, scale.typical)
+        fixed = with_value(self.points, scale.column, scale.typical)
         moves = _moves(fixed)
         step = _SMALL_STEP * moves[0]
         free, held = (
@@ -220,7 +220,7 @@ def find_scales(gradients: Gradients, points: np.ndarray) -> list[Scale]:
         candidates = [x for x in candidates if not taken[x] and draws.deviations[x]]
         new = list(islice(_weights(draws, candidates), _MOST_SCALES - len(found)))
         draws, found = draws.given(new), found + new
-        taken[[scale.index for scale in found]] = True
+        taken[[scale.column for scale in found]] = True
         if len(found) == before:
             break
     return found

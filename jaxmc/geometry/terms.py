@@ -9,7 +9,7 @@ Gradients = Callable[[np.ndarray], np.ndarray]  # at points, one to a row
 
 
 class Scale(NamedTuple):
-    """The coordinate `index` gives a term the weight φ, which is 1 at its `typical` value.
+    """The coordinate in this `column` gives a term the weight φ, which is 1 at its `typical` value.
 
     Attributes:
         neck: a value at which φ is large.
@@ -18,7 +18,7 @@ class Scale(NamedTuple):
         effects: a mask of the non-centred coordinates that it multiplies, by 1/√φ.
     """
 
-    index: int
+    column: int
     typical: float
     neck: float
     exponents: np.ndarray
@@ -56,7 +56,7 @@ def roots(scales: list[Scale], points: np.ndarray) -> np.ndarray:
     """√φ for each non-centred effect, and 1 for the other coordinates."""
     found = np.ones_like(points)
     for scale in scales:
-        found[:, scale.effects] = np.sqrt(scale.weight(points[:, scale.index]))[:, None]
+        found[:, scale.effects] = np.sqrt(scale.weight(points[:, scale.column]))[:, None]
     return found
 
 
@@ -80,6 +80,6 @@ def by_term(gradients: Gradients, scales: list[Scale], points: np.ndarray) -> np
     """The gradient of each scale's term, and last of all terms, at points with typical scales."""
     whole, terms = gradients(points), []
     for scale in scales:
-        change = gradients(with_value(points, scale.index, scale.neck)) - whole
+        change = gradients(with_value(points, scale.column, scale.neck)) - whole
         terms.append(change / (scale.weight(scale.neck) - 1))
     return np.stack([*terms, whole])

@@ -272,3 +272,14 @@ def test_declarations_are_read_whatever_their_form():
     assert list(source.declared("data")) == ["K", "J", "y", "x", "S", "interest"]
     assert source.declared("generated quantities") == {"z": "int", "w": "real"}
     assert source.outcomes() == ["y", "x"]
+
+
+def test_a_draw_is_recorded_although_a_transformed_parameter_fails_there():
+    """A solver can pass its check with gradients, in the density, and fail it without."""
+    target = from_stan(
+        "parameters { real<lower=0> s; } transformed parameters { real<lower=2> t = s; } "
+        "model { s ~ normal(0, 5); }",
+        {},
+    )
+    state = jaxmc.State(position={"unconstrained__": np.zeros(1, np.float32)})
+    assert target.record(state)["s"] == 1

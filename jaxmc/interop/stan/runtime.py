@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import hashlib
 import re
 import warnings
@@ -95,10 +96,7 @@ class Runtime(HostFunction):
         self.data = as_data(data, self.source.declared("data"))
         self.model = model = _built(text, folders, self.data)
         _check_shapes(self.source, self.data)
-        # The runtime computes generated quantities even when they are not asked for.
-        blocks = dict(self.source.blocks) | {"model": ""}
-        has_generated = blocks.pop("generated quantities", "").strip()
-        self.transform = _of_blocks(blocks, self.data) if has_generated else model
+        self.transform = self._without("transformed parameters", "generated quantities")
         self.size, self.workers = model.param_unc_num(), cores()
         self.parameters = places_of(model.param_names())
         self.outputs = places_of(model.param_names(include_tp=True, include_gq=True))
@@ -116,6 +114,17 @@ class Runtime(HostFunction):
         # BridgeStan's own wrapper checks its arguments for longer than a small gradient takes.
         signature = ctypes.CFUNCTYPE(ctypes.c_int, _POINTER, _FLAG, _FLAG, *[_POINTER] * 4)
         self._gradient = signature(("bs_log_density_gradient", model.stanlib))
+
+    def _without(self, *names: str) -> Any:
+        """The program less these blocks, which the runtime computes even when they are not asked
+        for. Outside the density they can fail where it did not, as a solver's tolerance can."""
+        blocks = dict(self.source.blocks) | {"model": ""}
+        dropped = [blocks.pop(name, "").strip() for name in names]
+        return _of_blocks(blocks, self.data) if any(dropped) else self.model
+
+    @functools.cached_property
+    def _without_generated(self) -> Any:
+        return self._without("generated quantities")
 
     def with_gradients(self, leaves: list[np.ndarray], rebuild: Rebuild) -> np.ndarray:
         points = np.ascontiguousarray(leaves[0], np.float64)
@@ -163,7 +172,7 @@ class Runtime(HostFunction):
             except RuntimeError as error:
                 row[:], failure = np.nan, error
                 with contextlib.suppress(RuntimeError):  # which leaves these NaN too
-                    earlier = self.transform.param_constrain(point, include_tp=True)
+                    earlier = self._without_generated.param_constrain(point, include_tp=True)
                     row[: len(earlier)] = earlier
         if failure is not None:
             warnings.warn(
