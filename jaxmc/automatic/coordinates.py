@@ -44,7 +44,8 @@ def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:
         return None
     starts = rows(draws_like(result, model.example), np.s_[:, -1])
     probe = Probe(model.density, starts)
-    points = within_reach(probe, transport, [scale.column for scale in scales])
+    if (points := within_reach(probe, transport, [scale.column for scale in scales])) is None:
+        return None
     if not np.array_equal(points, probe.points):
         starts = probe.positions(points, np.arange(len(points)))
     return transport_choice(transport, result.shape[0])._replace(positions=starts)
@@ -71,11 +72,8 @@ def other_coordinates(
         return choice and (as_given, choice)
     is_new = last.choice.transport is not earlier[-1].choice.transport
     is_best = is_new and _GAIN * last.cost <= min(x.cost for x in earlier)
-    if (
-        is_best
-        and maps_in(history) < MOST_MAPS - (last.cost == np.inf)
-        and (choice := _learned(as_given, result, last))
-    ):
+    most = MOST_MAPS - (last.cost == np.inf)  # one that shows nothing gets a single second chance
+    if is_best and maps_in(history) < most and (choice := _learned(as_given, result, last)):
         return as_given, choice
     plain = [x for x in earlier if x.choice.transport is None]
     if not is_new or _GAIN * last.cost < min(x.cost for x in plain):

@@ -145,7 +145,8 @@ def unvisited_modes(
     owners, points = basins.other_modes(starts)
     if transport is not None:
         apart = [
-            not joins(probe, transport, *each) for each in zip(points, owners.tolist(), strict=True)
+            not joins(probe, transport, x, covered[0], i)
+            for x, i in zip(points, owners.tolist(), strict=True)
         ]
         owners, points = owners[apart], points[apart]
     return probe.positions(points, owners) if len(owners) else None

@@ -133,10 +133,27 @@ def test_a_chain_far_down_a_neck_is_brought_in_unless_there_is_a_mode(has_mode):
             transport.forward(np.eye(10)[9] * x)[0]
             for x in (0, np.log(far / 0.7) / transport.to_scales[0, 9])
         ]
-        probe.points[0] = ends[0]
-        assert joins(probe, transport, ends[1], 1) != has_mode
+        assert joins(probe, transport, ends[1], ends[0], 1) != has_mode
     assert points[0, 9] == pytest.approx(np.log(0.6))
     assert np.array_equal(points[1], probe.points[1]) == has_mode
+
+
+@in_float64
+def test_a_chain_in_a_mode_of_another_parameter_stays_although_its_scale_is_far_out():
+    model = one_way(0.01)._replace(is_centred=False)
+    transport = learned(model)
+
+    def mirrored(p):
+        return model(p | {"mu": abs(p["mu"])})
+
+    w = np.eye(10)[9] * np.log(0.05 / 0.7) / transport.to_scales[0, 9]
+    there = from_vector(transport.forward(w)[0], jax.tree.map(jnp.asarray, model.start))
+    positions = {name: np.stack([x, x]) for name, x in there.items()}
+    positions |= {"mu": positions["mu"] * [1, -1], "scale_a": np.exp(positions["scale_a"])}
+    with one_call():
+        probe = Probe(free_density(mirrored, model.constraints), positions)
+        moved = np.any(within_reach(probe, transport, [9]) != probe.points, axis=1)
+    assert moved.tolist() == [True, False]
 
 
 @given(st.integers(0, 1000), st.lists(st.integers(1, 3), min_size=1, max_size=3))
