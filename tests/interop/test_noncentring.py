@@ -11,6 +11,7 @@ from numpyro import handlers, sample
 from numpyro.contrib.control_flow import scan
 
 import jaxmc
+from jaxmc.geometry import learning
 from jaxmc.interop import from_numpyro
 from tests.sampling.chains import compilations
 from tests.statistics import LIMIT, assert_mean
@@ -141,14 +142,18 @@ def test_each_family_is_changed_with_the_right_jacobian(learn, quick_to_compile,
 
 
 @pytest.mark.slow
-def test_fit_centres_what_has_plenty_of_data_and_compiles_once():
+@pytest.mark.parametrize("has_map", [True, False])
+def test_with_plenty_of_data_fit_takes_a_map_or_else_centres_in_one_program(has_map, monkeypatch):
+    if not has_map:
+        monkeypatch.setattr(learning, "fitted_transport", lambda *args: None)
     errors = ERRORS / np.array([300, 300, 300, 300, 300, 300, 1, 1])
     with compilations() as compiled:
         result = jaxmc.fit(KEY, from_numpyro(schools, EFFECTS, errors))
     summary, exact = result.summary(), exact_schools(EFFECTS, errors, 1)[1]
     assert summary.trustworthy
-    assert "non-centred as far as suits each site" in " ".join(str(summary).split())
-    assert compiled.count("jit(sampling_chunk)") <= 1
+    remedy = "under a transport map" if has_map else "non-centred as far as suits each site"
+    assert remedy in " ".join(str(summary).split())
+    assert compiled.count("jit(sampling_chunk)") <= 1 + has_map
     for name in ("mu", "theta"):
         assert np.all(np.abs(summary[name].mean - exact[name]) < LIMIT * summary[name].mcse)
 
