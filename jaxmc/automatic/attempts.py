@@ -88,9 +88,8 @@ def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
         coordinates, change = _CENTRINGS[outcome.centring], ""
         if transport := outcome.choice.transport:
             count = len(transport.typical)
-            coordinates = " under a transport map" + f" with {count} scale{'s' * (count > 1)}" * (
-                count > 0
-            )
+            scales = f" with {count} scale{'s' * (count > 1)}" if count else ""
+            coordinates = f" under a transport map{scales}"
         if (by := outcome.choice.rescaling) and by.scale < 1:
             change = ", then shorter steps"
         elif by:

@@ -20,6 +20,7 @@ from jaxmc.results.result import Result
 MOST_MAPS = 3
 
 _GAIN = 2  # that a map must show in gradients, since it can double the cost of each
+_DRAWS_FOR_CENTRING = 32
 
 
 def maps_in(history: Sequence[Outcome]) -> int:
@@ -33,14 +34,14 @@ def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:
     too_few = result.shape[0] * result.shape[1] < learning.FEWEST_DRAWS
     if positions is None or too_few or model.density.space.angles:
         return None
+    needs_scale = last.reason not in ("slow", "costly") or size <= SMALL
     try:
-        scales, transport = learning.transport_at(Probe(model.density, positions))
+        scales, transport = learning.transport_at(Probe(model.density, positions), needs_scale)
     except Exception:  # code outside JAX may refuse a point that no chain proposed
         if not host_functions_of(model):
             raise
         return None
-    is_slow = last.reason in ("slow", "costly")
-    if transport is None or not (scales or (is_slow and size > SMALL)):
+    if transport is None:
         return None
     starts = rows(draws_like(result, model.example), np.s_[:, -1])
     probe = Probe(model.density, starts)
@@ -54,7 +55,7 @@ def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:
 def centring_of(model: Model, result: Result) -> Model | None:
     """A NumPyro model with the centring that its draws ask for, once. Unlike a map, that also
     serves effects that are not normal, or that have a scale each."""
-    too_few = result.shape[0] * result.shape[1] < 2 * learning.FEWEST_DRAWS
+    too_few = result.shape[0] * result.shape[1] < _DRAWS_FOR_CENTRING
     if model.target is None or model.centring == "learned" or too_few:
         return None
     return noncentred(model.target, jax.tree.map(np.asarray, result.draws))

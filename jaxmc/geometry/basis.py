@@ -16,14 +16,14 @@ NEGLIGIBLE = 1e-7
 _INFLATION, _LARGEST_BLOCK = 2.0, 32
 
 
-def _null_and_range(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _range(matrix: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
-    return vectors[:, values < NEGLIGIBLE], vectors[:, values >= NEGLIGIBLE]
+    return vectors[:, values >= NEGLIGIBLE]
 
 
 def _directions(terms: list[np.ndarray], size: int) -> np.ndarray:
     """As columns, for terms that are shares of the identity."""
-    ranges = [_null_and_range(term)[1] for term in terms]
+    ranges = [_range(term) for term in terms]
     order = [k for k in np.argsort([x.shape[1] for x in ranges], kind="stable") if ranges[k].size]
     if not order:
         return np.eye(size)

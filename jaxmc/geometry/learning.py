@@ -21,8 +21,9 @@ _BATCH = 8
 
 
 @np.errstate(all="ignore")
-def transport_at(probe: Probe) -> tuple[list[Scale], Transport | None]:
-    """Around the probe's positions. Any integers are the first one's."""
+def transport_at(probe: Probe, needs_scale: bool = False) -> tuple[list[Scale], Transport | None]:
+    """Around the probe's positions. Any integers are the first one's. There is no map if it
+    `needs_scale` and finds none."""
 
     def gradients(points: np.ndarray) -> np.ndarray:
         values, found = probe.with_gradients(points, 0)
@@ -30,6 +31,8 @@ def transport_at(probe: Probe) -> tuple[list[Scale], Transport | None]:
 
     gradients(probe.points[:_BATCH])  # the first call sets the size of every batch
     scales = find_scales(gradients, probe.points)
+    if needs_scale and not scales:
+        return scales, None
     return scales, fitted_transport(gradients, probe.points, scales)
 
 

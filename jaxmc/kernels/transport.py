@@ -10,9 +10,10 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxmc.backend.pytree import Node, select, static
 from jaxmc.core.checks import describe
+from jaxmc.core.factors import Diagonal, LowRank
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State, Tree
-from jaxmc.core.position import as_continuous, dimension, from_vector, to_vector
+from jaxmc.core.position import as_continuous, dimension, from_vector, to_vector, vector_type
 from jaxmc.core.traits import Traits
 from jaxmc.core.types import KernelLike, KernelState, Key, LogDensity, Position
 from jaxmc.kernels.composite import Builder, as_builder, transparent
@@ -71,16 +72,18 @@ class Transport(Node):
             jnp.sqrt(weights @ self.diagonals),
         )
 
-    def _stretched(self, w: Array, power: int = 1) -> Array:
-        if not len(self.stretches):
-            return w
-        return w + self.directions @ ((self.stretches**power - 1) * (w @ self.directions))
+    @property
+    def _stretch(self) -> Diagonal | LowRank:
+        one = jnp.ones((), self.centre.dtype)
+        return (
+            LowRank(one, self.directions, self.stretches) if len(self.stretches) else Diagonal(one)
+        )
 
     def forward(self, w: Array) -> tuple[Array, Array]:
         """x, and the log Jacobian up to a constant."""
         roots, log_jacobian, gradient, lower, diagonal = self._given(w)
-        size = len(lower)
-        along = self._stretched(w[size:] + self._stretched(gradient[size:] / diagonal)) / diagonal
+        size, stretched = len(lower), self._stretch.apply
+        along = stretched(w[size:] + stretched(gradient[size:] / diagonal)) / diagonal
         log_jacobian -= jnp.log(diagonal).sum()
         if size:
             shifted = w[:size] + solve_triangular(lower, gradient[:size], lower=True)
@@ -92,9 +95,8 @@ class Transport(Node):
         # The scales' own rows of the map are affine, so this has them right.
         roots, _, gradient, lower, diagonal = self._given(_times(self.inverse, x - self.centre))
         along, size = _times(self.inverse, x / roots - self.centre), len(lower)
-        w = self._stretched(along[size:] * diagonal, -1) - self._stretched(
-            gradient[size:] / diagonal
-        )
+        stretch = self._stretch
+        w = stretch.whiten(along[size:] * diagonal) - stretch.apply(gradient[size:] / diagonal)
         if size:
             shift = solve_triangular(lower, gradient[:size], lower=True)
             return jnp.append(along[:size] @ lower - shift, w)
@@ -118,6 +120,9 @@ class TransportedDensity(Node):
         like = [jnp.zeros(each.shape, each.dtype) for each in self.types]
         return jax.tree.unflatten(self.structure, from_vector(x, like)), log_jacobian  # type: ignore[arg-type]
 
+    def coordinates(self, position: Position) -> Array:
+        return self.transport.backward(to_vector(position))
+
     def __call__(self, w: Array) -> Array:
         position, log_jacobian = self.position(w)
         return self.logdensity(position) + log_jacobian
@@ -133,16 +138,16 @@ class Transported(Builder):
     logdensity: Function
     transport: Transport
 
-    def _at(self, position: Position) -> tuple[TransportedDensity, Kernel, Array]:
-        """The density of w, the inner kernel, and the w of this position."""
-        (leaves, structure), x = jax.tree.flatten(position), to_vector(position)
+    def _at(self, position: Position) -> tuple[TransportedDensity, Kernel]:
+        """The density of w, and the inner kernel, for positions like this one."""
+        (leaves, structure), dtype = jax.tree.flatten(position), vector_type(position)
         density = TransportedDensity(
             logdensity=self.logdensity,
-            transport=jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), self.transport),
+            transport=jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self.transport),
             structure=structure,
             types=tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves),
         )
-        return density, self.build(density, self.settings), density.transport.backward(x)
+        return density, self.build(density, self.settings)
 
     def prepare(self, position: Position) -> Position:
         position = as_continuous(position, None)
@@ -154,15 +159,18 @@ class Transported(Builder):
         return position
 
     def start(self, position: Position) -> TransportedState:
-        _, kernel, w = self._at(position)
-        return TransportedState(position=position, inner=kernel.start(w))
+        density, kernel = self._at(position)
+        return TransportedState(
+            position=position, inner=kernel.start(density.coordinates(position))
+        )
 
     def refresh(self, state: TransportedState, position: Position) -> TransportedState:
-        _, kernel, w = self._at(position)
-        return TransportedState(position=position, inner=kernel.refresh(state.inner, w))
+        density, kernel = self._at(position)
+        inner = kernel.refresh(state.inner, density.coordinates(position))
+        return TransportedState(position=position, inner=inner)
 
     def step(self, key: Key, state: TransportedState) -> TransportedState:
-        density, kernel, _ = self._at(state.position)
+        density, kernel = self._at(state.position)
         inner = kernel(key, state.inner)
         # A chain that stayed keeps its very numbers, which the round trip would round.
         moved = jnp.any(inner.position != state.inner.position)
@@ -173,8 +181,8 @@ class Transported(Builder):
         return self.build(lambda position: 0.0, self.settings)
 
     def tunables(self, position: Position) -> Tree:
-        _, kernel, w = self._at(position)
-        return kernel.tunables(w)
+        density, kernel = self._at(position)
+        return kernel.tunables(density.coordinates(position))
 
     def signals(self, state: TransportedState) -> Tree:
         return self.wrapped().signals(state.inner)
