@@ -6,14 +6,15 @@ import sys
 from collections.abc import Sequence
 
 import jax
+import numpy as np
 
 from jaxmc.automatic.checkpoint import FitCheckpoint
-from jaxmc.automatic.escalation import advice, next_attempt
+from jaxmc.automatic.diagnosis import Outcome, advice
 from jaxmc.automatic.model import Model
 from jaxmc.automatic.modes import NoPrior, from_prior, from_starts, unvisited_modes
 from jaxmc.automatic.monitor import Monitor
-from jaxmc.automatic.outcome import Outcome
-from jaxmc.automatic.preparation import Attempt, Request, following_attempt
+from jaxmc.automatic.preparation import Attempt, Request, following_attempt, moved
+from jaxmc.automatic.remedies import next_attempt
 from jaxmc.automatic.strategy import Choice
 from jaxmc.backend import precision
 from jaxmc.backend.memory import memory_limit
@@ -72,34 +73,30 @@ def _draws_and_thin(
 
     Memory is only used as the draws arrive.
     """
-    likely = _DRAWS_FOR_CHECKS * max(monitor.target, 1000) / chains
+    likely = _DRAWS_FOR_CHECKS * max(monitor.goal, 1000) / chains
     longest = min(max(1.2 * monitor.most_steps, likely), 2**30)
     if history and history[-1].reason == "slow":
-        saved = math.prod(monitor.choice.rescaling or ()) ** 2  # by trajectories that go further
-        likely = max(likely, 2 * history[-1].needed_steps / saved)
+        likely = max(likely, 2 * history[-1].needed_steps)
     memory = min(_SHARE_OF_MEMORY * memory_limit(), _MOST_BYTES)
-    room = max(memory / (size_of(model.example) + _STATISTICS_BYTES), 2 * monitor.target) / chains
+    room = max(memory / (size_of(model.example) + _STATISTICS_BYTES), 2 * monitor.goal) / chains
     thin = math.ceil((longest if monitor.choice.patient else min(likely, longest)) / max(room, 64))
     return math.ceil(min(longest / thin, max(room, 64))), thin
 
 
 def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
     def attempt(outcome: Outcome) -> str:
-        coordinates, change = _CENTRINGS[outcome.centring], ""
+        coordinates = _CENTRINGS[outcome.centring]
         if transport := outcome.choice.transport:
             count = len(transport.typical)
             scales = f" with {count} scale{'s' * (count > 1)}" if count else ""
             coordinates = f" under a transport map{scales}"
-        if (by := outcome.choice.rescaling) and by.scale < 1:
-            change = ", then shorter steps"
-        elif by:
-            change = f", trajectories {by.leapfrogs:.1f} times as long"
-        return f"{outcome.words}{coordinates}, {outcome.choice.warmup:,} steps of warmup{change}"
+        longer = ", longer trajectories" * (outcome.choice.fewest_leapfrogs > 1)
+        return f"{outcome.words}{coordinates}, {outcome.choice.warmup:,} steps of warmup{longer}"
 
     chosen = f"fit chose {chains:,} chains of {attempt(history[-1])}."
     tried = [f"{attempt(x)} ({_REASONS.get(x.reason, 'a check failed')})" for x in history[:-1]]
     notes = (chosen, f"Before that it tried: {'; '.join(tried)}.")[: 1 + bool(tried)]
-    return notes + (_MINOR_MODES,) * any(outcome.choice.modes for outcome in history)
+    return notes + (_MINOR_MODES,) * any(x.choice.log_mass is not None for x in history)
 
 
 class Attempts:
@@ -110,18 +107,13 @@ class Attempts:
         self,
         request: Request,
         as_given: Model,
-        target: float,
         deadline: Deadline,
         folder: FitCheckpoint | None,
         progress: bool | None,
     ) -> None:
         self._request, self._key, self._as_given = request, request.key, as_given
-        self._target, self._deadline, self._folder, self._progress = (
-            target,
-            deadline,
-            folder,
-            progress,
-        )
+        self._target, self._deadline = request.target, deadline
+        self._folder, self._progress = folder, progress
         self._history: list[Outcome] = []
         self._result: Result | None = None
         self._model, self._had_restarts = as_given, False
@@ -155,8 +147,6 @@ class Attempts:
             result = sample_from(settings, states, draws, monitor, checkpoint, self._progress)
         if last is not None and not result.shape[1]:  # the time ran out in its warmup
             return self._stop("seconds")
-        if last is not None and choice.rescaling:
-            result = assembly.with_warmup_of(result, last)
         self._result, self._model, self._checkpoint = result, model, checkpoint
         self._summary = monitor.summary
         self._had_restarts |= assembly.had_restarts(result)
@@ -200,8 +190,9 @@ class Attempts:
             )
             if starts is not None:
                 history[-1] = history[-1]._replace(reason="unvisited")
-                choice = history[-1].choice._replace(rescaling=None, modes=None, from_start=False)
-                following = self._model, choice._replace(starts=starts, positions=None)
+                quarter = np.arange(result.shape[0]) % 4 == 0
+                positions = moved(result.state.position, quarter, starts)
+                following = self._model, history[-1].choice.going_on()._replace(positions=positions)
             elif (following := self._for_a_neck(result)) is None:
                 return None
         elif not self._deadline.is_past():
@@ -219,7 +210,8 @@ class Attempts:
         while following := self._following():
             assert self._result is not None
             number, (model, choice) = len(self._history), following
-            choice = self._folder.with_stored_map(number, choice) if self._folder else choice
+            if self._folder and choice.transport and choice.transport is not self._transport:
+                choice = self._folder.with_stored_map(number, choice)
             attempt = following_attempt(self._key, number, attempt, self._result, model, choice)
             self._take(attempt)
 
@@ -247,7 +239,7 @@ class Attempts:
         """Take the `first` attempt and those that follow. Ctrl-C keeps the draws so far."""
         stored, findings = None, probes.Findings()
         if self._folder:
-            stored, first = self._folder.resume(self._request, self._as_given, first, self._target)
+            stored, first = self._folder.resume(self._request, self._as_given, first)
             notes = (*notes, *self._folder.notes)
         try:
             self._take_all(first) if stored is None else self._accept(stored)

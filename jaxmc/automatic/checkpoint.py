@@ -70,8 +70,6 @@ class FitCheckpoint(Folder):
 
         Another machine would learn them with other rounding, and take the attempt for another run.
         """
-        if choice.positions is None:
-            return choice
         attempt, fields = self.attempt(number), (choice.transport, choice.positions)
         (leaves, structure), path = jax.tree.flatten(fields), attempt.path.with_suffix(".map.npz")
         if attempt.run() and path.exists():
@@ -85,7 +83,7 @@ class FitCheckpoint(Folder):
         return choice
 
     def resume(
-        self, request: Request, as_given: Model, first: Attempt, target: float
+        self, request: Request, as_given: Model, first: Attempt
     ) -> tuple[Result | None, Attempt]:
         """The result of a fit that another release finished, if any; and the first attempt."""
         stored = attempts_in(self.path)
@@ -100,7 +98,7 @@ class FitCheckpoint(Folder):
         if save := stored[0].newest():
             stored[0].check_density(save, settings, states)
         result = latest_result(stored) if save else None
-        is_finished = result is not None and _meets(result, target)
+        is_finished = result is not None and _meets(result, request.target)
         now["arguments"]["thin"] = thin = then["arguments"]["thin"]
         is_ours = identity.has_same_kernel(then, now) and not identity.differences(then, now)
         if len(stored) == 1 and is_ours:  # so its chains can go on, and its kernel is at hand

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jaxmc.automatic.diagnosis import Outcome, maps_in
 from jaxmc.automatic.model import Model, floats_in, host_functions_of, noncentred
-from jaxmc.automatic.outcome import Outcome
 from jaxmc.automatic.strategy import SMALL, Choice, transport_choice
 from jaxmc.backend.pytree import rows
 from jaxmc.geometry import learning
@@ -21,10 +21,6 @@ MOST_MAPS = 3
 
 _GAIN = 2  # that a map must show in gradients, since it can double the cost of each
 _DRAWS_FOR_CENTRING = 32
-
-
-def maps_in(history: Sequence[Outcome]) -> int:
-    return len({id(x.choice.transport) for x in history if x.choice.transport})
 
 
 def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:

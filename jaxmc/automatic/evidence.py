@@ -12,6 +12,7 @@ import numpy as np
 from jaxmc.automatic.model import Target
 from jaxmc.backend import precision
 from jaxmc.backend.calls import one_call
+from jaxmc.backend.machine import on_its_devices
 from jaxmc.backend.pytree import PyTree, rows, under_trace
 from jaxmc.constraints import Circular, interval
 from jaxmc.core.checks import one_positive
@@ -275,6 +276,7 @@ def _solved(
     return result
 
 
+@on_its_devices
 @one_call()
 def evidence(
     key: Key,
@@ -338,7 +340,6 @@ def evidence(
     if under_trace(key):
         raise TypeError("evidence chooses its stages as it goes, so it cannot be traced.")
     stages = Stages(key, max_seconds, checkpoint, progress)
-    devices = list(devices) if isinstance(devices, Iterable) else devices
     given = logdensity, reference, draw_reference, constraints, guesses, record
     prepare = partial(_as_stored, stages, partial(_problem, key, stages, devices, *given))
     with precision.most_precisely(prepare, stages.may_widen()) as (problem, notes):

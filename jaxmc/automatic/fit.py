@@ -13,6 +13,7 @@ from jaxmc.automatic.model import Model, Target, as_model, summed_out
 from jaxmc.automatic.preparation import Attempt, Request, first_attempt
 from jaxmc.backend import precision
 from jaxmc.backend.calls import one_call
+from jaxmc.backend.machine import on_its_devices
 from jaxmc.backend.pytree import under_trace
 from jaxmc.core.checks import check_count, one_positive
 from jaxmc.core.types import Key, LogDensity, Position
@@ -48,6 +49,7 @@ def _prepared(
     return as_given, first_attempt(request, as_given, init is None), (remark,)
 
 
+@on_its_devices
 @one_call()
 def fit(
     key: Key,
@@ -106,8 +108,8 @@ def fit(
     deadline = Deadline(max_seconds)
     if under_trace(key, init):
         raise TypeError("fit cannot be traced. Inside jax.jit or jax.vmap, call warmup and run.")
-    devices = list(devices) if isinstance(devices, Iterable) else devices
-    request = Request(key, None if chains is None else check_count("chains", chains), devices)
+    chains = None if chains is None else check_count("chains", chains)
+    request = Request(key, target, chains, devices)
     folder = None if checkpoint is None else FitCheckpoint(checkpoint)
     with folder or contextlib.nullcontext():
         if folder and (run := folder.run()) and chains is None and not isinstance(init, PerChain):
@@ -115,7 +117,7 @@ def fit(
         prepare = functools.partial(_prepared, request, logdensity, init, constraints)
         with precision.most_precisely(prepare, not folder or folder.may_widen()) as prepared:
             (as_given, attempt, remarks), notes = prepared
-            attempts = Attempts(request, as_given, target, deadline, folder, progress)
+            attempts = Attempts(request, as_given, deadline, folder, progress)
             result = attempts.result_from(attempt, (*remarks, *notes))
     warn(concerns_of(result))
     return result

@@ -5,23 +5,24 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxmc.automatic.escalation import has_settled
+from jaxmc.adaptation.tuner import Tuning
+from jaxmc.automatic.diagnosis import Outcome, reach_of
 from jaxmc.automatic.model import Model
-from jaxmc.automatic.outcome import Outcome, reach_of
-from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice
+from jaxmc.automatic.strategy import ESS_A_CHAIN, LONG_TRAJECTORY, Choice
 from jaxmc.backend.pytree import one_chain
 from jaxmc.core import traits
 from jaxmc.core.kernel import Events
 from jaxmc.core.position import dimension
 from jaxmc.core.types import Key
-from jaxmc.diagnostics.screening import smallest_ess
+from jaxmc.diagnostics.screening import Least, least
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.probes import funnels
 from jaxmc.results.assembly import concerns_of
 from jaxmc.results.result import Result
 from jaxmc.results.summary import Summary
+from jaxmc.results.summary.convergence import FEWEST_EFFECTIVE_DRAWS
+from jaxmc.results.summary.table import Row
 from jaxmc.sampling.deadline import Deadline
-from jaxmc.sampling.devices import step_cost
 from jaxmc.sampling.stopping import Stopping
 
 _GLANCE, _FIRST_LOOK = 8, 32  # a glance is at the length of the trajectories alone
@@ -30,9 +31,9 @@ _NEARLY = 0.8  # of the target
 # Shorter chains show too little of the tails, whatever their ESS.
 _FEWEST_STEPS = 128
 
-# Short chains have an R-hat above 1.01 even at equilibrium, which other tools take for a fault. So
-# chains run this long if that means computing few numbers: a small part of a compilation's time.
-_STEPS_FOR_RHAT, _FEW_NUMBERS = 512, 2**27
+# Papers report R-hat to two decimals, and the field's rule is 1.01 and a tail ESS of 400 (Vehtari,
+# Gelman, Simpson, Carpenter and Bürkner 2021).
+_RHAT_LIMIT = 1.0149
 
 # Visits to a funnel's neck are rare and long, so the ESS of a run with few of them is too high.
 # This many gradients for each effective draw make sure of some.
@@ -60,9 +61,7 @@ _CURABLE, _PATIENCE = {"few", "short", "unmixed", "tails"}, 4
 _WARMUPS, _WARMUPS_IF_SETTLED, _FEWEST_STEPS_A_DRAW = 6, 50, 2.5
 _WARMUPS_UNDER_A_MAP = 20  # whose own are short, and which must be learned and compiled again
 
-# A chain diffuses along a direction that is far wider than its trajectories are long. Stretching
-# them s times then saves s² steps, until an effective draw takes about this many.
-_STEPS_IF_STRETCHED, _LEAST_STRETCH, _MOST_STRETCH = 4, 1.5, 3
+_SETTLED = 1.3  # the largest ratio between two values of a scale that are about the same
 
 # The steps, over all chains, that the last attempt may take for each effective draw.
 _MOST_STEPS_A_DRAW = 400
@@ -75,6 +74,21 @@ def _power_of_two(count: int) -> int:
 
 def _has_many_scalars(result: Result) -> bool:
     return sum(np.prod(x.shape[2:]) for x in jax.tree.leaves(result.draws)) > _MANY_SCALARS
+
+
+def _has_settled(tuning: Tuning | None) -> bool:
+    """Whether every scale was about the same in the two halves of the warmup's last third."""
+    for path in () if tuning is None else tuning.values.values():
+        earlier, later = np.array_split(np.log(path[2 * len(path) // 3 :]), 2)
+        if np.median(np.abs(earlier.mean(axis=0) - later.mean(axis=0))) > np.log(_SETTLED):
+            return False
+    return True
+
+
+def meets(row: Row, target: float) -> np.ndarray:
+    """For each scalar, whether it has the `target` and passes the field's rule, or is constant."""
+    few = (row.ess_bulk < target) | (row.ess_tail < FEWEST_EFFECTIVE_DRAWS)
+    return ~np.asarray(few | (row.rhat > _RHAT_LIMIT))
 
 
 def counted(result: Result, name: str) -> float:
@@ -127,14 +141,15 @@ class Monitor(Stopping):
         self._is_first, self._model, self._key = not history, model, key
         self._follows_groups = any("groups" in outcome.faults for outcome in history[-1:])
         self.choice, self.target = choice, target
-        self._fewest_steps = _FEWEST_STEPS_A_DRAW * target / chains
+        self.goal = goal = max(target, ESS_A_CHAIN * chains)  # the ESS that it will end with
+        self._fewest_steps = _FEWEST_STEPS_A_DRAW * goal / chains
         self.most_steps = _WARMUPS_IF_SETTLED * choice.warmup + self._fewest_steps
         if choice.patient:
-            self.most_steps = max(self.most_steps, _MOST_STEPS_A_DRAW * target / chains)
+            self.most_steps = max(self.most_steps, _MOST_STEPS_A_DRAW * goal / chains)
         warmups = _WARMUPS_UNDER_A_MAP if choice.transport else _WARMUPS
         self._near_steps = warmups * choice.warmup + self._fewest_steps
         self.needed_steps = np.inf
-        self._sizes: dict[tuple[int, bool], tuple[float, float]] = {}
+        self._sizes: dict[tuple[int, bool], Least] = {}
         self.summary: Summary | None = None
 
     def next_look(self, draws: int) -> float:
@@ -145,30 +160,14 @@ class Monitor(Stopping):
         unit = 1 << (bits if draws <= _FEWEST_STEPS else bits - 4)
         return -(-max(draws, _FIRST_LOOK) // unit) * unit
 
-    def _stretch(self, result: Result) -> float | None:
-        """How many times as long its trajectories should be, if that is worth another attempt."""
-        steps = result.steps * result.shape[0]
-        leapfrogs = counted(result, "leapfrogs") / steps
-        # In a funnel it is the energy that moves slowly, and a map leaves no wide direction.
-        is_no_use = self.choice.method is multiscale_hmc or self.choice.transport
-        was_stretched = self.choice.rescaling and self.choice.rescaling.scale == 1
-        if was_stretched or self.choice.patient or is_no_use or not leapfrogs:
-            return None
-        steps_a_draw = steps / self._fair_ess(result)[0]
-        room = self.choice.max_leapfrogs / 1.5 / leapfrogs
-        stretch = min(np.sqrt(steps_a_draw / _STEPS_IF_STRETCHED), _MOST_STRETCH, room)
-        return float(stretch) if stretch >= _LEAST_STRETCH else None
-
     def _is_slow(self, result: Result) -> bool:
         if self.needed_steps < 2 * result.steps:
             return False
-        if result.steps >= _FEWEST_STEPS and self._stretch(result):
-            return True
         if result.steps < self.choice.warmup:
             return False
-        needed = result.steps * self.target / min(self._fair_ess(result))
+        needed = result.steps * self.target / self._fair(result).ess
         may_map = self._is_first and self.choice.takes_gradients
-        if self.choice.patient or (has_settled(result.tuning) and not may_map):
+        if self.choice.patient or (_has_settled(result.tuning) and not may_map):
             return needed > self.most_steps
         return needed > self._near_steps
 
@@ -178,28 +177,19 @@ class Monitor(Stopping):
         long = counted(result, "leapfrogs") >= LONG_TRAJECTORY * result.steps * result.shape[0]
         return long and self.choice.is_brief
 
-    def _is_cheap_to_go_on(self, result: Result) -> bool:
-        gradients = counted(result, "leapfrogs") / result.steps
-        if result.steps >= _STEPS_FOR_RHAT or not gradients:
-            return False
-        cost = step_cost(result.kernel, result.state)
-        return _STEPS_FOR_RHAT * cost * max(result.shape[0], gradients / 3) < _FEW_NUMBERS
-
-    def _smallest_ess(
-        self, result: Result, count: int, held_out: bool = False
-    ) -> tuple[float, float]:
-        """That of the bulk, and that of the spread on the scale of the same target."""
+    def _least(self, result: Result, count: int, held_out: bool = False) -> Least:
+        """Of the first `count` draws, with the ESS of the spread on the scale of the target."""
         if (count, held_out) not in self._sizes:
             first = jax.tree.map(lambda x: x[:, :count], result.draws)
-            enough = max(_DRAWS_A_LOOK * self.target / result.shape[0], _FEWEST_STEPS)
-            bulk, spread = smallest_ess(first, max(1, int(count / enough)), held_out)
+            enough = max(_DRAWS_A_LOOK * self.goal / result.shape[0], _FEWEST_STEPS)
+            found = least(first, max(1, int(count / enough)), held_out)
             share = 1 if _has_many_scalars(result) else _SHARE_FOR_SPREAD
-            self._sizes[count, held_out] = bulk, spread / share
+            self._sizes[count, held_out] = found._replace(spread=found.spread / share)
         return self._sizes[count, held_out]
 
-    def _fair_ess(self, result: Result) -> tuple[float, float]:
+    def _fair(self, result: Result) -> Least:
         """Not the least by chance, which among many scalars would pass for slow mixing."""
-        return self._smallest_ess(result, result.shape[1], _has_many_scalars(result))
+        return self._least(result, result.shape[1], _has_many_scalars(result))
 
     def _needs_more_gradients(self, result: Result) -> bool:
         is_short = counted(result, "leapfrogs") < _GRADIENTS_IN_A_FUNNEL * self.target
@@ -212,7 +202,7 @@ class Monitor(Stopping):
             return False
         if self._needs_more_gradients(result):
             return True
-        so_far = min(self._smallest_ess(result, count))
+        so_far = self._least(result, count).ess
         return so_far * result.shape[1] / count < _NEARLY * self.target
 
     def reason(self, result: Result) -> str | None:
@@ -224,41 +214,29 @@ class Monitor(Stopping):
         harmless = max(_FEWEST_DIVERGENCES, _SHARE_OF_DIVERGENCES * counted(result, "proposed"))
         if self.choice.strict and counted(result, "diverged") >= harmless:
             return "diverged"
-        if self._is_cheap_to_go_on(result) or self._is_far_from_done(result):
+        if self._is_far_from_done(result):
             return None
-        bulk, spread = self._smallest_ess(result, result.shape[1])
-        self.needed_steps = result.steps * self.target / min(bulk, spread)
+        found = self._least(result, result.shape[1])
+        self.needed_steps = result.steps * self.target / found.ess
         if max(self.needed_steps, _FEWEST_STEPS) > result.steps:
             return "slow" if self._is_slow(result) else None
-        if self._needs_more_gradients(result):
+        is_patient = found.bulk < _PATIENCE * max(self.goal, 1000)
+        if self._needs_more_gradients(result) or (is_patient and found.rhat > _RHAT_LIMIT):
             return None
         self.summary = summary = self._model.attached_to(result, self._key).summary()
         if summary.trustworthy and self.choice.method is not multiscale_hmc and has_funnel(result):
             return "funnel"
         if summary.trustworthy:
-            sizes = np.concatenate([np.ravel(row.ess_bulk) for row in summary.values()])
-            return None if np.any(sizes < self.target) else "ess"
+            return "ess" if all(meets(x, self.target).all() for x in summary.values()) else None
         curable = summary.faults <= _CURABLE and not concerns_of(result)
-        return None if curable and bulk < _PATIENCE * max(self.target, 1000) else "faults"
+        return None if curable and is_patient else "faults"
 
     def outcome(self, result: Result, words: str) -> Outcome:
         reason = "slow" if result.stopped_by == "steps" else result.stopped_by
         if reason in ("seconds", "interrupt"):  # nothing follows, so there is nothing to work out
-            return Outcome(
-                self.choice,
-                words,
-                reason,
-                frozenset(),
-                np.inf,
-                0,
-                0,
-                np.zeros(0),
-                self._model.centring,
-                None,
-                None,
-            )
+            return Outcome(self.choice, words, reason, self._model.centring)
         if self.needed_steps == np.inf and reason == "slow":  # its last look was skipped
-            bulk = self._smallest_ess(result, result.shape[1])[0]
+            bulk = self._least(result, result.shape[1]).bulk
             self.needed_steps = result.steps * self.target / bulk
         faults = {"concerns"} if concerns_of(result) else set()
         # A summary of thousands of scalars takes seconds, and has little news of chains that mix.
@@ -269,7 +247,7 @@ class Monitor(Stopping):
             faults |= (self.summary or result.summary()).faults
         steps = max(result.steps * result.shape[0], 1)
         diverged, gradients = (counted(result, name) for name in ("diverged", "leapfrogs"))
-        ess = self._fair_ess(result)[0] if result.shape[1] >= _FIRST_LOOK else 0
+        ess = self._fair(result).bulk if result.shape[1] >= _FIRST_LOOK else 0
         return Outcome(
             cost=gradients / ess * (1 + diverged / steps / _SHARE_OF_DIVERGENCES)
             if ess
@@ -286,6 +264,5 @@ class Monitor(Stopping):
             leapfrogs=gradients / steps,
             reach=reach_of(result),
             centring=self._model.centring,
-            stretch=self._stretch(result) if reason == "slow" else None,
             funnel=has_funnel(result) if reason in ("diverged", "faults") else None,
         )

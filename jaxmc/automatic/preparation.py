@@ -10,7 +10,7 @@ import numpy as np
 from jaxmc import random
 from jaxmc.adaptation.optimizer import as_optimizer
 from jaxmc.automatic.model import Model, noncentred, spread_out
-from jaxmc.automatic.strategy import Choice, Rescaling, count_chains, first_choice
+from jaxmc.automatic.strategy import Choice, count_chains, first_choice
 from jaxmc.backend.compiling import called_once
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import rows
@@ -30,6 +30,7 @@ class Request(NamedTuple):
     """What the user gave `fit` that all attempts share. `chains` is None if it is to choose."""
 
     key: Key
+    target: float
     chains: int | None
     devices: Iterable[jax.Device] | None
 
@@ -52,11 +53,11 @@ def _settings(key: Key, model: Model, choice: Choice, kernel: Kernel, layout: La
         layout=layout,
         recording=as_recording(model.record).replace(keeps_statistics=True),
         optimizer=as_optimizer(None),
-        warmup=0 if choice.rescaling else choice.warmup,
+        warmup=choice.warmup,
         short_warmup=_SHORT_WARMUP,
+        pauses=True,
     )
-    if settings.warmup:
-        compile_ahead(settings, model.example)
+    compile_ahead(settings, model.example)
     return settings
 
 
@@ -65,10 +66,10 @@ def _from_start(key: Key, model: Model, kernel: Kernel, chains: int) -> KernelSt
 
 
 def _first(request: Request, model: Model) -> Attempt:
-    key, chains, devices = request
+    key, target, chains, devices = request
     if isinstance(model.init, PerChain):
         chains = model.init.count_with(chains)
-    chains = chains or count_chains(model)
+    chains = chains or count_chains(model, target)
     check_room_for_states(model.example, chains)
     choice = first_choice(model, chains)
     kernel, words = choice.kernel(model)
@@ -90,29 +91,14 @@ def _tuned_values(kernel: Kernel, positions: Position) -> Tree:
     return values_of(kernel.tunables(jax.tree.map(lambda x: x[0], positions)))
 
 
-def _rescaled(values: Tree, rescaling: Rescaling) -> Tree:
-    """The tuned values, with those of each gradient kernel among them multiplied."""
+def moved(positions: Position, chosen: np.ndarray, others: Position) -> Position:
+    """With the `chosen` chains at the `others`, of which there may be fewer."""
+    others = rows(others, np.resize(np.arange(len(jax.tree.leaves(others)[0])), len(chosen)))
 
-    def has_trajectories(node: object) -> bool:
-        return isinstance(node, dict) and "leapfrogs" in node
+    def of_leaf(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+        return np.where(np.expand_dims(chosen, tuple(range(1, old.ndim))), new, old)
 
-    def of_node(node: Tree) -> Tree:
-        if not isinstance(node, dict):
-            return node
-        return node | {name: node[name] * x for name, x in rescaling._asdict().items()}
-
-    return jax.tree.map(of_node, values, is_leaf=has_trajectories)
-
-
-def _moved(positions: Position, minor: np.ndarray, fresh: Position) -> Position:
-    """With the chains in `minor` modes at `fresh` positions, or else at those of the others."""
-    if fresh is None:
-        fresh = rows(positions, np.resize(np.flatnonzero(~minor), len(minor)))
-
-    def chosen(new: np.ndarray, old: np.ndarray) -> np.ndarray:
-        return np.where(np.expand_dims(minor, tuple(range(1, old.ndim))), new, old)
-
-    return jax.tree.map(chosen, fresh, positions)
+    return jax.tree.map(of_leaf, others, positions)
 
 
 def following_attempt(
@@ -122,30 +108,21 @@ def following_attempt(
 
     `key` drew the first starts, and `number` attempts came before this one.
     """
-    chains, positions = last.settings.layout.chains, result.state.position
-    new_key = called_once(random.fold_in)(key, np.uint32(number))
-    goes_on = model is last.model and not choice.from_start
-    tuned = goes_on and choice.is_tuned_as(last.choice)
-    if choice.positions is not None:
-        positions, goes_on = choice.positions, True
+    chains, new_key = (
+        last.settings.layout.chains,
+        called_once(random.fold_in)(key, np.uint32(number)),
+    )
+    positions = result.state.position if choice.positions is None else choice.positions
+    has_positions = model is last.model or choice.positions is not None
+    tuned = model is last.model and choice.restarts is None and choice.is_tuned_as(last.choice)
     kernel, words = choice.kernel(model, tuned)
     if tuned:
-        values = _tuned_values(result.kernel, positions)
-        kernel = kernel.tuned(_rescaled(values, choice.rescaling) if choice.rescaling else values)
+        kernel = kernel.tuned(_tuned_values(result.kernel, positions))
     settings = _settings(new_key, model, choice, kernel, last.settings.layout)
-    if choice.starts is not None:
-        fresh = rows(
-            choice.starts, np.resize(np.arange(len(jax.tree.leaves(choice.starts)[0])), chains)
-        )
-        positions = _moved(positions, np.arange(chains) % 4 == 0, fresh)
-    if choice.modes:
-        fresh = None if goes_on else _from_start(new_key, model, kernel, chains).position
-        positions = _moved(positions, choice.modes.minor, fresh)
-
-    if choice.rescaling:
-        states = result.state
-    elif goes_on or choice.modes or choice.starts is not None:
-        states = first_states(key, kernel, PerChain(positions, ()), chains)
-    else:
-        states = _from_start(key, model, kernel, chains)
+    if not has_positions:
+        return Attempt(model, choice, words, settings, _from_start(key, model, kernel, chains))
+    if choice.restarts is not None:
+        fresh = _from_start(new_key, model, kernel, chains).position
+        positions = moved(positions, choice.restarts, fresh)
+    states = first_states(key, kernel, PerChain(positions, ()), chains)
     return Attempt(model, choice, words, settings, states)

@@ -4,17 +4,13 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan
 from jaxmc.automatic.model import Model, floats_in, host_functions_of
-from jaxmc.automatic.modes import Modes
-from jaxmc.automatic.structure import matrix_vector_terms
-from jaxmc.backend.batching import FEWEST_CHAINS_LAST
 from jaxmc.backend.calls import foreign_cost
-from jaxmc.backend.machine import cores, on_cpu
+from jaxmc.backend.machine import cores, default_devices, on_cpu
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import On
 from jaxmc.core.types import LogDensity, Position
@@ -30,6 +26,10 @@ from jaxmc.kernels.transport import Transport, transported
 _CPU_BATCH, _ACCELERATOR_BATCH = 2**17, 2**26
 _COST_OF_A_COORDINATE = 32  # to the kernel itself, in a leapfrog step
 _FEWEST_CHAINS, _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 4, 32, 4096
+
+# At equilibrium R-hat is about 1 + chains / ESS, so for 1.01 a chain needs this many effective
+# draws. More chains than share the target between them so would only overshoot it.
+ESS_A_CHAIN = 75
 
 # The metric needs about this many moves, from all chains together, and each chain a way in.
 _MOVES, _FEWEST_WARMUP = 800, 100
@@ -60,17 +60,14 @@ _CHAINS_A_THREAD = 4
 _MOST_FOR_ARCHIVE, _FEWEST_ARCHIVE_WARMUP = 100, 300
 
 
-class Rescaling(NamedTuple):
-    """Multipliers of a tuned kernel's step size, and of its number of leapfrog steps."""
-
-    scale: float
-    leapfrogs: float
-
-
-def _with_early_limit(
-    method: Callable[..., Kernel], *args: Any, early_leapfrogs: float, on: On = None, **options: Any
+def _with_limits(
+    method: Callable[..., Kernel],
+    *args: Any,
+    limits: dict[str, float],
+    on: On = None,
+    **options: Any,
 ) -> Kernel:
-    return method(*args, on=on, **options).replace(early_leapfrogs=early_leapfrogs)
+    return method(*args, on=on, **options).replace(**limits)
 
 
 def _transported(inner: Maker, transport: Transport, logdensity: LogDensity) -> Kernel:
@@ -83,25 +80,27 @@ class Choice(NamedTuple):
     While `strict`, a few divergences end the attempt. Unless it is `patient`, so does slow mixing.
     If it `is_brief`, its trajectories are kept short, and it ends if they would be long.
 
-    The chains go on from where the last attempt left them, unless it is `from_start`. With a
-    `rescaling` there is no warmup: the last attempt's kernel goes on. Given `modes`, the chains in
-    minor ones alone start anew, or else go on from where the others are. Given `starts`, a quarter
-    of the chains move to those. A new `transport` map comes with `positions` for all.
+    The chains go on from where the last attempt left them, or else from the `positions`. Those
+    that the mask `restarts` picks start anew. If that is for being in minor modes, `log_mass` is
+    that of the best one.
     """
 
     method: Callable[..., Kernel]
     warmup: int
     metric: str = "low_rank"
     target_acceptance: float | None = None
+    fewest_leapfrogs: float = 1.0
     strict: bool = True
     patient: bool = False
-    from_start: bool = False
     is_brief: bool = False
-    rescaling: Rescaling | None = None
-    modes: Modes | None = None
-    starts: Position = None
     transport: Transport | None = None
     positions: Position = None
+    restarts: np.ndarray | None = None
+    log_mass: float | None = None
+
+    def going_on(self) -> "Choice":
+        """The same kernel, from where its chains are."""
+        return self._replace(positions=None, restarts=None, log_mass=None)
 
     @property
     def takes_gradients(self) -> bool:
@@ -129,12 +128,15 @@ class Choice(NamedTuple):
         if self.method is microcanonical and size > MANY_DIMENSIONS:
             usual = _TWO_STAGE_ACCEPTANCE
         maker = Partial(
-            _with_early_limit,
+            _with_limits,
             Partial(self.method),
             metric=self.metric,
             max_leapfrogs=self.max_leapfrogs,
             # Floats are a program's arguments, so attempts that differ in these alone share one.
-            early_leapfrogs=float(self.max_leapfrogs if tuned else _EARLY_LEAPFROGS),
+            limits={
+                "early_leapfrogs": float(self.max_leapfrogs if tuned else _EARLY_LEAPFROGS),
+                "fewest_leapfrogs": self.fewest_leapfrogs,
+            },
             target_acceptance=self.target_acceptance or usual,
         )
         return maker if self.transport is None else Partial(_transported, maker, self.transport)
@@ -167,25 +169,24 @@ def _cost(model: Model) -> int:
     return max(foreign_cost(model.logdensity), _COST_OF_A_COORDINATE * floats_in(model), 1)
 
 
-def count_chains(model: Model) -> int:
-    """As many as the device can evaluate for little more than the time of one."""
+def count_chains(model: Model, target: float) -> int:
+    """As many as the device can evaluate for little more than the time of one, and as the `target`
+    ESS has use for."""
     if on_host := host_functions_of(model):
         workers = max(function.workers for function in on_host)
         in_threads = all(function.is_thread_safe for function in on_host)
         return workers * max(-(-_HOST_CHAINS // workers), _CHAINS_A_THREAD if in_threads else 1)
     if on_cpu():
-        lanes, batch, most = cores(), _CPU_BATCH, max(1, _MOST_ON_CPU // cores())
+        lanes, batch, most = cores(), _CPU_BATCH, _MOST_ON_CPU
     else:
-        lanes, batch, most = jax.device_count(), _ACCELERATOR_BATCH, _MOST_ON_ACCELERATOR
-    each = 2 ** int(np.log2(np.clip(batch / _cost(model), 1, most)))
-    # A product with a few vectors takes little longer than reading the matrix does for one.
-    # With a low-rank metric, though, more chains do not shorten the warmup.
-    if floats_in(model) <= _LARGE and 2 * matrix_vector_terms(model) > _cost(model):
-        each = max(each, min(FEWEST_CHAINS_LAST, most))
+        lanes, batch = len(default_devices()), _ACCELERATOR_BATCH
+        most = int(np.clip(target / ESS_A_CHAIN, 2 * _MOST_ON_CPU, _MOST_ON_ACCELERATOR))
+    each = batch / _cost(model)
     # A dense metric's moves cost the same from more chains, whose warmup then has fewer steps.
     if SMALL < floats_in(model) <= _LARGE:
         sharing = _dense_warmup(floats_in(model), lanes) / _FEWEST_WARMUP
-        each = max(each, 2 ** int(np.log2(np.clip(sharing, 1, most))))
+        each = max(each, sharing)
+    each = 2 ** int(np.log2(np.clip(each, 1, max(1, most // lanes))))
     return lanes * max(each, -(-_FEWEST_CHAINS // lanes))
 
 

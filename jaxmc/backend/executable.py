@@ -132,8 +132,7 @@ class Program(NamedTuple):
 
     def by_numpy(self, seconds: float) -> Callable[..., Any] | None:
         """The same function with nothing to compile, unless a call would take over `seconds`."""
-        how = self.executable.how
-        if how.is_nested or not how.on_cpu or not is_quick(self.executable.routine, seconds):
+        if self.executable.how.is_nested or not is_quick(self.executable.routine, seconds):
             return None
         apply, functions = self.executable.routine.apply, self.executable.host_functions
         return lambda *args: jax.tree.unflatten(

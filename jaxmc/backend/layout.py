@@ -20,7 +20,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmc.backend.executable import in_this_context
 from jaxmc.backend.function import is_foreign
-from jaxmc.backend.machine import on_cpu
+from jaxmc.backend.machine import default_devices, on_cpu
 from jaxmc.backend.pytree import Node, PyTree, static
 from jaxmc.random.bits import is_key
 
@@ -90,13 +90,13 @@ class Layout(Node):
 
     @staticmethod
     def over_devices(chains: int, devices: Iterable[Any] | None = None) -> "Layout":
-        devices = jax.devices() if devices is None else devices
+        devices = default_devices() if devices is None else devices
         devices = list(devices) if isinstance(devices, Iterable) else []
         if not devices or not all(isinstance(device, jax.Device) for device in devices):
             raise TypeError("devices must be a list of JAX devices, such as jax.devices()[:2].")
         if jax.process_count() == 1:
             devices = devices[:chains]
-        if devices == jax.devices()[:1]:
+        if devices == default_devices()[:1]:
             return Layout(chains=chains)
         return Layout(chains=chains, mesh=Mesh(np.array(devices), (_AXIS,)))
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxmc.backend.compiling import compiled, program
 from jaxmc.backend.executable import Program
 from jaxmc.backend.layout import map_numbers
+from jaxmc.backend.machine import default_devices
 from jaxmc.backend.pytree import PyTree, one_chain, under_trace
 
 if sys.platform != "win32":
@@ -66,7 +67,9 @@ def memory_limit() -> float:
 
 
 def _device_limit() -> float | None:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return (jax.local_devices(backend=default_devices()[0].platform)[0].memory_stats() or {}).get(
+        "bytes_limit"
+    )
 
 
 def check_room(size: int, what: str, advice: str, limit: float | None = None) -> None:

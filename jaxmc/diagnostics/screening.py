@@ -1,6 +1,7 @@
-"""The smallest ESS among many scalars, without computing that of each."""
+"""The worst ESS and R-hat among many scalars, without computing those of each."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +14,19 @@ _SUSPECTS, _BATCHES = 8, 8
 _MOST_CHAINS, _MOST_SCREENED, _BLOCK = 256, 512, 2**20
 
 
+class Least(NamedTuple):
+    """The smallest bulk ESS of any scalar, that of its distance from its mean, and the largest
+    R-hat."""
+
+    bulk: float
+    spread: float
+    rhat: float
+
+    @property
+    def ess(self) -> float:
+        return min(self.bulk, self.spread)
+
+
 def _batch_variances(values: np.ndarray) -> np.ndarray:
     """For scalars `(chains, draws, scalars)`, how much their batch means vary."""
     chains, draws, count = values.shape
@@ -21,9 +35,8 @@ def _batch_variances(values: np.ndarray) -> np.ndarray:
     return values.mean(axis=2, dtype=float).var(axis=(0, 1))
 
 
-def smallest_ess(draws: PyTree, thin: int = 1, held_out: bool = False) -> tuple[float, float]:
-    """About the smallest bulk ESS of any scalar, and that of its distance from its mean, if one
-    draw in `thin` were kept.
+def least(draws: PyTree, thin: int = 1, held_out: bool = False) -> Least:
+    """About what they would be if one draw in `thin` were kept.
 
     The smallest of many rough estimates is too low. With `held_out` that bias is gone: the first
     half of the draws picks the suspects, and the second half measures them.
@@ -51,15 +64,16 @@ def smallest_ess(draws: PyTree, thin: int = 1, held_out: bool = False) -> tuple[
                         (ratios[i], measured[..., first + i])
                         for i in np.argsort(-ratios)[:_SUSPECTS]
                     ]
-        bulk = _smallest(suspects[0], lambda x: x)
-        spread = _smallest(suspects[1], lambda x: np.abs(x - x.mean()))
+        bulk, of_bulk = _worst(suspects[0], lambda x: x)
+        spread, of_spread = _worst(suspects[1], lambda x: np.abs(x - x.mean()))
     share = len(jax.tree.leaves(draws)[0]) / len(leaves[0]) * count / (count - measuring)
-    return share * bulk, share * spread
+    return Least(share * bulk, share * spread, max(of_bulk, of_spread))
 
 
-def _smallest(
+def _worst(
     suspects: list[tuple[float, np.ndarray]], of: Callable[[np.ndarray], np.ndarray]
-) -> float:
+) -> tuple[float, float]:
     worst = sorted(suspects, key=lambda suspect: -suspect[0])[:_SUSPECTS]
     scalars = (Scalar(of(draws.astype(float)), np.float64) for _, draws in worst)
-    return min((x.ess_bulk() for x in scalars if x.diagnosable), default=np.inf)
+    found = [(x.ess_bulk(), x.ranked.rhat()) for x in scalars if x.diagnosable]
+    return min((x for x, _ in found), default=np.inf), max((x for _, x in found), default=1.0)

@@ -15,6 +15,7 @@ from jaxmc.backend.calls import one_call
 from jaxmc.backend.compiling import compiled, shapes_from
 from jaxmc.backend.function import with_orders
 from jaxmc.backend.layout import Layout
+from jaxmc.backend.machine import on_its_devices
 from jaxmc.backend.memory import once_in_batches
 from jaxmc.backend.pytree import PyTree, rows, under_trace
 from jaxmc.core.checks import SamplingWarning, check_count, check_fraction, check_scalar
@@ -80,6 +81,7 @@ def _nothing(state: KernelState) -> None:
     return None
 
 
+@on_its_devices
 @one_call()
 def smc(
     key: Key,
@@ -142,7 +144,6 @@ def smc(
     if under_trace(key):
         raise TypeError("smc chooses its stages as it goes, so it cannot be traced.")
     stages = Stages(key, max_seconds, checkpoint, progress)
-    devices = list(devices) if isinstance(devices, Iterable) else devices
     Layout.over_devices(particles, devices)
     draw = as_function("draw_reference", draw_reference)
     target = as_function("logdensity", logdensity)

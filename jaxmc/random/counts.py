@@ -26,6 +26,7 @@ from jaxmc.random.arguments import (
 from jaxmc.random.bits import Shape, as_shape, check_key, random_bits, split
 from jaxmc.random.elementary import fine_uniform_from_bits, uniform_from_bits
 from jaxmc.random.hats import Hat, binomial_hat, poisson_hat
+from jaxmc.random.platform import on_cpu
 from jaxmc.random.rejection import PENDING, first_accepted, pending_where
 from jaxmc.random.series import log1p_remainder
 from jaxmc.random.varying import vary_like
@@ -61,7 +62,7 @@ def _draw(
     def invert() -> Array:
         return _inverted(random_bits(key, shape, 8 * mean.dtype.itemsize), at_zero, growth)
 
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         zeros = vary_like(jnp.zeros(shape, mean.dtype), key, mean)
         small = lax.cond(jnp.any(mean < SMALL_MEAN), invert, lambda: zeros)
     else:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxmc.random.arguments import Sizes
 from jaxmc.random.bits import as_shape, key_words
+from jaxmc.random.platform import on_cpu
 from jaxmc.random.threefry import computed_once, threefry
 from jaxmc.random.varying import vary_like
 
@@ -77,8 +78,7 @@ def _rounds(
     def several_rounds(progress: Progress) -> Progress:
         return lax.fori_loop(0, _ROUNDS_PER_TEST, lambda _, now: one_round(now), progress)
 
-    on_cpu = jax.default_backend() == "cpu"
-    return lax.while_loop(unfinished, one_round if on_cpu else several_rounds, progress)
+    return lax.while_loop(unfinished, one_round if on_cpu() else several_rounds, progress)
 
 
 def _given_up(draws: Array) -> Array:
@@ -122,6 +122,6 @@ def first_accepted(
     rounds = partial(_rounds, key_words(key), attempt)
     index = lax.iota(np.uint32, size).reshape(shape)
     progress = jnp.uint32(0), vary_like(jnp.broadcast_to(start, shape), key, parameters)
-    if jax.default_backend() != "cpu" or not LARGE_DRAW <= size < 2**31:
+    if not on_cpu() or not LARGE_DRAW <= size < 2**31:
         return _given_up(rounds(parameters, index, progress)[1])
     return _stragglers(rounds, parameters, *rounds(parameters, index, progress, size // _ROWS))

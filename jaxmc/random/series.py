@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxmc.random.platform import on_cpu
 
 _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _DIGAMMA = (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12)
@@ -46,7 +47,7 @@ def _log1p_near_zero(t: Array) -> Array:
 
 def log_of_fraction(u: Array) -> Array:
     """log u for a normal float in (0, 1]. XLA on CPU spends more on the cases outside that."""
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return jnp.log(u)
     near_one, doublings = _near_one(u)
     return _log1p_near_zero(near_one - 1) - doublings * math.log(2)

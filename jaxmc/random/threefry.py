@@ -16,6 +16,8 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import batching, mlir
 from jax.typing import ArrayLike
 
+from jaxmc.random.platform import on_cpu
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
@@ -28,7 +30,7 @@ def computed_once(arrays: Sequence[Array]) -> tuple[Array, ...]:
     XLA on CPU copies cheap-looking producers into every consumer, and gives each output a loop
     of its own. A reduction of several operands is the one operation that it does neither to.
     """
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return tuple(arrays)
     shape = (2, *arrays[0].shape)
     first = lax.eq(lax.broadcasted_iota(np.uint32, shape, 0), np.uint32(0))

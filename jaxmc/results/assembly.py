@@ -74,10 +74,6 @@ def had_restarts(result: Result) -> bool:
     return result._restarted is not None and bool(result._restarted.any())
 
 
-def with_warmup_of(result: Result, earlier: Result) -> Result:
-    return result.replace(tuning=earlier.tuning, _restarted=earlier._restarted)
-
-
 def without_notes(result: Result) -> Result:
     return result.replace(_notes=())
 

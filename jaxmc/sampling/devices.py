@@ -46,6 +46,7 @@ _MOST_FOR_NUMPY = 2**21
 
 # Off CPU each length of chunk is a program of its own, so there are two: a long one and one step.
 _SAMPLING_STEPS, _WARMUP_STEPS, _LONGEST_LOOP = 100, 50, 1024
+_ROWS_A_PIECE = 8
 
 KEY_TYPE = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
@@ -114,10 +115,20 @@ def _chains_first(room: PyTree, block: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), block)
 
 
+def pieces(block: PyTree) -> list[PyTree]:
+    """A few rows each, with the chains first. Slices made afterwards would each be compiled."""
+    rows = max((len(x) for x in jax.tree.leaves(block)), default=0)
+    return [
+        _chains_first(None, jax.tree.map(lambda x, at=at: x[at : at + _ROWS_A_PIECE], block))
+        for at in range(0, rows, _ROWS_A_PIECE)
+    ] or [block]
+
+
 class Blocks:
     """Room for each group's draws in a chunk: `(rows, ..., chains)`, which a program takes over.
 
-    They are reused, since on a CPU fresh memory for each chunk costs more than the steps do.
+    They are reused, since on a CPU fresh memory for each chunk costs more than the steps do. An
+    accelerator's come `in_pieces`, of which only those with draws are copied to the host.
     """
 
     def __init__(self, layout: Layout, draw: PyTree, thin: int, draws: int) -> None:
@@ -132,11 +143,12 @@ class Blocks:
             )
             most = min(_LARGEST_BLOCK_BYTES // (size * layout.groups), _MOST_ROWS)
             self.rows = max(1, min(rows, most, most if on_cpu() else _SAMPLING_STEPS))
+        self.in_pieces = not on_cpu()
         self._spare: list[PyTree] = []
         self._rooms: list[PyTree] = []
         self._transpose: Program | None = None
         numbers = sum(x.size for x in jax.tree.leaves(draw)) * layout.chains * draws
-        if numbers > _MOST_FOR_NUMPY and layout.mesh is None:
+        if numbers > _MOST_FOR_NUMPY and layout.mesh is None and not self.in_pieces:
             self._transpose = program(_chains_first, self.shapes(0), self.shapes(), donates=True)
 
     def shapes(self, chain_axis: int = -1) -> PyTree:
@@ -157,21 +169,27 @@ class Blocks:
     def to_fill(self) -> PyTree:
         return self._take(self._spare, -1)
 
-    def filled(self, block: PyTree) -> PyTree:
+    def filled(self, block: PyTree, draws: int) -> PyTree:
         """Start whatever the host needs done to a block, without waiting for it."""
-        if self._transpose:
+        if self.in_pieces:
+            self._spare.append(block[0])
+            block = block[1][: max(1, -(-draws // _ROWS_A_PIECE))]
+            for leaf in jax.tree.leaves(block) if self.layout.mesh is None else ():
+                leaf.copy_to_host_async()
+        elif self._transpose:
             block, spare = self._transpose(self._take(self._rooms, 0), block), block
             self._spare.append(spare)
-        for leaf in jax.tree.leaves(block) if self.layout.mesh is None and not on_cpu() else ():
-            leaf.copy_to_host_async()
         return block
 
     def on_host(self, block: PyTree) -> PyTree:
         """What `filled` returned, as NumPy arrays `(chains, rows, ...)`."""
+        if self.in_pieces:
+            return jax.tree.map(lambda *x: np.concatenate(list(map(fetched, x)), axis=1), *block)
         return jax.tree.map(
             lambda x: np.moveaxis(fetched(x), 0 if self._transpose else -1, 0), block
         )
 
     def give_back(self, block: PyTree) -> None:
         """The host is done with what `filled` returned."""
-        (self._rooms if self._transpose else self._spare).append(block)
+        if not self.in_pieces:
+            (self._rooms if self._transpose else self._spare).append(block)

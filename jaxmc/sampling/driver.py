@@ -38,7 +38,7 @@ class Sampler:
         self._chain = one_chain(chains)
         self.settings = settings.for_loop(stream, optimizer=None)
         self._made: dict[Any, Program] = {}
-        trips = None if devices.on_cpu() else (1, 1)
+        trips = (1, 1) if settings.fixes_trips else None
         self.layout, self.is_grouped = devices.arranged(
             settings.layout, settings.kernel, chains.states, lambda x: self.program(x, trips)
         )
@@ -52,7 +52,8 @@ class Sampler:
             settings = self.settings.replace(layout=layout, trips=trips)
             args = block, settings, np.int32(0), np.int32(0), np.uint32(0), group
             busy = 1 < cores() <= layout.threads
-            made = program(loop.sampling_chunk, *args, donates=True, one_core=busy)
+            chunk = loop.sampling_chunk if devices.on_cpu() else loop.chunk_in_pieces
+            made = program(chunk, *args, donates=True, one_core=busy)
             self._made[name] = on_devices(layout, made)
         return self._made[name]
 
@@ -65,7 +66,7 @@ class Sampler:
         """
         thin, rows, trips = self._thin, self.blocks.rows, None
         stop = min(stop, (step // thin + rows) * thin)
-        if not devices.on_cpu():
+        if self.settings.fixes_trips:
             trips = devices.sampling_trips(step, stop, thin, rows)
             stop = step + trips[0] * trips[1]
         made, settings = self.program(self.layout, trips), self.settings.replace(**changes)
@@ -73,7 +74,7 @@ class Sampler:
         def of_group(first: int, chains: Chains) -> tuple[Chains, Events, PyTree]:
             limits = np.int32(step), np.int32(stop), np.uint32(first)
             chains, events, block = made(self.blocks.to_fill(), settings, *limits, chains)
-            return chains, events, self.blocks.filled(block)
+            return chains, events, self.blocks.filled(block, stop // thin - step // thin)
 
         layout = self.layout.replace(threads=1) if in_turn else self.layout
         return stop, layout.each(of_group, groups)

@@ -18,6 +18,7 @@ from jaxmc.adaptation.pool import PlainPool, Pool
 from jaxmc.adaptation.schedule import Schedule
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.layout import Layout
+from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.pytree import Node, PyTree, is_traced, static
 from jaxmc.core import tally
 from jaxmc.core.function import Function
@@ -27,6 +28,7 @@ from jaxmc.core.starts import phase_of, watch
 from jaxmc.core.types import KernelState
 from jaxmc.random.bits import Stream, key_in_phase
 from jaxmc.results.run import Chains
+from jaxmc.sampling.devices import pieces
 from jaxmc.sampling.recording import Recording
 
 
@@ -37,7 +39,8 @@ class Settings(Node):
 
     In a loop, `key` holds the words of that phase's random stream. If `trips` is set, the loops'
     lengths are part of the program: it keeps `trips[0]` draws with `trips[1]` steps to each. An
-    accelerator would otherwise ask the host after every step whether to go on.
+    accelerator would otherwise ask the host after every step whether to go on. A run that
+    `pauses` often, to look at its draws, is better off asking, since one program then serves.
     """
 
     key: PyTree
@@ -49,7 +52,12 @@ class Settings(Node):
     thin: Any = 1
     first_step: Any = 0
     short_warmup: int = static(default=500)
+    pauses: bool = static(default=False)
     trips: tuple[int, int] | None = static(default=None)
+
+    @property
+    def fixes_trips(self) -> bool:
+        return not (on_cpu() or self.pauses)
 
     def for_loop(self, stream: Stream, **changes: Any) -> "Settings":
         """With the counts as 32-bit inputs, so that one program serves all their values."""
@@ -128,6 +136,12 @@ def sampling_chunk(
     events = jax.tree.map(lambda x: jnp.zeros((*x.shape, settings.layout.size), x.dtype), shapes)
     shared = settings, first, stop, first_chain
     return settings.layout.on_each_device(on_device, shared, (chains, events, block))[1]
+
+
+def chunk_in_pieces(block: PyTree, *args: Any) -> tuple[Chains, Events, PyTree]:
+    """`sampling_chunk`, whose block comes with its `pieces`."""
+    chains, events, block = sampling_chunk(block, *args)
+    return chains, events, (block, pieces(block))
 
 
 def learn(

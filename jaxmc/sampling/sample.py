@@ -19,6 +19,7 @@ from jaxmc.backend import precision
 from jaxmc.backend.calls import one_call
 from jaxmc.backend.function import with_orders
 from jaxmc.backend.layout import Layout
+from jaxmc.backend.machine import on_its_devices
 from jaxmc.backend.pytree import PyTree, is_traced, under_trace
 from jaxmc.core import traits
 from jaxmc.core.checks import SamplingWarning, check_count
@@ -85,6 +86,7 @@ def _findings(result: Result) -> probes.Findings:
     return probes.Findings(notes=("The checks of the density did not run: the call was stopped.",))
 
 
+@on_its_devices
 @one_call()
 def sample(
     key: Key,
@@ -263,6 +265,7 @@ def _continuing(function: Verb) -> Verb:
     return cast(Verb, call)
 
 
+@on_its_devices
 @one_call()
 @_continuing
 def warmup(
@@ -323,6 +326,7 @@ def warmup(
     return (*returned, tuning) if trace else returned
 
 
+@on_its_devices
 @one_call()
 @_continuing
 def run(

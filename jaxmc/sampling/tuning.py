@@ -100,7 +100,7 @@ def _warmup_loop(settings: Settings, progress: Progress, chains: Chains) -> tupl
     programs: dict[tuple[int, int] | None, Program] = {}
 
     def in_one_program(memory: tuner.Memory, groups: list[Chains], step: int, stop: int) -> Any:
-        trips = None if devices.on_cpu() else devices.warmup_trips(step, stop)
+        trips = devices.warmup_trips(step, stop) if settings.fixes_trips else None
         stop = step + trips[1] if trips else min(stop, step + _LONGEST_WARMUP_CHUNK)
         trace = zeros(tuner.trace_shapes(memory), _LONGEST_WARMUP_CHUNK)
         limits = np.int32(step), np.int32(stop)

@@ -45,7 +45,7 @@ def gradient(name: str, steps: int) -> Row:
     model, key = posteriors.load(name), jax.random.key(0)
     space = as_space(model.constraints)
     with one_call():
-        chains = count_chains(as_model(model.logdensity, model.centre, model.constraints))
+        chains = count_chains(as_model(model.logdensity, model.centre, model.constraints), 1000)
     inner = partial(jaxmc.hmc, step_size=1e-4, leapfrogs=20, metric="diagonal")
     kernel = jaxmc.constrained(model.logdensity, inner, model.constraints or {})
     tuned = jaxmc.sample(key, kernel, model.centre, chains, 0, 1)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from jaxmc.diagnostics import ess
-from jaxmc.diagnostics.screening import smallest_ess
+from jaxmc.diagnostics.screening import least
 
 
 def draws_with_one_slow_scalar():
@@ -15,10 +15,10 @@ def draws_with_one_slow_scalar():
 
 def test_it_finds_the_one_slow_scalar():
     draws = draws_with_one_slow_scalar()
-    assert smallest_ess({"x": draws})[0] == ess(draws[..., 1234])
-    assert smallest_ess(draws, held_out=True)[0] == 2 * ess(draws[:, 128:, 1234])
+    assert least({"x": draws})[0] == ess(draws[..., 1234])
+    assert least(draws, held_out=True)[0] == 2 * ess(draws[:, 128:, 1234])
 
 
 def test_held_out_draws_are_not_the_worst_by_chance():
     draws = np.random.default_rng(0).normal(size=(4, 64, 20_000))
-    assert smallest_ess(draws)[0] < smallest_ess(draws, held_out=True)[0]
+    assert least(draws)[0] < least(draws, held_out=True)[0]

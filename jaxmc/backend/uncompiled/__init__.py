@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 
-from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.uncompiled.routine import Routine
 from jaxmc.backend.uncompiled.translation import translate
 
@@ -25,7 +24,7 @@ ONE_CALL_SECONDS = 0.1
 
 def is_quick(routine: Routine, seconds: float = ONE_CALL_SECONDS) -> bool:
     most = _MOST_LEFT_TO_JAX * max(seconds / ONE_CALL_SECONDS, 1)
-    return routine.seconds <= seconds and routine.left_to_jax <= most and on_cpu()
+    return routine.seconds <= seconds and routine.left_to_jax <= most
 
 
 def quickest(

@@ -48,6 +48,7 @@ class Hamiltonian(GradientKernel[HamiltonianState]):
     centre: Array | None = None
     axis: Array | None = None
     early_leapfrogs: ArrayLike | None = None  # a limit on the mean in the first 45% of a warmup
+    fewest_leapfrogs: ArrayLike | None = None  # and one on how short warmup may make it
     max_leapfrogs: int = static()
     tune_length: bool = static()
 
@@ -118,9 +119,8 @@ class Hamiltonian(GradientKernel[HamiltonianState]):
         if not self.tune_length:
             return tunables
         x = to_vector(take(position, self.on))
-        return tunables | length_tunables(
-            x, self.leapfrogs, self.max_leapfrogs, self.early_leapfrogs, self.centre, self.axis
-        )
+        limits = self.fewest_leapfrogs, self.max_leapfrogs, self.early_leapfrogs
+        return tunables | length_tunables(x, self.leapfrogs, *limits, self.centre, self.axis)
 
     def signals(self, state: HamiltonianState) -> Tree:
         signals = super().signals(state)

@@ -73,6 +73,7 @@ class Excursion(NamedTuple):
 def length_tunables(
     x: Array,
     leapfrogs: ArrayLike,
+    fewest: ArrayLike | None,
     most: int,
     early: ArrayLike | None,
     centre: Array | None,
@@ -80,10 +81,11 @@ def length_tunables(
 ) -> Tree:
     """The mean number of steps, the target's mean, and its widest axis in whitened coordinates."""
     length, too_short = (jnp.asarray(value, x.dtype) for value in (leapfrogs, 1 - _CROSSING))
+    floor = 1.0 if fewest is None else fewest
     first_axis = np.cos(np.arange(len(x)))
     return {
         "leapfrogs": Scale(
-            value=length, target=too_short, floor=1.0, ceiling=most / 1.5, early_ceiling=early
+            value=length, target=too_short, floor=floor, ceiling=most / 1.5, early_ceiling=early
         ),
         "centre": Average(value=x if centre is None else jnp.asarray(centre, x.dtype)),
         "axis": Average(value=jnp.asarray(first_axis if axis is None else axis, x.dtype)),

@@ -1,0 +1,196 @@
+"""What `fit` tries next: for each diagnosis, the first of a few remedies that applies."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmc.adaptation.rescue import NEGLIGIBLE
+from jaxmc.automatic.coordinates import centring_of, other_coordinates
+from jaxmc.automatic.diagnosis import Diagnosis, Outcome, attempts_left, diagnose
+from jaxmc.automatic.model import Model, floats_in
+from jaxmc.automatic.modes import weigh_modes
+from jaxmc.automatic.probes import has_jumps, has_walls
+from jaxmc.automatic.strategy import LONG_WARMUP, Choice, funnel_warmup
+from jaxmc.backend.pytree import rows
+from jaxmc.kernels.gradient.multiscale import multiscale_hmc
+from jaxmc.kernels.slice.sampler import slice_sampler
+from jaxmc.results.result import Result
+
+# A slice sampler visits every coordinate in turn. That is too slow beyond the first many, and up to
+# the second it costs less than a long trajectory.
+_MOST_FOR_SLICES, _FEW_DIMENSIONS = 100, 3
+
+_HIGH_ACCEPTANCE = 0.93
+_STEPS_A_DRAW, _MOST_LENGTHENING = 4, 3  # what longer trajectories aim for, and by what factor
+_COMMON_MODE = 0.25  # the share of the chains that have found it
+_LOST = 0.2  # if this share of the steps diverge, warmup never found the typical set
+
+Plan = tuple[Model, Choice]
+
+
+class Case(NamedTuple):
+    """The last attempt's `model` and `result`, whose draws are positions of the model `as_given`.
+    `same` is the choice that goes on as that attempt did."""
+
+    model: Model
+    as_given: Model
+    result: Result
+    history: Sequence[Outcome]
+    same: Choice
+
+    @property
+    def last(self) -> Outcome:
+        return self.history[-1]
+
+    @property
+    def may_slice(self) -> bool:
+        return self.same.takes_gradients and floats_in(self.model) <= _MOST_FOR_SLICES
+
+    def changed(self, **changes: object) -> Plan:
+        return self.model, self.same._replace(**changes)  # type: ignore[arg-type]
+
+    def warmup(self, fewest: int) -> int:
+        return max(self.same.warmup, fewest)
+
+
+def longer_warmup(case: Case) -> Plan:
+    return case.changed(warmup=2 * case.same.warmup)
+
+
+def longer_trajectories(case: Case) -> Plan | None:
+    """A chain diffuses along a direction that is far wider than its trajectories are long. Making
+    them s times as long then saves s² steps. In a funnel it is the energy that moves slowly, and a
+    map leaves no wide direction."""
+    last, same = case.last, case.same
+    if same.method is multiscale_hmc or same.transport or same.fewest_leapfrogs > 1:
+        return None
+    steps_a_draw = last.cost / last.leapfrogs if last.reason == "slow" and last.leapfrogs else 0
+    room = same.max_leapfrogs / 1.5 / max(last.leapfrogs, 1)
+    factor = min(np.sqrt(steps_a_draw / _STEPS_A_DRAW), _MOST_LENGTHENING, room)
+    if not factor >= _MOST_LENGTHENING / 2:
+        return None
+    mean = max(x[-1] for name, x in case.result.tuning.values.items() if name.endswith("leapfrogs"))
+    return case.changed(fewest_leapfrogs=float(factor * mean), warmup=LONG_WARMUP // 4)
+
+
+def slices_across_jumps(case: Case) -> Plan | None:
+    is_slow = case.last.is_costly and case.last.reason in ("slow", "costly")
+    if case.may_slice and is_slow and has_jumps(case.model, case.result.state.position):
+        return case.changed(method=slice_sampler)
+    return None
+
+
+def slices_at_walls(case: Case) -> Plan | None:
+    if case.may_slice and has_walls(case.model, case.result.state.position):
+        return case.changed(method=slice_sampler)
+    return None
+
+
+def transport_map(case: Case) -> Plan | None:
+    if not case.same.takes_gradients:
+        return None
+    return other_coordinates(case.as_given, case.result, case.history)
+
+
+def other_centring(case: Case) -> Plan | None:
+    if case.same.transport is None and (other := centring_of(case.model, case.result)):
+        return other, case.same._replace(warmup=case.warmup(LONG_WARMUP // 2))
+    return None
+
+
+def diagonal_metric(case: Case) -> Plan | None:
+    """Correlations that were learned far from the typical set can trap the chains there."""
+    if case.last.divergences <= _LOST or case.same.metric != "dense":
+        return None
+    every = np.ones(case.result.shape[0], bool)
+    return case.changed(metric="diagonal", restarts=every, warmup=case.warmup(LONG_WARMUP))
+
+
+def shorter_steps(case: Case) -> Plan | None:
+    """The funnel's kernel is slow with no funnel, and would make long trajectories longer still.
+    The metric carries over, so the warmup can be short."""
+    last, same = case.last, case.same
+    is_moot = last.is_costly or (same.transport is not None and not last.funnel)
+    suits = (is_moot and last.reason == "diverged") or last.funnel is False
+    if same.target_acceptance == _HIGH_ACCEPTANCE or not (suits or same.method is multiscale_hmc):
+        return None
+    return case.changed(target_acceptance=_HIGH_ACCEPTANCE, warmup=LONG_WARMUP // 2)
+
+
+def slices_in_few_dimensions(case: Case) -> Plan | None:
+    is_costly = case.same.method is multiscale_hmc and case.last.is_costly
+    is_small = floats_in(case.model) <= _FEW_DIMENSIONS
+    return case.changed(method=slice_sampler) if is_costly and is_small else None
+
+
+def steps_of_many_sizes(case: Case) -> Plan:
+    if case.same.method is multiscale_hmc:
+        return case.changed(warmup=2 * case.same.warmup, strict=False)
+    warmup = case.warmup(funnel_warmup(case.result.shape[0]))
+    return case.changed(method=multiscale_hmc, target_acceptance=None, warmup=warmup)
+
+
+def restarts_of_minor_modes(case: Case) -> Plan | None:
+    """Where there are minor modes, there may be a better one than any chain has found. So their
+    chains start anew, and join the others only once that has found none."""
+    modes = weigh_modes(case.as_given, case.result)
+    known = [x.choice.log_mass for x in case.history if x.choice.log_mass is not None]
+    if sum("groups" in x.faults for x in case.history[-3:]) == 3 and not (modes and known):
+        return None
+    if modes is None:
+        return case.changed(warmup=2 * case.same.warmup, patient=False)
+    minor, log_mass = modes
+    is_best = bool(known) and log_mass < known[-1] + NEGLIGIBLE
+    if not is_best or np.sum(~minor) < max(2, _COMMON_MODE * len(minor)):
+        return case.changed(log_mass=log_mass, patient=False, restarts=minor)
+    donors = np.where(minor, np.resize(np.flatnonzero(~minor), len(minor)), np.arange(len(minor)))
+    positions = rows(case.result.state.position, donors)
+    return case.changed(log_mass=log_mass, patient=False, positions=positions)
+
+
+REMEDIES: dict[Diagnosis, tuple[Callable[[Case], Plan | None], ...]] = {
+    "improper": (),
+    "incurable": (),
+    # Chains that are spread along a ridge look like groups too.
+    "groups": (slices_across_jumps, transport_map, restarts_of_minor_modes),
+    "curvature": (
+        slices_across_jumps,
+        transport_map,
+        slices_at_walls,
+        diagonal_metric,
+        other_centring,
+        slices_in_few_dimensions,
+        shorter_steps,
+        steps_of_many_sizes,
+    ),
+    "slow": (
+        slices_across_jumps,
+        transport_map,
+        diagonal_metric,
+        other_centring,
+        longer_trajectories,
+        longer_warmup,
+    ),
+    "unsettled": (longer_warmup,),
+}
+
+
+def _has_stopped_improving(history: Sequence[Outcome]) -> bool:
+    """Whether more warmup has stopped making the chains faster."""
+    needs = [x.needed_steps for x in history[-3:] if x.reason == "slow"]
+    return len(needs) == 3 and needs[2] > needs[0] / 2
+
+
+def next_attempt(
+    model: Model, as_given: Model, result: Result, history: Sequence[Outcome]
+) -> Plan | None:
+    """The model, perhaps in other coordinates, and the kernel to try; None to give up."""
+    last, is_last = history[-1], attempts_left(history) == 1
+    same = last.choice.going_on()._replace(
+        is_brief=last.choice.is_brief and not last.is_costly,
+        strict=last.choice.strict and not is_last,
+        patient=is_last or _has_stopped_improving(history),
+    )
+    case = Case(model, as_given, result, history, same)
+    return next(filter(None, (remedy(case) for remedy in REMEDIES[diagnose(history)])), None)

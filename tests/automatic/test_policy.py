@@ -1,0 +1,79 @@
+"""From an attempt's statistics to a diagnosis, and from that to a remedy."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc.adaptation.tuner import Tuning
+from jaxmc.automatic import remedies
+from jaxmc.automatic.diagnosis import MOST_ATTEMPTS, Outcome, diagnose
+from jaxmc.automatic.model import as_model
+from jaxmc.automatic.modes import Modes
+from jaxmc.automatic.strategy import Choice
+
+HMC, SLICE = Choice(jaxmc.hmc, 100, "dense"), Choice(jaxmc.slice_sampler, 100)
+FUNNEL = HMC._replace(method=jaxmc.multiscale_hmc)
+MINOR = Modes(np.array([True, False, False, False]), 0.0)
+
+
+def went(reason, *faults, choice=HMC, **numbers):
+    return Outcome(choice, "", reason, faults=frozenset(faults), **numbers)
+
+
+@pytest.mark.parametrize(
+    ("history", "expected"),
+    [
+        ([went("slow", reach=np.array([x])) for x in (0, 5, 10)], "improper"),
+        ([went("slow", reach=np.array([x])) for x in (0, 5, 5)], "slow"),
+        ([went("faults", "untried")], "incurable"),
+        ([went("slow", choice=HMC._replace(patient=True))], "incurable"),
+        ([went("faults", "concerns", choice=SLICE)] * 2, "incurable"),
+        ([went("diverged")] * MOST_ATTEMPTS, "incurable"),
+        ([went("diverged", "groups")], "groups"),
+        ([went("diverged")], "curvature"),
+        ([went("slow", "stalls")], "curvature"),
+        ([went("costly", "concerns")], "slow"),
+        ([went("slow", choice=SLICE)], "unsettled"),
+        ([went("faults", "drifts")], "unsettled"),
+    ],
+)
+def test_each_diagnosis(history, expected):
+    assert diagnose(history) == expected
+
+
+@pytest.mark.parametrize(
+    ("last", "seen", "changes"),
+    [
+        (went("faults", "drifts"), {}, {"warmup": 200}),
+        (went("slow", leapfrogs=5, cost=20), {}, {"warmup": 200}),
+        (went("slow", leapfrogs=5, cost=80), {}, {"fewest_leapfrogs": 10}),
+        (went("costly", leapfrogs=90), {"has_jumps": True}, {"method": jaxmc.slice_sampler}),
+        (went("diverged"), {"other_coordinates": (None, SLICE)}, {"method": jaxmc.slice_sampler}),
+        (went("diverged"), {"has_walls": True}, {"method": jaxmc.slice_sampler}),
+        (went("diverged", divergences=0.5), {}, {"metric": "diagonal", "restarts": [True] * 4}),
+        (went("diverged"), {"centring_of": "other"}, {"method": jaxmc.hmc, "warmup": 200}),
+        (went("diverged", funnel=False), {}, {"target_acceptance": 0.93}),
+        (went("diverged", funnel=True), {}, {"method": jaxmc.multiscale_hmc}),
+        (went("diverged", choice=FUNNEL), {}, {"target_acceptance": 0.93}),
+        (went("diverged", choice=FUNNEL._replace(target_acceptance=0.93)), {}, {"strict": False}),
+        (went("diverged", choice=FUNNEL, leapfrogs=90), {}, {"method": jaxmc.slice_sampler}),
+        (went("faults", "groups"), {}, {"warmup": 200}),
+        (went("faults", "groups"), {"weigh_modes": MINOR}, {"restarts": MINOR.minor}),
+        (
+            went("faults", "groups", choice=HMC._replace(log_mass=0.0)),
+            {"weigh_modes": MINOR},
+            {"restarts": None, "positions": [1, 1, 2, 3]},
+        ),
+    ],
+)
+def test_each_remedy(last, seen, changes, monkeypatch):
+    """`seen` is what the density would show."""
+    for name in ("has_jumps", "has_walls", "other_coordinates", "centring_of", "weigh_modes"):
+        monkeypatch.setattr(remedies, name, lambda *args, name=name: seen.get(name))
+    model = as_model(lambda x: -(x**2), 0.0, None)
+    state, tuning = SimpleNamespace(position=np.arange(4)), Tuning({"leapfrogs": [5.0]}, {})
+    result = SimpleNamespace(shape=(4, 100), state=state, tuning=tuning)
+    _, choice = remedies.next_attempt(model, model, result, [last])
+    np.testing.assert_equal({name: getattr(choice, name) for name in changes}, changes)
