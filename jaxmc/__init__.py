@@ -20,6 +20,7 @@ from jaxmc import (
 from jaxmc.automatic.auto_kernel import auto_kernel
 from jaxmc.automatic.evidence import evidence
 from jaxmc.automatic.fit import fit
+from jaxmc.automatic.many.fit_many import fit_many
 from jaxmc.backend.pytree import static
 from jaxmc.core.accept import Decision, MetropolisKernel, MetropolisState, accept
 from jaxmc.core.checks import SamplingWarning
@@ -27,6 +28,7 @@ from jaxmc.core.clock import Clock
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.kernel import Kernel, State
 from jaxmc.core.traits import Traits
+from jaxmc.datasets.results import Results
 from jaxmc.geometry.learning import learn_transport
 from jaxmc.kernels.combinators import cycle, mixture, repeat
 from jaxmc.kernels.constrained import constrained
@@ -79,6 +81,7 @@ __all__ = [
     "MetropolisState",
     "Moments",
     "Result",
+    "Results",
     "SampleStats",
     "SamplingWarning",
     "State",
@@ -101,6 +104,7 @@ __all__ = [
     "evidence",
     "finite",
     "fit",
+    "fit_many",
     "grid_gibbs",
     "group_gibbs",
     "group_move",

@@ -19,7 +19,7 @@ LAYERS = [
     {"geometry"},
     {"results"},
     {"sampling"},
-    {"bounds", "perfect", "lattice", "jumps", "particles"},
+    {"bounds", "perfect", "lattice", "jumps", "particles", "datasets"},
     {"loading"},
     {"automatic"},
     {"testing"},

@@ -14,6 +14,7 @@ from jaxmc.automatic.model import Model
 from jaxmc.automatic.modes import NoPrior, from_prior, from_starts, unvisited_modes
 from jaxmc.automatic.monitor import Monitor
 from jaxmc.automatic.preparation import Attempt, Request, following_attempt, moved
+from jaxmc.automatic.probes import findings_at
 from jaxmc.automatic.remedies import next_attempt
 from jaxmc.automatic.strategy import Choice
 from jaxmc.backend import precision
@@ -223,17 +224,9 @@ class Attempts:
             self._warnings.append(_UNVISITED)
 
     def _findings(self, result: Result) -> probes.Findings:
-        """The checks of the density at the draws, whatever kernel made them."""
-        model = self._as_given
-        if (positions := positions_of(result, probes.MOST_DRAWS, model.example)) is None:
-            model, positions = self._model, positions_of(result, probes.MOST_DRAWS)
         # The coordinates of a stored fit are not known.
-        has_neck = self._model.centring == model.centring and (
-            bool(self._history) or not model.target
-        )
-        has_neck &= self._transport is None
-        shape = probes.of_shape(model.density, positions, None, has_neck)
-        return probes.merged([probes.of_rounding(model.density, positions), shape])
+        is_known = bool(self._history) or not self._model.target
+        return findings_at(self._model, result, is_known and self._transport is None)
 
     def result_from(self, first: Attempt, notes: Sequence[str]) -> Result:
         """Take the `first` attempt and those that follow. Ctrl-C keeps the draws so far."""

@@ -54,7 +54,7 @@ def centring_of(model: Model, result: Result) -> Model | None:
     too_few = result.shape[0] * result.shape[1] < _DRAWS_FOR_CENTRING
     if model.target is None or model.centring == "learned" or too_few:
         return None
-    return noncentred(model.target, jax.tree.map(np.asarray, result.draws))
+    return noncentred(model, jax.tree.map(np.asarray, result.draws))
 
 
 def other_coordinates(

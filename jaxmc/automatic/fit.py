@@ -19,7 +19,7 @@ from jaxmc.core.checks import check_count, one_positive
 from jaxmc.core.types import Key, LogDensity, Position
 from jaxmc.kernels.space import Constraints
 from jaxmc.random.bits import check_key
-from jaxmc.results.assembly import concerns_of
+from jaxmc.results.assembly import concerns_of, with_only
 from jaxmc.results.result import Result
 from jaxmc.results.summary.table import listed
 from jaxmc.sampling.deadline import Deadline
@@ -35,7 +35,7 @@ def _prepared(
         logdensity = logdensity.widened()
     summed, rest = summed_out(logdensity, init)
     try:
-        as_given = as_model(summed, rest, constraints)
+        as_given = as_model(summed, rest, constraints).keeping(request.keep)
         return (
             as_given,
             first_attempt(request, as_given, init is None),
@@ -44,7 +44,7 @@ def _prepared(
     except ValueError:
         if not (sites := list(getattr(summed, "summed_sites", ()))):
             raise
-    as_given = as_model(logdensity, init, constraints)
+    as_given = as_model(logdensity, init, constraints).keeping(request.keep)
     remark = f"{listed(sites)} could not be summed out: the sum or its gradient was NaN."
     return as_given, first_attempt(request, as_given, init is None), (remark,)
 
@@ -59,6 +59,7 @@ def fit(
     target_ess: float = 1000,
     max_seconds: float | None = None,
     *,
+    keep: Iterable[str] | None = None,
     chains: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -87,6 +88,8 @@ def fit(
         constraints: as for `jaxmc.auto_kernel`.
         target_ess: the bulk effective sample size that every scalar must reach.
         max_seconds: stop after about this long, with the draws so far.
+        keep: the names of the entries to store. The verdict still covers every parameter. By
+            default all are, but a large deterministic one is computed when it is first read.
         chains: how many chains, instead of the number that suits the model and the device.
         checkpoint: a directory to save to, every minute. The same call resumes.
         progress: whether to show bars and choices; by default on a terminal or in a notebook.
@@ -109,7 +112,8 @@ def fit(
     if under_trace(key, init):
         raise TypeError("fit cannot be traced. Inside jax.jit or jax.vmap, call warmup and run.")
     chains = None if chains is None else check_count("chains", chains)
-    request = Request(key, target, chains, devices)
+    names = None if keep is None else (keep,) if isinstance(keep, str) else tuple(keep)
+    request = Request(key, target, chains, devices, names)
     folder = None if checkpoint is None else FitCheckpoint(checkpoint)
     with folder or contextlib.nullcontext():
         if folder and (run := folder.run()) and chains is None and not isinstance(init, PerChain):
@@ -120,4 +124,4 @@ def fit(
             attempts = Attempts(request, as_given, deadline, folder, progress)
             result = attempts.result_from(attempt, (*remarks, *notes))
     warn(concerns_of(result))
-    return result
+    return result if names is None else with_only(result, names)

@@ -1,26 +1,32 @@
 """What `fit` needs to know of a model, whether it came as a log density or from `jaxmc.interop`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Literal, NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxmc.automatic.integers import check_integers
-from jaxmc.backend.compiling import program
+from jaxmc.backend.compiling import program, shapes_from
 from jaxmc.backend.function import with_orders
 from jaxmc.backend.host import HostFunction
 from jaxmc.backend.precision import widened
 from jaxmc.backend.pytree import PyTree, is_float
 from jaxmc.core.function import Function, as_function, evaluated
+from jaxmc.core.kernel import State
 from jaxmc.core.position import as_position
 from jaxmc.core.types import Key, LogDensity, Position
 from jaxmc.kernels.dispersed import dispersed
 from jaxmc.kernels.entries import entries_of
 from jaxmc.kernels.space import Constraints, FreeDensity, as_space, by_entry
+from jaxmc.results import assembly
 from jaxmc.results import model as results
 from jaxmc.results.result import Result
 from jaxmc.sampling.initialise import HalfAt, PerChain, is_start_function, key_orders, start_shapes
+from jaxmc.sampling.recording import Recording, as_recording
+
+_ALWAYS_STORED = 100  # numbers in an entry
 
 # How far a hierarchical model's sites are centred.
 Centring = Literal["given", "none", "learned"]
@@ -30,7 +36,6 @@ class Target(results.Model, Protocol):
     """A model from another library: see `jaxmc.interop.target.Target`."""
 
     logdensity: LogDensity
-    example: Position
     constraints: Constraints
     record: Callable[..., PyTree]
     prior: LogDensity
@@ -51,8 +56,13 @@ class Target(results.Model, Protocol):
     def widened(self) -> "Target": ...
 
 
+def _without(names: tuple[str, ...], record: Function, state: State) -> PyTree:
+    return {name: x for name, x in record(state).items() if name not in names}
+
+
 class Model(NamedTuple):
-    """`init` is as `sample` takes it."""
+    """`init` is as `sample` takes it. The `deferred` entries of its `record` are not stored. In
+    other coordinates than the user's, it has the model `as_given`."""
 
     logdensity: Function
     example: Position
@@ -61,6 +71,35 @@ class Model(NamedTuple):
     record: PyTree = None
     target: Target | None = None
     centring: Centring = "given"
+    deferred: tuple[str, ...] = ()
+    as_given: "Model | None" = None
+
+    @property
+    def recording(self) -> Recording:
+        record = Partial(_without, self.deferred, self.record) if self.deferred else self.record
+        return as_recording(record).replace(keeps_statistics=True)
+
+    def keeping(self, keep: Collection[str] | None) -> "Model":
+        """Derived entries are stored if they are to be kept. By default they are unless they
+        outnumber the parameters, as one with a value for each observation does."""
+        entries = self.example
+        if self.record is not None:
+            entries = shapes_from(evaluated, self.record, State(position=self.example))
+        if keep is not None:
+            drawn_back = (
+                (*self.target.summed_sites, *self.target.generated_sites) if self.target else ()
+            )
+            names = [*(entries if isinstance(entries, Mapping) else ()), *drawn_back]
+            if not keep or not set(keep) <= set(names):
+                raise ValueError(
+                    f"keep must list entries of a dict, among {names}, but it is {keep}."
+                )
+        if self.record is None:
+            return self
+        most = max(_ALWAYS_STORED, sum(x.size for x in jax.tree.leaves(self.example)))
+        derived = {name: x.size for name, x in entries.items() if name not in self.example}
+        left_out = (k for k, x in derived.items() if (x > most if keep is None else k not in keep))
+        return self._replace(deferred=tuple(left_out))
 
     @property
     def density(self) -> FreeDensity:
@@ -74,7 +113,9 @@ class Model(NamedTuple):
         return FreeDensity(logdensity=self.logdensity, space=as_space(declared))
 
     def attached_to(self, result: Result, key: Key) -> Result:
-        return result if self.target is None else result.with_model(self.target, key)
+        if (target := (self.as_given or self).target) is None:
+            return result
+        return assembly.with_deferred(result.with_model(target, key), self.deferred)
 
 
 def summed_out(model: LogDensity | Target, init: PyTree) -> tuple[LogDensity | Target, PyTree]:
@@ -91,7 +132,20 @@ def _widened(init: PyTree) -> PyTree:
     return widened(as_function("init", init) if is_start_function(init) else init)
 
 
+def refuse_bare_model(model: object) -> None:
+    """Name the call that another library's model goes through."""
+    libraries = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
+    code = getattr(model, "__code__", None)
+    if code and {"numpyro", "sample"} <= {*code.co_names, *code.co_freevars}:
+        raise TypeError(
+            "Pass jaxmc.interop.from_numpyro(model, data) in place of the model itself."
+        )
+    for library in libraries & {"pymc", "bambi"}:
+        raise TypeError(f"Pass jaxmc.interop.from_{library}(model) in place of the model itself.")
+
+
 def as_model(model: LogDensity | Target, init: PyTree, constraints: Constraints) -> Model:
+    refuse_bare_model(model)
     if not callable(model) and hasattr(model, "logdensity"):
         if constraints is not None:
             raise ValueError("A model declares its own supports, so drop constraints=.")
@@ -120,11 +174,15 @@ def as_model(model: LogDensity | Target, init: PyTree, constraints: Constraints)
     return Model(logdensity, example, constraints, init)
 
 
-def noncentred(target: Target, draws: PyTree = None) -> Model | None:
+def noncentred(model: Model, draws: PyTree = None) -> Model | None:
     """The model without its funnels: wholly non-centred, or as far as suits the `draws`."""
-    if (other := target.noncentred(draws)) is None:
+    if model.target is None or (other := model.target.noncentred(draws)) is None:
         return None
-    return as_model(other, None, None)._replace(centring="none" if draws is None else "learned")
+    return as_model(other, None, None)._replace(
+        centring="none" if draws is None else "learned",
+        deferred=model.deferred,
+        as_given=model.as_given or model,
+    )
 
 
 def host_functions_of(model: Model) -> frozenset[HostFunction]:

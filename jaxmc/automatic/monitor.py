@@ -49,7 +49,7 @@ _SHARE_FOR_SPREAD = 0.8
 
 # The summary accepts a few divergences. But they are the one sign of a funnel whose neck is being
 # missed, so `fit` first tries a kernel that has none.
-_FEWEST_DIVERGENCES, _SHARE_OF_DIVERGENCES = 4, 2e-3
+_FEWEST_DIVERGENCES, SHARE_OF_DIVERGENCES = 4, 2e-3
 
 # These faults go away with more draws. If they last until the run is this much longer than its ESS
 # asked for, they are not going to.
@@ -115,7 +115,7 @@ def has_funnel(result: Result) -> bool | None:
     statistics = result.sample_stats
     own = max((name for name in statistics if name.endswith("energy")), key=len)
     logdensities = np.asarray(statistics[own.removesuffix("energy") + "lp"])
-    return funnels.varies_as_a_funnel(logdensities, size)
+    return bool(np.var(logdensities, dtype=float) > funnels.telling(size))
 
 
 class Monitor(Stopping):
@@ -211,7 +211,7 @@ class Monitor(Stopping):
             return "costly"
         if result.shape[1] <= _GLANCE or self.deadline.is_past():
             return None
-        harmless = max(_FEWEST_DIVERGENCES, _SHARE_OF_DIVERGENCES * counted(result, "proposed"))
+        harmless = max(_FEWEST_DIVERGENCES, SHARE_OF_DIVERGENCES * counted(result, "proposed"))
         if self.choice.strict and counted(result, "diverged") >= harmless:
             return "diverged"
         if self._is_far_from_done(result):
@@ -249,9 +249,7 @@ class Monitor(Stopping):
         diverged, gradients = (counted(result, name) for name in ("diverged", "leapfrogs"))
         ess = self._fair(result).bulk if result.shape[1] >= _FIRST_LOOK else 0
         return Outcome(
-            cost=gradients / ess * (1 + diverged / steps / _SHARE_OF_DIVERGENCES)
-            if ess
-            else np.inf,
+            cost=gradients / ess * (1 + diverged / steps / SHARE_OF_DIVERGENCES) if ess else np.inf,
             is_near=reason == "slow"
             and self.needed_steps < self._near_steps
             and faults <= _CURABLE,

@@ -20,7 +20,6 @@ from jaxmc.core.types import KernelState, Key, Position
 from jaxmc.results.result import Result
 from jaxmc.sampling.initialise import PerChain, check_room_for_states, first_states
 from jaxmc.sampling.loop import Settings
-from jaxmc.sampling.recording import as_recording
 from jaxmc.sampling.tuning import compile_ahead
 
 _SHORT_WARMUP = 2000
@@ -33,6 +32,7 @@ class Request(NamedTuple):
     target: float
     chains: int | None
     devices: Iterable[jax.Device] | None
+    keep: tuple[str, ...] | None
 
 
 class Attempt(NamedTuple):
@@ -51,7 +51,7 @@ def _settings(key: Key, model: Model, choice: Choice, kernel: Kernel, layout: La
         key=key,
         kernel=kernel,
         layout=layout,
-        recording=as_recording(model.record).replace(keeps_statistics=True),
+        recording=model.recording,
         optimizer=as_optimizer(None),
         warmup=choice.warmup,
         short_warmup=_SHORT_WARMUP,
@@ -66,7 +66,7 @@ def _from_start(key: Key, model: Model, kernel: Kernel, chains: int) -> KernelSt
 
 
 def _first(request: Request, model: Model) -> Attempt:
-    key, target, chains, devices = request
+    key, target, chains, devices, _ = request
     if isinstance(model.init, PerChain):
         chains = model.init.count_with(chains)
     chains = chains or count_chains(model, target)
@@ -79,9 +79,9 @@ def _first(request: Request, model: Model) -> Attempt:
 
 def first_attempt(request: Request, model: Model, may_noncentre: bool) -> Attempt:
     """A hierarchical model starts non-centred, from where any centring shares its programs."""
-    if may_noncentre and model.target:
+    if may_noncentre:
         with contextlib.suppress(ValueError):  # it recurs below, about the model's own sites
-            if other := noncentred(model.target):
+            if other := noncentred(model):
                 return _first(request, other)
     return _first(request, model)
 

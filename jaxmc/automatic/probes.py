@@ -1,10 +1,13 @@
-"""What the log density shows of a target's shape, along lines between the chains' positions."""
+"""What the log density shows of a target's shape, at and between the chains' positions."""
 
 import numpy as np
 
 from jaxmc.automatic.model import Model
 from jaxmc.core.types import Position
+from jaxmc.probes import draws as probes
 from jaxmc.probes.density import Probe
+from jaxmc.results.positions import positions_of
+from jaxmc.results.result import Result
 
 _LINES = 256
 
@@ -35,3 +38,12 @@ def has_jumps(model: Model, positions: Position) -> bool:
     values = np.array([probe.values(*_along(probe, share)) for share in shares])
     fine, coarse = (np.abs(np.diff(values[::by], 4, axis=0)).sum(axis=0) for by in (1, 2))
     return bool(np.mean((fine > _LEAST_ROUGHNESS) & (coarse < _LEAST_SMOOTHING * fine)) > 0.25)
+
+
+def findings_at(model: Model, result: Result, may_have_neck: bool = True) -> probes.Findings:
+    """The checks of the density at the draws, whatever kernel made them."""
+    as_given = model.as_given or model
+    if (positions := positions_of(result, probes.MOST_DRAWS, as_given.example)) is None:
+        as_given, positions = model, positions_of(result, probes.MOST_DRAWS)
+    shape = probes.of_shape(as_given.density, positions, None, may_have_neck and as_given is model)
+    return probes.merged([probes.of_rounding(as_given.density, positions), shape])

@@ -38,7 +38,7 @@ LONG_WARMUP, _MOVES_IN_A_FUNNEL = 400, 6400
 
 # The microcanonical sampler takes fewer gradients in many dimensions, and many chains reach the
 # typical set sooner by its unadjusted start.
-SMALL, _LARGE, _MANY_CHAINS = 32, 128, 256
+SMALL, LARGE, _MANY_CHAINS = 32, 128, 256
 
 # A two-stage integrator's error rises steeply with its step, so a high acceptance costs it little.
 _TWO_STAGE_ACCEPTANCE = 0.9
@@ -183,7 +183,7 @@ def count_chains(model: Model, target: float) -> int:
         most = int(np.clip(target / ESS_A_CHAIN, 2 * _MOST_ON_CPU, _MOST_ON_ACCELERATOR))
     each = batch / _cost(model)
     # A dense metric's moves cost the same from more chains, whose warmup then has fewer steps.
-    if SMALL < floats_in(model) <= _LARGE:
+    if SMALL < floats_in(model) <= LARGE:
         sharing = _dense_warmup(floats_in(model), lanes) / _FEWEST_WARMUP
         each = max(each, sharing)
     each = 2 ** int(np.log2(np.clip(each, 1, max(1, most // lanes))))
@@ -199,7 +199,7 @@ def first_choice(model: Model, chains: int) -> Choice:
         # A covariance needs some 10·size draws, each of which takes 3·size steps.
         evaluations = 1500 + 250 * size + 30 * size**2
         return Choice(differential_evolution, max(_FEWEST_ARCHIVE_WARMUP, evaluations // chains))
-    if size > _LARGE:
+    if size > LARGE:
         return Choice(microcanonical, max(warmup, 2 * _FEWEST_WARMUP), "low_rank", is_brief=True)
     if size > SMALL:
         warmup = max(warmup * 5 // 4, _dense_warmup(size, chains))

@@ -196,6 +196,15 @@ class Target(abc.ABC):
     def draw_predictive(self, key: Key, draw: Draw) -> Draw:
         """New values of the observed variables, for one draw."""
 
+    def derived(self, draw: Draw) -> Draw:
+        """The deterministic variables, from the latent ones of one draw."""
+        recorded = self.record(State(position={name: draw[name] for name in self.example}))
+        return {name: x for name, x in recorded.items() if name not in self.example}
+
+    def log_priors(self, draw: Draw) -> Draw:
+        """The log prior of each latent variable's elements, for one draw, if the model tells."""
+        return {}
+
     def draw_prior_predictive(self, key: Key) -> tuple[Draw, Draw]:
         """One draw from the prior, and observations given it."""
         prior_key, data_key = random.split(key)

@@ -2,6 +2,8 @@
 
 import os
 
+from jaxmc.datasets.results import Results
+from jaxmc.loading import many
 from jaxmc.loading.chains import attempts_in, latest_result, of_checkpoint
 from jaxmc.loading.particles import of_particles
 from jaxmc.loading.saved import of_contents
@@ -12,8 +14,8 @@ from jaxmc.sampling.checkpoint import Checkpoint
 from jaxmc.storage import archive, files, zarr_files
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Open what `result.save` wrote, or a checkpoint of `sample`, `fit`, `evidence` or `smc`.
+def load(path: str | os.PathLike[str]) -> Result | Results:
+    """Open what `result.save` wrote, or any function's checkpoint.
 
     It opens those of any earlier release, needs no model, runs no stored code and changes no file.
     A checkpoint of a run that was cut off gives the draws up to its last save.
@@ -23,7 +25,7 @@ def load(path: str | os.PathLike[str]) -> Result:
 
     Returns:
         A `Result` with the draws as NumPy arrays, the summary and `to_arviz()`. It has no kernel,
-        and `with_model` brings back predictions.
+        and `with_model` brings back predictions. A checkpoint of `fit_many` gives `Results`.
 
     >>> import jax, jaxmc, tempfile
     >>> kernel = jaxmc.random_walk(lambda x: -0.5 * x**2)
@@ -46,6 +48,8 @@ def load(path: str | os.PathLike[str]) -> Result:
     if (path / FILE).exists():
         checkpoint, result = ParticleCheckpoint(path), path / saving.IN_CHECKPOINT
         return of_contents(saving.read(result)) if result.exists() else of_particles(checkpoint)
+    if (path / many.FILE).exists():
+        return Results(many.ManyCheckpoint(path).read())
     if attempts := attempts_in(path):
         return latest_result(attempts)
     is_zarr = any((path / name).exists() for name in (zarr_files.METADATA, "saves"))

@@ -33,12 +33,16 @@ _MISSED = "The chains missed the neck of a funnel"
 Depth = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def varies_as_a_funnel(logdensities: np.ndarray, size: int) -> bool:
-    """Whether the scale varies so much that one step size may miss a part of the target."""
-    excess = np.var(logdensities, dtype=float) - size / 2
+def suspicious(size: int) -> float:
+    """The variance of the log density beyond which a neck is looked for."""
+    return _SUSPICIOUS_VARIANCE * size / 2
+
+
+def telling(size: int) -> float:
+    """That beyond which the scale varies so much that one step size may miss a part of the mass."""
     # Steps shorten as size^−¼, so in many dimensions the scale can fall further before they fail.
     scale = _FUNNEL_SCALE * max(1, 1 + np.log(size / _USUAL_FUNNEL) / 2)
-    return bool(excess > max((_FUNNEL_VARIANCE - 1) * size / 2, (scale * size) ** 2))
+    return max(_FUNNEL_VARIANCE * size / 2, size / 2 + (scale * size) ** 2)
 
 
 def _explored(probe: Probe, owners: np.ndarray, depth: Depth, floor: float) -> np.ndarray:
@@ -79,7 +83,7 @@ def missed_neck(probe: Probe) -> tuple[float, int]:
     """
     points, owners = probe.points, np.arange(len(probe.points))
     first = probe.values(points[:_FIRST_DRAWS], owners[:_FIRST_DRAWS])
-    if not first.var() > _SUSPICIOUS_VARIANCE * points.shape[1] / 2:
+    if not first.var() > suspicious(points.shape[1]):
         return 0.0, 0
     values = probe.values(points, owners)
     standard = np.nan_to_num((points - points.mean(axis=0)) / points.std(axis=0))

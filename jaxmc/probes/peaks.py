@@ -1,6 +1,7 @@
 """Look for a narrow peak amid the draws, which every chain passes over."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -11,6 +12,11 @@ _LINES, _FEW_DRAWS = 256, 8
 _HALVINGS = 10  # it looks at widths down to 2^−this of the draws'
 _MOST_PAIRED = 24  # entries, whose interactions take an evaluation for each pair
 _HARMLESS = 0.05
+
+
+def usual_gain(size: Any) -> Any:
+    """A normal law's log density peaks d/2 above its mean, and has the deviation √(d/2)."""
+    return size / 2 + np.sqrt(size / 2)
 
 
 def _at_top(points: np.ndarray, top: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -73,8 +79,7 @@ def missed_peak(probe: Probe, entries: list[np.ndarray]) -> float:
     own, most = probe.values(probe.points[owners], owners), 0.0
     for columns in _subsets(probe, entries, top):
         gains = probe.values(_at_top(probe.points[owners], top, columns), owners) - own
-        # A normal law's log density peaks d/2 above its mean, and has the deviation √(d/2).
-        if np.median(gains) > len(columns) / 2 + np.sqrt(len(columns) / 2):
+        if np.median(gains) > usual_gain(len(columns)):
             most = max(most, _missed_mass(probe, top, columns))
     return most
 

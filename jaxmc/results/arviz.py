@@ -77,7 +77,7 @@ def _with_axes(
                 axes[axis] = _safe(label)
         given = dims.get(name, axes)
         given = [given] if isinstance(given, str) else list(given)
-        given = given[: len(shape)] if group == "log_likelihood" else given
+        given = given[: len(shape)] if group.startswith("log_") else given
         if len(given) != len(shape):
             raise ValueError(
                 f"dims gives {name!r} the axes {given}, but one draw of it has shape {shape}."

@@ -74,6 +74,22 @@ def had_restarts(result: Result) -> bool:
     return result._restarted is not None and bool(result._restarted.any())
 
 
+def with_deferred(result: Result, names: tuple[str, ...]) -> Result:
+    return result.replace(_deferred=tuple(name for name in names if name not in result._draws))
+
+
+def with_only(result: Result, names: tuple[str, ...]) -> Result:
+    """With the draws of these entries alone, and still the verdict on all."""
+    draws = {name: result._info.draws[name] for name in names} if result.shape[1] else {}
+    warnings = [x for x in result.summary().warnings if x not in result._info.faults]
+    kept = result.replace(_draws=draws, _kept=names, _deferred=(), _key=None)
+    return kept.replace(_warnings=tuple(warnings), _halfway=None)
+
+
+def summarised_draws(result: Result) -> PyTree:
+    return result._info.records().draws
+
+
 def without_notes(result: Result) -> Result:
     return result.replace(_notes=())
 

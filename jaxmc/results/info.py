@@ -19,6 +19,7 @@ from jaxmc.core.types import Key
 from jaxmc.probes.constants import fixed_by
 from jaxmc.probes.density import densities
 from jaxmc.results import arviz, concerns, statistics
+from jaxmc.results.deferred import DeferredDraws
 from jaxmc.results.model import Draw, Labels, Model
 from jaxmc.results.run import Run
 from jaxmc.results.summary import Records, Streamed, constants
@@ -36,6 +37,10 @@ def _own_stream(key: Key) -> Key:
 
 def _some_drawn_back(model: Model, names: Sequence[str], key: Key, draw: Draw) -> Draw:
     return {name: x for name, x in model.draw_summed(key, draw).items() if name in names}
+
+
+def _one_derived(model: Model, name: str, draw: Draw) -> jax.Array:
+    return model.derived(draw)[name]
 
 
 def are_in_memory(draws: PyTree) -> bool:
@@ -80,6 +85,44 @@ class Info:
         if self.summed_sizes and not self.unsummarised:
             return self.draws_for_summary
         return self._with_drawn_back(self.summed_sizes)
+
+    @cached_property
+    def deferred(self) -> Sequence[str]:
+        return self.run._deferred
+
+    @cached_property
+    def kept(self) -> Sequence[str] | None:
+        return self.run._kept
+
+    @property
+    def dropped(self) -> list[str]:
+        """The model's parameters that were not kept."""
+        model = self.run._model if self.kept is not None else None
+        return (
+            [x for x in (*model.example, *model.summed_sites) if x not in self.run._draws]
+            if model
+            else []
+        )
+
+    @cached_property
+    def parameters(self) -> Sequence[str]:
+        """The entries that a summary leads with."""
+        return [] if self.run._model is None else list(self.run._model.example)
+
+    @cached_property
+    def _derived(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def _computed(self, name: str) -> np.ndarray:
+        if name not in self._derived:
+            function = partial(_one_derived, self.run._model, name)
+            self._derived[name] = self.run._for_each(function, self.run._draws)
+        return self._derived[name]
+
+    def with_deferred(self, draws: PyTree) -> PyTree:
+        """The `draws` with the entries that are computed when they are first read."""
+        names = [x for x in self.deferred if x not in draws] if self.run._model else ()
+        return DeferredDraws(draws, names, self._computed) if names and self.run._count else draws
 
     @cached_property
     def draws_for_summary(self) -> PyTree:
@@ -152,7 +195,8 @@ class Info:
             notes = [f"Summed out, and drawn back afterwards: {listed(summed)}."]
         if large := [name for name in summed if name in self.unsummarised]:
             notes[0] += f" For {listed(large)}, see result.draws."
-        if large := [x for x in (model.generated_sites if model else ()) if x in self.unsummarised]:
+        large = [x for x in (model.generated_sites if model else ()) if x in self.unsummarised]
+        if large := [*large, *self.deferred]:
             notes.append(f"Too large for this table, and in result.draws: {listed(large)}.")
         notes += rescue.in_words(self.run._restarted)
         return notes + concerns.remarks(self._kernel, self._events, self.run.steps)
@@ -225,11 +269,11 @@ class Info:
         """What a summary examines."""
         if not self.run._count:
             raise ValueError("There is nothing to summarise: the run kept no draws.")
-        draws = self.visible(self.draws_for_summary, *self.unsummarised)
+        draws = self.visible(self.draws_for_summary, *self.unsummarised, *self.deferred)
         if not self.streamed and not jax.tree.leaves(draws):
             raise ValueError(
                 "A summary needs draws or jaxmc.Moments(), and this run recorded neither."
             )
         checks = lambda: self.unmoved, self.untried_among
         kept = draws, self.earlier, self.presence, self.streamed
-        return Records(*self.run.shape, *kept, *checks, self.advice)
+        return Records(*self.run.shape, *kept, *checks, self.advice, self.parameters)

@@ -47,12 +47,14 @@ class Model(Predictor, Protocol):
     while sampling, so it should be computed on demand. A result pickles only if its model does.
 
     Attributes:
+        example: a position.
         hidden_sites: entries of a draw that only the model reads.
         generated_sites: entries that `draw_summed` adds to a draw, though nothing was summed out.
         log_likelihood_sites: those of them that are the `pointwise` log likelihood, if the model
             has no other.
     """
 
+    example: Draw
     hidden_sites: tuple[str, ...]
     generated_sites: tuple[str, ...]
     log_likelihood_sites: tuple[str, ...] | None
@@ -76,6 +78,12 @@ class Model(Predictor, Protocol):
     @property
     def constant_data(self) -> Mapping[str, ArrayLike]:
         """Named inputs that have no distribution, such as predictors."""
+
+    def derived(self, draw: Draw) -> Draw:
+        """The deterministic variables, from the latent ones in `draw`."""
+
+    def log_priors(self, draw: Draw) -> Draw:
+        """For each latent variable, the log prior of its elements; or none, if that is unknown."""
 
     def draw_prior_predictive(self, key: Key) -> tuple[Draw, Draw]:
         """The latent and deterministic variables from the prior, and observations given them."""

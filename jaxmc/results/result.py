@@ -25,6 +25,7 @@ from jaxmc.results.info import Info
 from jaxmc.results.model import Model
 from jaxmc.results.run import Run
 from jaxmc.results.summary import Summary, summarise
+from jaxmc.results.summary.table import listed
 from jaxmc.results.summary.verdict import without_draws
 
 # Showing a result computes its summary only up to this size, which takes a few seconds.
@@ -57,7 +58,7 @@ class Result(Run):
         """
         if not hasattr(model, "draw_predictive"):
             raise TypeError(f"model must come from jaxmc.interop, but it is {describe(model)}.")
-        lacks_sites = any(
+        lacks_sites = self._info.kept is None and any(
             name not in self._draws for name in (*model.summed_sites, *model.generated_sites)
         )
         if lacks_sites:
@@ -90,7 +91,7 @@ class Result(Run):
                 "in result.recorded. To keep draws too, add a function of the state, as in "
                 "record=(lambda state: state.position, jaxmc.Moments())."
             )
-        return self._info.visible(self._info.draws)
+        return self._info.with_deferred(self._info.visible(self._info.draws))
 
     @property
     def sample_stats(self) -> dict[str, np.ndarray]:
@@ -172,8 +173,8 @@ class Result(Run):
         return {name: value for name, value in vars(self).items() if name != "_info"}
 
     def _for_model(self) -> PyTree:
-        """The draws, with any hidden entries."""
-        return self._info.draws if self._info.hidden else self.draws
+        """The draws, with any hidden entries and no deferred ones."""
+        return self._info.draws if self._recording.keeps_draws else self.draws
 
     def _asking(
         self, method: str, args: Sequence[Any], kwargs: Mapping[str, Any]
@@ -181,6 +182,10 @@ class Result(Run):
         """That method of the model, on the data given; or for a plain density the user's own."""
         self._require_one_run("A prediction or a log likelihood")
         if self._model is not None:
+            if missing := self._info.dropped:
+                raise ValueError(
+                    f"That needs every parameter, and keep= left out {listed(missing)}."
+                )
             with self._precision():
                 data = self._model.with_data(*args, **kwargs) if args or kwargs else self._model
             return getattr(data, method)
@@ -237,7 +242,8 @@ class Result(Run):
     ) -> Any:
         """The run for ArviZ: an `InferenceData` under 0.x, an `xarray.DataTree` under 1.x.
 
-        It has the draws and the `sample_stats`, and of a model its data and the names of its axes.
+        It has the draws and the `sample_stats`, and of a model its data, its `log_prior` and the
+        names of its axes.
 
         Args:
             dims: for some entries, the names of their own axes.

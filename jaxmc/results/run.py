@@ -71,6 +71,8 @@ class Run(Node):
     _warnings: tuple[str, ...] = static(default=())  # each makes the run untrusted
     _model: Model | None = static(default=None)
     _known: dict[str, Any] | None = static(default=None)  # in place of a kernel; see `Info`
+    _deferred: tuple[str, ...] = static(default=())  # derived entries that the model computes
+    _kept: tuple[str, ...] | None = static(default=None)  # if the other entries were dropped
     _count: int = static()
     _rank: int = static()
 

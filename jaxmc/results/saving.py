@@ -18,7 +18,18 @@ FORMAT = 1
 IN_CHECKPOINT = "result.npz"
 
 _FIELDS = ("events", "tuning", "steps", "stopped_by", "evaluations")
-_INFO = ("acceptance", "pooled_acceptance", "totals", "faults", "remarks", "advice", "hidden")
+_INFO = (
+    "acceptance",
+    "pooled_acceptance",
+    "totals",
+    "faults",
+    "remarks",
+    "advice",
+    "hidden",
+    "deferred",
+    "kept",
+    "parameters",
+)
 _FOR_SUMMARY = ("unsummarised", "presence", "earlier", "streamed", "unmoved")
 
 
@@ -87,7 +98,7 @@ def _contents(info: Info, with_draws: bool) -> dict[str, Any]:
         "known": _known(info, with_draws),
     }
     if with_draws and recording.keeps_draws:
-        contents["draws"] = info.draws if run.shape[1] else run._draws
+        contents["draws"] = info.with_deferred(info.draws) if run.shape[1] else run._draws
     elif run.shape[1] and (small := info.summed_sizes.keys() - info.unsummarised):
         contents["drawn_back"] = {name: info.draws_for_summary[name] for name in sorted(small)}
     return contents

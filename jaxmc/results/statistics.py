@@ -63,6 +63,11 @@ def names_in(state: KernelState, events: Events) -> list[str]:
     return sorted(name for name, _ in _found(state, events, ""))
 
 
+def names_of(kernel: Kernel, state: KernelState) -> list[str]:
+    """The same, from the shapes of a state."""
+    return list(shapes_from(_of_step, kernel, state))
+
+
 def columns(names: list[str], rows: np.ndarray) -> dict[str, np.ndarray]:
     types = {"diverging": bool, "n_steps": int}
     return {
@@ -76,7 +81,7 @@ def by_name(
 ) -> dict[str, np.ndarray]:
     """Arrays `(chains, draws)`. ArviZ reads only plain names, so a combinator gets those too."""
     rows = np.asarray(rows)
-    found = columns(list(shapes_from(_of_step, kernel, one_chain(states))), rows)
+    found = columns(names_of(kernel, one_chain(states)), rows)
     gradient = []
     for path, part, _ in traits.walk(kernel, events):
         if f"{prefix_of(path)}diverging" in found:

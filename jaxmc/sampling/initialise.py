@@ -103,6 +103,11 @@ def _position(key: Key, init: PyTree, index: Array, attempt: Array) -> Position:
     return _drawn(init, step_key(key, np.uint32(Stream.START), index, attempt))
 
 
+def chain_start(key: Key, init: PyTree, index: Array) -> Position:
+    """That of one chain, from any `init` but one `per_chain`."""
+    return _position(key, _held(init) if is_start_function(init) else init, index, np.uint32(0))
+
+
 def _is_dispersed(init: PyTree) -> bool:
     return is_start_function(init) and getattr(_held(init).as_given(), "func", None) is draw_start
 
@@ -214,7 +219,7 @@ def first_states(
         and _may_be_rows(kernel, init)
     ):
         message = f"Every chain starts at the whole of init, of shape {init.shape}."
-        warnings.warn(f"{message} {_PER_CHAIN}", SamplingWarning, stacklevel=4)
+        warnings.warn(f"{message} {_PER_CHAIN}", SamplingWarning, stacklevel=5)
     if redraws:
         given = int(init.count) if isinstance(init, HalfAt) else 0
         if given:  # a fault in the user's point spoils the starts around it too

@@ -62,7 +62,7 @@ Verb = TypeVar("Verb", bound=Callable[..., Any])
 def warn(messages: Iterable[str], depth: int = 0) -> None:
     """From the user's line that called a public function."""
     for message in messages:
-        warnings.warn(message, SamplingWarning, stacklevel=4 + depth)
+        warnings.warn(message, SamplingWarning, stacklevel=5 + depth)
 
 
 def _idle_entries(kernel: Kernel, position: Position) -> list[str]:

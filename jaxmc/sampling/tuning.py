@@ -60,7 +60,7 @@ def _sampler_for_warmup(settings: Settings, values: Tree, chains: Chains) -> tup
     return sampler, short
 
 
-def _state_and_values(kernel: Kernel, position: Position) -> tuple[KernelState, Tree]:
+def state_and_values(kernel: Kernel, position: Position) -> tuple[KernelState, Tree]:
     state = kernel.init(position)
     return state, values_of(kernel.tunables(state.position))
 
@@ -70,7 +70,7 @@ def compile_ahead(settings: Settings, position: Position) -> None:
     """Have XLA start on the program of a warmup from positions like this one, so that the starts
     are drawn and checked while it works."""
     if devices.on_cpu():
-        state, values = shapes_from(_state_and_values, settings.kernel, position)
+        state, values = shapes_from(state_and_values, settings.kernel, position)
         count = settings.layout.chains
         states = jax.tree.map(lambda x: x.update(shape=(count, *x.shape)), state)
         chains = Chains(states, (), unwatched(settings.kernel, states))

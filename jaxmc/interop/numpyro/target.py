@@ -226,6 +226,17 @@ class Target(base.Target):
         """New values of the observed sites, for one draw. Each gets a new label, if it has one."""
         return self._observations.draw_predictive(key, draw)
 
+    def log_priors(self, draw: Draw) -> Draw:
+        """The log prior of each latent site's elements, for one draw."""
+        original = self._original or self
+        terms = original._function(density.prior_terms)({x: draw[x] for x in original.example})
+        return {name: terms[name] for name in original.example if name not in self.summed_sites}
+
+    def derived(self, draw: Draw) -> Draw:
+        """The deterministic sites, from the latent ones of one draw."""
+        original = self._original or self
+        return base.Target.derived(original, {**original.example, **draw})
+
     def draw_prior_predictive(self, key: Key) -> tuple[Draw, Draw]:
         """One draw from the prior, and observations given it."""
         return base.Target.draw_prior_predictive(self._original or self, key)

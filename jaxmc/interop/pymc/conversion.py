@@ -207,6 +207,7 @@ class Converted:
 
     Args:
         data: the values of the shared variables.
+        traced: values for some of those that take their place, and that JAX may be tracing.
         outputs: the expressions.
         names: for each variable that gets its value in a call, the name of that value.
         what: how a message calls an output, such as `"the density of {!r}"`.
@@ -216,6 +217,7 @@ class Converted:
     def __init__(
         self,
         data: Data,
+        traced: Data,
         outputs: Mapping[str, Variable],
         names: Mapping[Variable, str],
         what: str,
@@ -223,13 +225,13 @@ class Converted:
     ) -> None:
         self._data, self._outputs, self._names, self._what = data, dict(outputs), names, what
         inputs = inputs_of(list(outputs.values()), list(names))
-        self._inputs = [x for x in inputs if x in names]
+        self._inputs, self._traced = [x for x in inputs if x in names or x in traced], traced
         self._generators = [x for x in inputs if _is_generator(x)] if is_random else []
         self._by_shapes: dict[Hashable, Callable[..., list[Array]]] = {}
 
     @property
     def reads(self) -> set[str]:
-        return {self._names[x] for x in self._inputs}
+        return {self._names[x] for x in self._inputs if x in self._names}
 
     def _made(self, outputs: list[Variable], arrays: list[Array]) -> Callable[..., list[Array]]:
         inputs = [
@@ -268,7 +270,10 @@ class Converted:
         if not self._outputs:
             return {}
         arrays = [
-            jnp.asarray(values[self._names[x]], jax.dtypes.canonicalize_dtype(x.dtype))
+            jnp.asarray(
+                self._traced[x] if x in self._traced else values[self._names[x]],
+                jax.dtypes.canonicalize_dtype(x.dtype),
+            )
             for x in self._inputs
         ]
         if (shapes := tuple((x.shape, x.dtype) for x in arrays)) not in self._by_shapes:

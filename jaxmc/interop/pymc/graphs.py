@@ -19,6 +19,7 @@ from jaxmc.core.types import KernelState, Key, Position
 from jaxmc.interop.extension import given_known, refusal
 from jaxmc.interop.pymc.conversion import (
     Converted,
+    Data,
     Transform,
     Variable,
     backend,
@@ -80,16 +81,27 @@ def _unpickled(parts: bytes) -> "Graphs":
 class Graphs:
     """Each function is converted when it is first needed: on new data there may be no density."""
 
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Parts, traced: Data | None = None) -> None:
+        """`traced` data take the place of the model's own, which have their shapes."""
         backend()  # now, since the precision must not change while JAX traces
-        self.parts, self._converted = parts, partial(Converted, parts.data)
+        self.parts, self._converted = parts, partial(Converted, parts.data, traced or {})
+        self.is_traced = bool(traced)
         self._names = {x: name for name, x in (parts.latent | parts.observed).items()}
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Graphs"], tuple[bytes]]:
         return _unpickled, (module("cloudpickle").dumps(self.parts),)
 
-    @cached_property
+    @property
     def observations(self) -> Position:
+        """Traced ones belong to whichever trace asks, so they are not remembered."""
+        return self._traced_observations({}) if self.is_traced else self._fixed_observations
+
+    @cached_property
+    def _traced_observations(self) -> Converted:
+        return self._converted(self.parts.outcomes, {}, "the observed values of {!r}")
+
+    @cached_property
+    def _fixed_observations(self) -> Position:
         outcomes = self.parts.outcomes
         try:
             return dict(zip(outcomes, known([*outcomes.values()], self.parts.data), strict=True))

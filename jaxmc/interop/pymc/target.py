@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxmc import random
 from jaxmc.backend.calls import one_call
 from jaxmc.backend.compiling import called_once, shapes_from
-from jaxmc.backend.pytree import PyTree
+from jaxmc.backend.pytree import PyTree, is_traced
 from jaxmc.constraints import Constraint, Interval
 from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import State
@@ -193,6 +193,11 @@ class Target(base.Target):
         terms = self._graphs.terms(draw)
         return {name: terms[name] for name in self._graphs.parts.observed}
 
+    def log_priors(self, draw: Draw) -> Draw:
+        """The log prior of each free variable's elements, for one draw."""
+        terms = self._graphs.terms(draw)
+        return {name: terms[name] for name in self._graphs.parts.latent if terms[name].size}
+
     def draw_predictive(self, key: Key, draw: Draw) -> Draw:
         """New values of the observed variables, and of what depends on them, for one draw."""
         shapes, (draw, partly) = self._graphs.shapes.items(), self._relabelled(draw)
@@ -238,6 +243,16 @@ class Target(base.Target):
         """`logdensity` with other values of the observed variables, which may be traced."""
         return self._graphs.log_joint_given(position, observations)
 
+    def _with_traced(self, values: Mapping[str, ArrayLike]) -> "Target":
+        """As `jaxmc.fit_many` asks for it. It starts where this one does, and has its shapes."""
+        parts = self._graphs.parts
+        traced = {parts.containers[name]: jnp.asarray(x) for name, x in values.items()}
+        if any(x.shape != np.shape(parts.data[container]) for container, x in traced.items()):
+            raise TypeError("The model must be built with data of the shapes that it is given.")
+        changed = Target(Graphs(parts, traced))
+        changed.example, changed._example_is_valid = self.example, True
+        return changed
+
     def with_data(
         self,
         values: Mapping[str, ArrayLike] | None = None,
@@ -259,7 +274,10 @@ class Target(base.Target):
                 "A PyMC model takes new data by the names of its pm.Data, as in x=x_new."
             )
         parts = self._graphs.parts
-        changed = parts.with_data({**(values or {}), **by_name}, coords or {})
+        values = {**(values or {}), **by_name}
+        if is_traced(values) and not coords:
+            return self._with_traced(values)
+        changed = parts.with_data(values, coords or {})
         return Target(Graphs(changed), parts.coords)
 
 

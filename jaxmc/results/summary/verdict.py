@@ -103,7 +103,8 @@ class Records(NamedTuple):
     the entries that can be padding, a mask of the draws that have them. `unmoved` may give the
     position's scalars that ought to vary and do not; without it, no scalar may be constant.
     `untried` may pick, from the constant scalars, the integers that might have other values.
-    With `advice` on how to get better ones, the chains are independent runs of particles.
+    With `advice` on how to get better ones, the chains are independent runs of particles. The
+    `leading` entries come first in the table.
     """
 
     chains: int
@@ -115,6 +116,7 @@ class Records(NamedTuple):
     unmoved: Callable[[], dict[str, float]] | None = None
     untried: Callable[[Collection[str]], list[str]] | None = None
     advice: str | None = None
+    leading: Sequence[str] = ()
 
 
 def _host(array: Any) -> Any:
@@ -179,6 +181,7 @@ def summarise(
                 name += "'"
             rows[name] = row
             findings.update(zip(scalar_names(name, np.shape(row.mean)), found, strict=False))
+    rows = {name: rows[name] for name in sorted(rows, key=lambda x: x not in records.leading)}
     having = defaultdict(list)
     for label, finding in findings.items():
         for kind in finding.faults:
@@ -199,7 +202,7 @@ def summarise(
         for kind, text in _WARNINGS.items()
         if having[kind]
     ]
-    notes = list(remarks)
+    warnings, notes = list(dict.fromkeys(warnings)), list(remarks)
     if constant:
         notes.append(
             f"Constant up to rounding, and taken to be fixed by the model: {listed(constant)}. "

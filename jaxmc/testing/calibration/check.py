@@ -10,7 +10,6 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmc import random
-from jaxmc.adaptation.optimizer import as_optimizer
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.calls import one_call, returned_orders
@@ -37,9 +36,6 @@ _SPARE = 1024
 
 # Data sets whose chains mix slowly are sampled again, with this many times the steps.
 _EFFORTS = (1, 3, 9)
-
-# A group of data sets waits for its longest trajectory.
-_MOST_LEAPFROGS = 48
 
 Joint = Callable[[Position, PyTree], PyTree]
 
@@ -94,7 +90,7 @@ def _named(name: str, function: Function, parameters: Position, data: PyTree) ->
 
 
 def _default_inner(posterior: Posterior, example: Position, constraints: Constraints) -> Maker:
-    blocks = plan(posterior, example, constraints, partial(hmc, max_leapfrogs=_MOST_LEAPFROGS))
+    blocks = plan(posterior, example, constraints, hmc)
     return Partial(assemble, tuple(maker for maker, _ in blocks.values()))
 
 
@@ -225,7 +221,6 @@ def check_calibration(
         logdensity=joint,
         statistics=extra,
         inner=as_builder(inner),
-        optimizer=as_optimizer(None),
         prior_draws=spare.parameters,
     )
     return _ranked(keys[2], Posteriors(sampler, tested), spare, tested, error_rate)

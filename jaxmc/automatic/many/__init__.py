@@ -1,0 +1,1 @@
+"""`fit_many`: one model on many data sets, side by side."""

@@ -1,0 +1,1 @@
+"""The results of one model on many data sets."""
