@@ -18,7 +18,7 @@ def check(version: str) -> int:
     if (interpreter := find_python(version)) is None:
         print(f"Python {version}: not checked, because it is not installed")
         return 0
-    requirements = [f"{ROOT}[pymc]", "hypothesis", "matplotlib", "pytest"]
+    requirements = [f"{ROOT}[bambi]", "hypothesis", "matplotlib", "pytest"]
     return run_tests(interpreter, requirements, ["tests/pymc", *sys.argv[1:]])
 
 

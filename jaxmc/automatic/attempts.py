@@ -8,16 +8,19 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jaxmc import random
+from jaxmc.automatic import each_mode
 from jaxmc.automatic.checkpoint import FitCheckpoint
 from jaxmc.automatic.diagnosis import Outcome, advice
 from jaxmc.automatic.model import Model
 from jaxmc.automatic.modes import NoPrior, from_prior, from_starts, unvisited_modes
 from jaxmc.automatic.monitor import Monitor
-from jaxmc.automatic.preparation import Attempt, Request, following_attempt, moved
+from jaxmc.automatic.preparation import Attempt, Request, first_attempt, following_attempt, moved
 from jaxmc.automatic.probes import findings_at
 from jaxmc.automatic.remedies import next_attempt
 from jaxmc.automatic.strategy import Choice
 from jaxmc.backend import precision
+from jaxmc.backend.compiling import called_once
 from jaxmc.backend.memory import memory_limit
 from jaxmc.backend.pytree import size_of
 from jaxmc.core.types import Position
@@ -28,8 +31,10 @@ from jaxmc.results import assembly
 from jaxmc.results.positions import positions_of
 from jaxmc.results.result import Result
 from jaxmc.results.summary import Summary
+from jaxmc.results.summary.table import listed
 from jaxmc.sampling.checkpoint import Checkpoint
 from jaxmc.sampling.deadline import Deadline
+from jaxmc.sampling.initialise import PerChain
 from jaxmc.sampling.pacing import is_wanted
 from jaxmc.sampling.sample import sample_from
 
@@ -50,6 +55,11 @@ _UNVISITED = (
 _MINOR_MODES = (
     "Some chains settled in modes with under 0.01% of the mass, and were restarted. There may be "
     "modes that no chain found: jaxmc.evidence searches more widely."
+)
+
+_ALIGNED = (
+    "Chains settled in modes that only relabel or reflect each other, as the log density showed. "
+    "They were aligned, so the draws are those of one such mode."
 )
 
 _CENTRINGS = {
@@ -97,12 +107,14 @@ def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
     chosen = f"fit chose {chains:,} chains of {attempt(history[-1])}."
     tried = [f"{attempt(x)} ({_REASONS.get(x.reason, 'a check failed')})" for x in history[:-1]]
     notes = (chosen, f"Before that it tried: {'; '.join(tried)}.")[: 1 + bool(tried)]
+    notes += (_ALIGNED,) * any(x.choice.is_aligned for x in history)
     return notes + (_MINOR_MODES,) * any(x.choice.log_mass is not None for x in history)
 
 
 class Attempts:
     """The result is that of the latest attempt with draws. The model `as_given` is in the
-    coordinates of the draws, and each attempt's in those of its chains."""
+    coordinates of the draws, and each attempt's in those of its chains. If this `is_one_mode` of
+    several, it looks for no other."""
 
     def __init__(
         self,
@@ -111,10 +123,12 @@ class Attempts:
         deadline: Deadline,
         folder: FitCheckpoint | None,
         progress: bool | None,
+        is_one_mode: bool = False,
     ) -> None:
         self._request, self._key, self._as_given = request, request.key, as_given
         self._target, self._deadline = request.target, deadline
         self._folder, self._progress = folder, progress
+        self._is_one_mode, self._modes = is_one_mode, list[Result]()
         self._history: list[Outcome] = []
         self._result: Result | None = None
         self._model, self._had_restarts = as_given, False
@@ -185,7 +199,9 @@ class Attempts:
         if result.stopped_by in ("seconds", "interrupt"):
             return None
         if result.stopped_by == "ess":
-            was_searched = any(outcome.reason == "unvisited" for outcome in history)
+            was_searched = self._is_one_mode or any(
+                outcome.reason == "unvisited" for outcome in history
+            )
             starts = (
                 None if was_searched else self._unvisited(positions_of(result, _DRAWS_FOR_MODES))
             )
@@ -204,7 +220,32 @@ class Attempts:
         if following is None:
             self._stop("steps")
             self._warnings.append(advice(history, self._target))
+            if "groups" in history[-1].faults and not self._is_one_mode:
+                self._finish_each_mode(result)
         return following
+
+    def _finish_each_mode(self, result: Result) -> None:
+        def fit_from(number: int, starts: Position) -> Result:
+            key = called_once(random.fold_in)(self._key, np.uint32(2**31 + number))
+            request = self._request._replace(key=key, chains=None)
+            model = self._as_given._replace(init=PerChain(starts, ()))
+            attempts = Attempts(request, model, self._deadline, None, self._progress, True)
+            return attempts.result_from(first_attempt(request, model, False), ())
+
+        self._modes = each_mode.finished(self._as_given, result, fit_from)
+        if self._modes:
+            shares = [str(mode.share) for mode in self._modes if np.isfinite(mode.share.value)]
+            self._warnings[-1] = (
+                "The posterior has several modes, and no chain crosses between them, so these "
+                "draws give them the wrong weights. "
+                f"result.modes has {len(self._modes)}, each with its own "
+                "verdict"
+                + (
+                    f". Their shares of the mass are {listed(shares)}."
+                    if shares
+                    else ", but they could not be weighed. Try jaxmc.evidence."
+                )
+            )
 
     def _take_all(self, attempt: Attempt) -> None:
         self._take(attempt)
@@ -258,6 +299,9 @@ class Attempts:
         if result.stopped_by == "ess" and findings.warnings:
             result = result.replace(stopped_by="steps")
         result = precision.for_user(self._model.attached_to(result, self._key))
+        result = assembly.with_modes(
+            result, self._modes, any(x.choice.is_aligned for x in self._history)
+        )
         result = assembly.with_findings(result, findings, summary)
         if self._checkpoint:
             self._checkpoint.save_verdict(result)

@@ -9,6 +9,8 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
+from jaxmc.automatic import large_evidence
+from jaxmc.automatic.fit import fit
 from jaxmc.automatic.model import Target
 from jaxmc.backend import precision
 from jaxmc.backend.calls import one_call
@@ -19,6 +21,7 @@ from jaxmc.core.checks import one_positive
 from jaxmc.core.estimate import Estimate
 from jaxmc.core.function import Function, as_function, optional_function
 from jaxmc.core.types import Key, LogDensity, Position
+from jaxmc.kernels.differentiable import is_differentiable
 from jaxmc.kernels.space import Constraints, FreeDensity
 from jaxmc.particles import bridge, faults, nested, search, tempered
 from jaxmc.particles import mixture as mixtures
@@ -98,7 +101,7 @@ def _weigh(
 ) -> Tempered | None:
     """Rounds of independent runs, each round with more particles and a better mixture. It is None
     if the time ran out before the first stage did."""
-    count, width = 256 if model.on_host else 512, 1.0
+    count, width = 256 if model.on_host or model.takes_gradients else 512, 1.0
     runs: Tempered | None = None
     for number in range(_ROUNDS):
         name = "tempered SMC" + f", attempt {attempt + 1}" * bool(attempt)
@@ -128,13 +131,16 @@ def _weigh(
             break
         if is_poor:
             points = np.unique(runs.particles.points[:: 1 + count * _RUNS // _MOST_FITTED], axis=0)
-            mixture, width = mixtures.fit(points), min(2, 1 + 6 / model.size)
+            mixture = (
+                mixtures.refit(mixture, points) if model.takes_gradients else mixtures.fit(points)
+            )
+            width = min(2, 1 + 6 / model.size)
             shortfall = min(shortfall, 2**number)
         count = max(count, min(int(count * min(1.5 * shortfall, 64)), most))
     return runs
 
 
-def _notes(exploration: _Exploration, evaluations: int) -> list[str]:
+def _notes(exploration: _Exploration) -> list[str]:
     notes = [f"Nested sampling with {exploration.live:,} live points gave {exploration.estimate}."]
     if found := exploration.search.found:
         notes.append(
@@ -145,7 +151,6 @@ def _notes(exploration: _Exploration, evaluations: int) -> list[str]:
         *notes,
         f"A mode whose basin holds less than about 1/{exploration.draws:,} of the reference may "
         "have been missed. If you know of one, give it in guesses=.",
-        f"The log density was evaluated {evaluations:,} times.",
     ]
 
 
@@ -156,6 +161,7 @@ class _Problem(NamedTuple):
     target: Target | None
     record: Function | None
     guesses: np.ndarray
+    fit: Callable[[float | None], Result]  # within so many seconds
 
     def draw_points(self, stages: Stages) -> np.ndarray:
         return np.vstack([self.guesses, self.model.draw(stages.generator("probe"), 32)])
@@ -215,7 +221,13 @@ def _problem(
         stages.deadline,
     )
 
-    return _Problem(model, target, keep, model.points(precision.widened(list(guesses))))
+    given = (logdensity, draw_reference, constraints) if target is None else (target, None, None)
+
+    def by_fit(seconds: float | None) -> Result:
+        options = {"max_seconds": seconds, "progress": stages.progress, "devices": devices}
+        return fit(key, *given, **options)  # type: ignore[arg-type]
+
+    return _Problem(model, target, keep, model.points(precision.widened(list(guesses))), by_fit)
 
 
 def _as_stored(stages: Stages, make: Callable[[bool, bool], _Problem]) -> _Problem:
@@ -229,10 +241,59 @@ def _as_stored(stages: Stages, make: Callable[[bool, bool], _Problem]) -> _Probl
     return usual
 
 
+_Weighed = tuple[FlatModel, Tempered, list[str], list[str]]  # with warnings and notes
+
+
+def _by_nested_sampling(stages: Stages, problem: _Problem, target_error: float) -> _Weighed:
+    model, given = problem.model, problem.guesses
+    exploration = _explore(stages, model, given, 0)
+    mixture = exploration.search.mixture
+    runs = _weigh(stages, model, mixture, target_error, 0)
+    runs = runs or exploration.run.as_runs(stages.generator("cut"), _RUNS, 64)
+    for attempt in range(1, _EXPLORATIONS):
+        if not exploration.contradicts(runs) or stages.out_of_time or stages.deadline.is_past():
+            break
+        latest = _explore(stages, model, given, attempt)
+        if stages.out_of_time:
+            break
+        exploration, known = latest, (mixture, latest.search.mixture)
+        mixture = joined(*(each.reweighted(each.log_weights) for each in known))
+        if exploration.contradicts(runs):
+            runs = _weigh(stages, model, mixture, target_error, attempt) or runs
+    warnings = faults.of_evidence(exploration.run, exploration.search, runs, target_error)
+    return model, runs, warnings, _notes(exploration)
+
+
+def _by_chains(stages: Stages, problem: _Problem, target_error: float) -> _Weighed | None:
+    """For many floats with a gradient. It is None if the time runs out first."""
+    model = problem.model
+    is_large = model.size > large_evidence.MANY_PARAMETERS and not stages.has_begun(
+        "nested sampling"
+    )
+    if not is_large or model.on_host or model.integers.any() or len(problem.guesses):
+        return None
+    if not is_differentiable(model.logdensity, model.example):
+        return None
+    advance = partial(
+        large_evidence.advance, model, lambda: problem.fit(stages.deadline.seconds_left)
+    )
+    if not (found := stages.run("chains", advance, large_evidence.Explored())).done:
+        return None
+    model = model.under(found.transport)
+    if (runs := _weigh(stages, model, found.mixture, target_error, 0)) is None:
+        return None
+    warnings = found.faults.tolist() + faults.of_large_evidence(found.estimate, runs, target_error)
+    notes = [
+        f"Chains explored, and bridge sampling from their draws gave {found.estimate}. Their "
+        "evaluations are not counted, and a mode that none of them found is missed."
+    ]
+    return model, runs, warnings, notes
+
+
 def _solved(
     key: Key, stages: Stages, problem: _Problem, target_error: float, remarks: list[str]
 ) -> Result:
-    model, target, keep, given = problem
+    model, target, keep, given, _ = problem
 
     draw_points = partial(problem.draw_points, stages)
     arguments = {"the function": "evidence", "target_error": target_error, "guesses": len(given)}
@@ -242,32 +303,19 @@ def _solved(
         check_reference(stages.generator("reference"), model)
         if target is None and keep is not None:  # so that a faulty one fails now
             recorded(keep, model.positions(model.draw(stages.generator("record"), 1)))
-        exploration = _explore(stages, model, given, 0)
-        mixture = exploration.search.mixture
-        runs = _weigh(stages, model, mixture, target_error, 0)
-        runs = runs or exploration.run.as_runs(stages.generator("cut"), _RUNS, 64)
-        for attempt in range(1, _EXPLORATIONS):
-            if not exploration.contradicts(runs) or stages.out_of_time or stages.deadline.is_past():
-                break
-            latest = _explore(stages, model, given, attempt)
-            if stages.out_of_time:
-                break
-            exploration, known = latest, (mixture, latest.search.mixture)
-            mixture = joined(*(each.reweighted(each.log_weights) for each in known))
-            if exploration.contradicts(runs):
-                runs = _weigh(stages, model, mixture, target_error, attempt) or runs
-
+        weighed = _by_chains(stages, problem, target_error) or _by_nested_sampling(
+            stages, problem, target_error
+        )
+        model, runs, warnings, notes = weighed
         evaluations, invalid = map(int, stages.counts)
-        warnings = faults.of_evidence(exploration.run, exploration.search, runs, target_error)
+        notes.append(f"The log density was evaluated {evaluations:,} times.")
         if stages.out_of_time:
             warnings = ["max_seconds stopped evidence early, so modes and mass may be missing."]
         stopped_by = "seconds" if stages.out_of_time else "steps" if warnings else "mcse"
         density = FreeDensity(logdensity=model.logdensity, space=model.coordinates.space)
         positions = model.positions(runs.particles.points)
         findings, rounding = probed(runs, density, positions)
-        own = Findings(
-            (*warnings, *faults.of_invalid(invalid)), (*_notes(exploration, evaluations), *remarks)
-        )
+        own = Findings((*warnings, *faults.of_invalid(invalid)), (*notes, *remarks))
         findings = merged([own, findings])
         result = of_runs(runs, positions, keep, stopped_by, faults.FOR_EVIDENCE, findings, rounding)
         result = result.replace(evaluations=evaluations)
@@ -293,12 +341,14 @@ def evidence(
     progress: bool | None = None,
     devices: Iterable[jax.Device] | None = None,
 ) -> Result:
-    """The log evidence, and posterior draws with the right weight on each mode, without gradients.
+    """The log evidence, and posterior draws with the right weight on each mode.
 
     Nested slice sampling explores from the reference, and climbs from its draws look for narrow
     modes that were lost on the way. A mixture is fitted to all that was found. Then 16 independent
     runs of tempered SMC go from the mixture to the posterior, and give the draws, the evidence and
     its error. If the two methods disagree it tries harder, twice, and then the summary says so.
+    Above 50 parameters, if the density has a gradient and there are no `guesses`, the chains of
+    `jaxmc.fit` explore instead, and the particles move by HMC under a transport map.
     On a CPU it works in float64, whatever JAX is set to.
 
     A mode is missed if its basin of attraction holds too little of the reference to be hit.

@@ -9,9 +9,10 @@ from jaxmc.adaptation.rescue import NEGLIGIBLE
 from jaxmc.automatic.coordinates import centring_of, other_coordinates
 from jaxmc.automatic.diagnosis import Diagnosis, Outcome, attempts_left, diagnose
 from jaxmc.automatic.model import Model, floats_in
-from jaxmc.automatic.modes import weigh_modes
+from jaxmc.automatic.modes import Modes, weigh_modes
 from jaxmc.automatic.probes import has_jumps, has_walls
 from jaxmc.automatic.strategy import LONG_WARMUP, Choice, funnel_warmup
+from jaxmc.automatic.symmetry import aligned
 from jaxmc.backend.pytree import rows
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.kernels.slice.sampler import slice_sampler
@@ -131,30 +132,52 @@ def steps_of_many_sizes(case: Case) -> Plan:
     return case.changed(method=multiscale_hmc, target_acceptance=None, warmup=warmup)
 
 
+def _log_masses(history: Sequence[Outcome]) -> list[float]:
+    return [x.choice.log_mass for x in history if x.choice.log_mass is not None]
+
+
 def restarts_of_minor_modes(case: Case) -> Plan | None:
-    """Where there are minor modes, there may be a better one than any chain has found. So their
-    chains start anew, and join the others only once that has found none."""
-    modes = weigh_modes(case.as_given, case.result)
-    known = [x.choice.log_mass for x in case.history if x.choice.log_mass is not None]
-    if sum("groups" in x.faults for x in case.history[-3:]) == 3 and not (modes and known):
+    """Groups that outlast two more attempts are modes that may each matter."""
+    modes, has_lasted = weigh_modes(case.as_given, case.result), len(case.history) >= 3
+    has_lasted &= all("groups" in x.faults for x in case.history[-3:])
+    if has_lasted and not (modes and _log_masses(case.history)):
         return None
     if modes is None:
         return case.changed(warmup=2 * case.same.warmup, patient=False)
-    minor, log_mass = modes
+    return _without_minor(case, modes)
+
+
+def _without_minor(case: Case, modes: Modes) -> Plan:
+    """Where there are minor modes, there may be a better one than any chain has found. So their
+    chains start anew, and join the others only once that has found none."""
+    (minor, log_mass), known = modes, _log_masses(case.history)
     is_best = bool(known) and log_mass < known[-1] + NEGLIGIBLE
     if not is_best or np.sum(~minor) < max(2, _COMMON_MODE * len(minor)):
         return case.changed(log_mass=log_mass, patient=False, restarts=minor)
     donors = np.where(minor, np.resize(np.flatnonzero(~minor), len(minor)), np.arange(len(minor)))
-    positions = rows(case.result.state.position, donors)
+    positions = rows(
+        case.same.positions if case.same.is_aligned else case.result.state.position, donors
+    )
     return case.changed(log_mass=log_mass, patient=False, positions=positions)
+
+
+def alignment(case: Case) -> Plan | None:
+    """Chains in modes that only relabel or reflect each other all go on in one of them."""
+    if (positions := aligned(case.as_given, case.result)) is None:
+        return None
+    same = case.same._replace(positions=positions, is_aligned=True, patient=False)
+    case = case._replace(model=case.as_given, same=same)
+    modes = weigh_modes(case.as_given, case.result)
+    return _without_minor(case, modes) if modes else case.changed()
 
 
 REMEDIES: dict[Diagnosis, tuple[Callable[[Case], Plan | None], ...]] = {
     "improper": (),
     "incurable": (),
     # Chains that are spread along a ridge look like groups too.
-    "groups": (slices_across_jumps, transport_map, restarts_of_minor_modes),
+    "groups": (alignment, slices_across_jumps, transport_map, restarts_of_minor_modes),
     "curvature": (
+        alignment,
         slices_across_jumps,
         transport_map,
         slices_at_walls,
@@ -165,6 +188,7 @@ REMEDIES: dict[Diagnosis, tuple[Callable[[Case], Plan | None], ...]] = {
         steps_of_many_sizes,
     ),
     "slow": (
+        alignment,
         slices_across_jumps,
         transport_map,
         diagonal_metric,
@@ -172,7 +196,10 @@ REMEDIES: dict[Diagnosis, tuple[Callable[[Case], Plan | None], ...]] = {
         longer_trajectories,
         longer_warmup,
     ),
-    "unsettled": (longer_warmup,),
+    "unsettled": (
+        alignment,
+        longer_warmup,
+    ),
 }
 
 

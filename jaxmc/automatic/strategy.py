@@ -82,7 +82,7 @@ class Choice(NamedTuple):
 
     The chains go on from where the last attempt left them, or else from the `positions`. Those
     that the mask `restarts` picks start anew. If that is for being in minor modes, `log_mass` is
-    that of the best one.
+    that of the best one. If it `is_aligned`, symmetries of the density gave the positions.
     """
 
     method: Callable[..., Kernel]
@@ -97,10 +97,11 @@ class Choice(NamedTuple):
     positions: Position = None
     restarts: np.ndarray | None = None
     log_mass: float | None = None
+    is_aligned: bool = False
 
     def going_on(self) -> "Choice":
         """The same kernel, from where its chains are."""
-        return self._replace(positions=None, restarts=None, log_mass=None)
+        return self._replace(positions=None, restarts=None, log_mass=None, is_aligned=False)
 
     @property
     def takes_gradients(self) -> bool:

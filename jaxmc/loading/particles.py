@@ -55,10 +55,11 @@ def of_particles(checkpoint: ParticleCheckpoint) -> Result:
         advice, warnings = faults.FOR_SMC, faults.of_runs(runs)
     else:
         advice, warnings, points = faults.FOR_EVIDENCE, [], {"free_coordinates": points}
+        is_whole &= bool(explored)  # a large model's checks are those of its call
         if is_whole:
             warnings = faults.of_evidence(
                 explored[-1], searches[-1], runs, arguments["target_error"]
             )
     warnings = (warnings if is_whole else [_CUT]) + faults.of_invalid(invalid)
     result = of_runs(runs, points, None, "unknown", advice, Findings(tuple(warnings), (_NO_NAMES,)))
-    return result.replace(evaluations=evaluations if explored else None)
+    return result.replace(evaluations=None if arguments["the function"] == "smc" else evaluations)

@@ -15,4 +15,6 @@ def of_contents(contents: dict[str, Any]) -> Result:
     )
     kept = contents["position"], contents.get("draws"), contents["count"], contents["known"]
     result = assembly.without_kernel(recording, *kept, **contents["fields"])
+    modes = [assembly.with_share(of_contents(x), share) for share, x in contents.get("modes", ())]
+    result = assembly.with_modes(result, modes, is_aligned=False)
     return assembly.with_findings(result, Findings(contents["warnings"], contents["notes"]))

@@ -3,14 +3,13 @@
 Along this path no mode has to grow from nothing, so there is no phase transition.
 """
 
-import functools
-
 import numpy as np
 
 from jaxmc.particles import tempered
 from jaxmc.particles.mixture import Mixture
 from jaxmc.particles.model import FlatModel
-from jaxmc.particles.moves import move
+from jaxmc.particles.moving import move
+from jaxmc.particles.path import Path
 from jaxmc.particles.population import Generator, Particles, log_sum
 from jaxmc.particles.tempered import Tempered
 
@@ -35,27 +34,17 @@ def advance(
     """One stage of `runs` runs of `count` particles, from the mixture made `width` times wider."""
     weights = np.exp(mixture.log_weights - log_sum(mixture.log_weights))
     mixture = mixture.reweighted(np.log(weights + _EVEN_SHARE / len(weights)))
-    start = mixture._replace(roots=mixture.roots * width, whiteners=mixture.whiteners / width)
-
-    def evaluate(points: np.ndarray) -> Particles:
-        found = model.evaluate(points)
-        fitted = np.log1p(-_PRIOR_SHARE) + start.logdensity(points)
-        base = np.logaddexp(fitted, np.log(_PRIOR_SHARE) + found.base)
-        return Particles(points, base, np.where(found.base > -np.inf, found.target - base, -np.inf))
+    start, path = mixture.widened(width), Path(prior_share=_PRIOR_SHARE, width=width)
 
     def draw(rng: Generator) -> Particles:
         points = start.draw(rng, runs * count)
         if len(from_prior := np.flatnonzero(rng.random(len(points)) < _PRIOR_SHARE)):
             points[from_prior] = model.draw(rng, len(from_prior))
-        return evaluate(points)
+        return path.evaluate(model, mixture, points)
 
     def moved(rng: Generator, state: Tempered) -> Tempered:
-        level = functools.partial(_level, state.beta)
-        particles, steps = move(rng, evaluate, level, mixture, state.particles, state.steps)
+        here = path._replace(beta=state.beta)
+        particles, steps = move(rng, model, here, mixture, state.particles, state.steps)
         return state._replace(particles=particles, steps=steps)
 
     return tempered.advance(draw, moved, runs, _EFFECTIVE_SHARE, rng, state)
-
-
-def _level(beta: float, particles: Particles) -> np.ndarray:
-    return particles.base + beta * particles.slope

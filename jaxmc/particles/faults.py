@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmc.core.estimate import Estimate
 from jaxmc.particles.nested import Nested
 from jaxmc.particles.search import Search
 from jaxmc.particles.tempered import Tempered
@@ -40,11 +41,31 @@ def of_invalid(count: int) -> list[str]:
     ] * bool(count)
 
 
+def _are_apart(first: Estimate, second: Estimate, lost: float = 0.0) -> bool:
+    limit = _APART * np.hypot(first.error, second.error) + _SLACK
+    return not -limit - 2 * lost < first.value - second.value < limit
+
+
 def disagree(nested: Nested, search: Search, runs: Tempered) -> bool:
     """Nested sampling may be the lower, by what it is known to have lost."""
-    first, second = nested.log_evidence(), runs.log_evidence()
-    limit = _APART * np.hypot(first.error, second.error) + _SLACK
-    return not -limit - 2 * search.gained < first.value - second.value < limit
+    return _are_apart(nested.log_evidence(), runs.log_evidence(), search.gained)
+
+
+def _of_error(runs: Tempered, target_error: float) -> list[str]:
+    error = runs.log_evidence().error
+    text = f"The error is {error:.2g}, above the target_error of {target_error:g}."
+    return [] if error <= target_error else [text]
+
+
+def of_large_evidence(check: Estimate, runs: Tempered, target_error: float) -> list[str]:
+    """`check` is from the draws of chains."""
+    found = of_runs(runs) + _of_error(runs, target_error)
+    if _are_apart(check, runs.log_evidence()):
+        found.append(
+            "Bridge sampling and tempered SMC disagree on the log evidence: "
+            f"{check} against {runs.log_evidence()}. One of them missed some mass."
+        )
+    return [*found[:-1], f"{found[-1]} {FOR_EVIDENCE}"] if found else []
 
 
 def of_evidence(nested: Nested, search: Search, runs: Tempered, target_error: float) -> list[str]:
@@ -54,8 +75,7 @@ def of_evidence(nested: Nested, search: Search, runs: Tempered, target_error: fl
             "Nested sampling and tempered SMC disagree on the log evidence: "
             f"{nested.log_evidence()} against {runs.log_evidence()}. One of them missed some mass."
         )
-    if not (error := runs.log_evidence().error) <= target_error:
-        found.append(f"The error is {error:.2g}, above the target_error of {target_error:g}.")
+    found += _of_error(runs, target_error)
     if found:
         found[-1] += f" {FOR_EVIDENCE}"
     if len(search.peaks.base):

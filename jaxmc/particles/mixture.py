@@ -81,6 +81,9 @@ class Mixture(NamedTuple):
         scales = np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
         return self.means[components] + scales * self.noise(rng, components)
 
+    def widened(self, width: float) -> "Mixture":
+        return self._replace(roots=self.roots * width, whiteners=self.whiteners / width)
+
     def reweighted(self, log_weights: np.ndarray) -> "Mixture":
         return self._replace(log_weights=log_weights - log_sum(log_weights))
 
@@ -116,6 +119,11 @@ def _component(points: np.ndarray) -> tuple[Mixture, float]:
             root, loss = full * math.sqrt((count + 1) / (count - size - 2)), full_loss
     fitted = np.log([count]), mean[None], root[None], dtrtri(root, lower=1)[0][None]
     return Mixture(*fitted), count * (math.log(count) - loss)
+
+
+def of_one_mode(points: np.ndarray) -> Mixture:
+    """A single component."""
+    return _component(points)[0].reweighted(np.zeros(1))
 
 
 def _halves(points: np.ndarray, whole: Mixture) -> tuple[np.ndarray, np.ndarray]:

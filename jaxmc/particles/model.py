@@ -1,5 +1,6 @@
 """A model as a function of one vector of free real numbers, evaluated for many at a time."""
 
+import copy
 import time
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -25,6 +26,7 @@ from jaxmc.core.position import as_position, from_vector, to_vector, vector_type
 from jaxmc.core.types import Key, Position
 from jaxmc.kernels.entries import entries_of, get_entry
 from jaxmc.kernels.space import Constraints, Space, as_space, by_entry, integer_range
+from jaxmc.kernels.transport import Transport
 from jaxmc.particles.population import Generator, Particles, joined
 from jaxmc.sampling.deadline import Deadline, OutOfTime
 from jaxmc.sampling.devices import KEY_TYPE
@@ -62,9 +64,16 @@ class Coordinates(Node):
     free: Position  # an example, in the types of the position
     lows: Position
     highs: Position
+    transport: Transport | None = None
+    log_volume: Array | float = 0.0  # what the transport leaves out of its log Jacobian
+
+    def vector(self, position: Position) -> Array:
+        free = to_vector(self.space.unconstrain(position))
+        return free if self.transport is None else self.transport.backward(free)
 
     def position(self, vector: Array) -> tuple[Position, Array]:
         """Also the log Jacobian, which is −inf outside the constraints."""
+        vector, of_map = (vector, 0) if self.transport is None else self.transport.forward(vector)
         reals = from_vector(vector, jax.tree.map(lambda x: x.astype(vector.dtype), self.free))
         inside = jnp.isfinite(vector).all()
 
@@ -77,7 +86,7 @@ class Coordinates(Node):
 
         free = jax.tree.map(typed, reals, self.free, self.lows, self.highs)
         position, log_jacobian = self.space.constrain(free)
-        return position, jnp.where(inside, log_jacobian, -jnp.inf)
+        return position, jnp.where(inside, log_jacobian + of_map + self.log_volume, -jnp.inf)
 
 
 def _coordinates(example: Position, constraints: Constraints) -> Coordinates:
@@ -107,59 +116,62 @@ def _coordinates(example: Position, constraints: Constraints) -> Coordinates:
     return Coordinates(space=space, free=free, lows=lows, highs=highs)
 
 
-def _densities(shared: tuple[Coordinates, Function, Function | None], vectors: Array) -> Array:
-    """The reference with the Jacobian, and the log likelihood, for each column."""
-    coordinates, reference, logdensity = shared
+Functions = tuple[Coordinates, Function, Function | None]  # with the reference and the log density
 
-    def one(vector: Array) -> tuple[Array, Array]:
-        position, log_jacobian = coordinates.position(vector)
-        prior = returned_scalar("reference", reference(position))
-        base = jnp.where(log_jacobian > -jnp.inf, prior + log_jacobian, -jnp.inf)
-        if logdensity is None:
-            return base, jnp.zeros_like(base)
-        if calls_host(logdensity, position):  # it skips a position that is not finite
-            position = jax.tree.map(
-                lambda x: jnp.where(base > -jnp.inf, x, jnp.nan) if is_float(x) else x, position
-            )
-        return base, returned_scalar("logdensity", logdensity(position)) - prior
 
-    return map_chains(one, vectors, axis=-1)
+def terms(functions: Functions, vector: Array) -> tuple[Array, Array]:
+    """The reference with the Jacobian, and the log likelihood."""
+    coordinates, reference, logdensity = functions
+    position, log_jacobian = coordinates.position(vector)
+    prior = returned_scalar("reference", reference(position))
+    base = jnp.where(log_jacobian > -jnp.inf, prior + log_jacobian, -jnp.inf)
+    if logdensity is None:
+        return base, jnp.zeros_like(base)
+    if calls_host(logdensity, position):  # it skips a position that is not finite
+        position = jax.tree.map(
+            lambda x: jnp.where(base > -jnp.inf, x, jnp.nan) if is_float(x) else x, position
+        )
+    return base, returned_scalar("logdensity", logdensity(position)) - prior
+
+
+def _densities(functions: Functions, vectors: Array) -> Array:
+    return map_chains(lambda vector: terms(functions, vector), vectors, axis=-1)
 
 
 def _like(example: np.ndarray, value: Array) -> np.ndarray:
     return np.broadcast_to(np.asarray(value, example.dtype), example.shape)
 
 
-def _vector(space: Space, position: Position) -> Array:
-    return to_vector(space.unconstrain(position))
+def _vectors(coordinates: Coordinates, positions: Position) -> Array:
+    return map_chains(coordinates.vector, positions)
 
 
-def _draws(shared: tuple[Space, Function, Key], numbers: Array) -> Array:
-    space, draw, key = shared
+def _draws(shared: tuple[Coordinates, Function, Key], numbers: Array) -> Array:
+    coordinates, draw, key = shared
 
     def one(number: Array) -> Array:
         own = random.fold_in(random.fold_in(key, number[0]), number[1])
-        return _vector(space, drawn(draw, own))
+        return coordinates.vector(drawn(draw, own))
 
     return map_chains(one, numbers, axis=-1)
 
 
-def _draws_nudged(shared: tuple[Space, Function, Key, Position], numbers: Array) -> Array:
-    space, draw, key, inside = shared
+def _draws_nudged(shared: tuple[Coordinates, Function, Key, Position], numbers: Array) -> Array:
+    coordinates, draw, key, inside = shared
 
     def nudged(x: Array, towards: Array) -> Array:
         return jnp.where(jnp.isinf(x), towards, x + _NUDGE * (towards - x)) if is_float(x) else x
 
     def one(number: Array) -> Array:
-        return _vector(
-            space, jax.tree.map(nudged, drawn(draw, random.fold_in(key, number)), inside)
+        return coordinates.vector(
+            jax.tree.map(nudged, drawn(draw, random.fold_in(key, number)), inside)
         )
 
     return map_chains(one, numbers)
 
 
 def _round_trips(coordinates: Coordinates, vectors: Array) -> Array:
-    return map_chains(lambda x: _vector(coordinates.space, coordinates.position(x)[0]), vectors)
+    return map_chains(lambda x: coordinates.vector(coordinates.position(x)[0]), vectors)
 
 
 def _positions(coordinates: Coordinates, vectors: Array) -> Position:
@@ -192,44 +204,63 @@ class FlatModel:
         self.size, self.counts = len(self.integers), counts
         self.on_host = calls_host(logdensity, example)
         self.layout = Layout.over_devices(_BATCH_ON_ACCELERATOR, devices)
-        self._full = self.layout.replicate((coordinates, reference, logdensity))
-        self._prior = (*self._full[:2], None)
-        self._source = self.layout.replicate((coordinates.space, draw, key))
+        self.takes_gradients, self._deadline, self._given = False, deadline, (reference, draw, key)
+        self._make_programs()
+
+    def under(self, transport: Transport | None) -> "FlatModel":
+        """The same model for particles that move by gradients, in the coordinates of any map."""
+        other = copy.copy(self)
+        other.takes_gradients = True
+        if transport is not None:
+            basis = transport.basis
+            volume = np.linalg.slogdet(basis)[1] if basis.ndim > 1 else np.log(abs(basis)).sum()
+            numbers = transport, volume + np.log(transport.stretches).sum()
+            transport, volume = jax.tree.map(lambda x: np.asarray(x, self.dtype), numbers)
+            other.coordinates = self.coordinates.replace(transport=transport, log_volume=volume)
+            other._make_programs()
+        return other
+
+    def _make_programs(self) -> None:
+        (reference, draw, key), logdensity = self._given, self.logdensity
+        self.functions = self.layout.replicate((self.coordinates, reference, logdensity))
+        self._prior = (*self.functions[:2], None)
+        self._source = self.layout.replicate((self.coordinates, draw, key))
+        self.key = self._source[2]
 
         def made(shared: PyTree, count: int) -> Program:
             shape = self.size, count * self.layout.devices
             return program(_densities, shared, jax.ShapeDtypeStruct(shape, self.dtype))
 
         share = _BATCH_ON_CPU if on_cpu() or self.on_host else _BATCH_ON_ACCELERATOR
-        share = largest_batch(share, lambda count: made(self._full, count))
+        share = largest_batch(share, lambda count: made(self.functions, count))
         self.batch = share * self.layout.devices
         numbers = jax.ShapeDtypeStruct((2, self.batch), np.uint32)
         self._draw = program(_draws, self._source, numbers)
-        self._programs = {self.batch: made(self._full, share)}
+        self._programs = {self.batch: made(self.functions, share)}
         self._reference = {self.batch: made(self._prior, share)}
-        self._deadline, self._overtime, self._has_run = deadline, 0.0, False
+        self._overtime, self._has_run = 0.0, False
         self._rows = _FEWEST_ROWS if self.on_host else self.batch
         self.is_costly = self.on_host or foreign_cost(logdensity) > _COSTLY
         if self.is_costly and not self.on_host and on_cpu() and share > 8:
-            self._programs[share // 8 * self.layout.devices] = made(self._full, share // 8)
+            self._programs[share // 8 * self.layout.devices] = made(self.functions, share // 8)
         if self.layout.mesh is None:
             for each in (self._draw, *self._reference.values(), *self._programs.values()):
                 each.compile_ahead()
 
-    def _placed(self, columns: np.ndarray) -> np.ndarray | Array:
+    def placed(self, columns: np.ndarray) -> np.ndarray | Array:
         return self.layout.put(columns) if self.layout.mesh else columns
 
-    def _vectors(self, points: np.ndarray) -> np.ndarray:
+    def _floored(self, points: np.ndarray) -> np.ndarray:
         return np.where(self.integers, np.floor(points), points) if self.integers.any() else points
 
     def _apply(self, programs: dict[int, Program], shared: PyTree, points: np.ndarray) -> Particles:
-        vectors, first, parts = self._vectors(points), 0, []
+        vectors, first, parts = self._floored(points), 0, []
         while (left := len(points) - first) > 0:
             size = self.batch if 2 * left > self.batch else min(programs)
             columns = np.empty((self.size, size), self.dtype)
             columns[:, :left] = vectors[first : first + size].T
             columns[:, left:] = np.nan if self.on_host else columns[:, :1]
-            parts.append(programs[size](shared, self._placed(columns)))
+            parts.append(programs[size](shared, self.placed(columns)))
             first += size
         base, slope = (
             np.concatenate(list(map(fetched, each)), dtype=float)[: len(points)]
@@ -237,7 +268,7 @@ class FlatModel:
         )
         inside = np.isfinite(base)
         valid = slope < np.inf
-        if shared is self._full:
+        if shared is self.functions:
             self.counts[0] += np.count_nonzero(inside) if self.on_host else len(points)
             self.counts[1] += np.count_nonzero(inside & ~valid)
         return Particles(
@@ -250,20 +281,25 @@ class FlatModel:
         Under a deadline it goes in short calls, and raises `OutOfTime` once that is well past.
         """
         if not self._deadline.is_set or not len(points):
-            return self._apply(self._programs, self._full, points)
+            return self._apply(self._programs, self.functions, points)
         parts: list[Particles] = []
         while len(rest := points[sum(len(x.base) for x in parts) :]):
             if agreed(self._overtime > _MOST_OVERTIME):
                 self._deadline.has_cut = True
                 raise OutOfTime(joined(*parts) if parts else None)
             was_past, began = self._deadline.is_past(), time.monotonic()
-            parts.append(self._apply(self._programs, self._full, rest[: self._rows]))
+            parts.append(self._apply(self._programs, self.functions, rest[: self._rows]))
             seconds = max(time.monotonic() - began, 1e-6)
             self._overtime += seconds * (was_past and self._has_run)  # the first call compiles
             affordable = int(len(parts[-1].base) * _SECONDS_A_CALL / seconds)
             fewest = _FEWEST_ROWS if self.on_host else self.batch
             self._rows, self._has_run = agreed(max(fewest, min(affordable, 2**20))), True
         return joined(*parts)
+
+    def check_time(self) -> None:
+        if self._deadline.is_past():
+            self._deadline.has_cut = True
+            raise OutOfTime(None)
 
     def evaluate_reference(self, points: np.ndarray) -> Particles:
         """As if the likelihood were 1."""
@@ -274,7 +310,7 @@ class FlatModel:
         numbers = rng.integers(
             2**32, size=(-(-count // self.batch), 2, self.batch), dtype=np.uint32
         )
-        parts = [self._draw(self._source, self._placed(each)) for each in numbers]
+        parts = [self._draw(self._source, self.placed(each)) for each in numbers]
         points = np.concatenate([fetched(part).T for part in parts], dtype=float)[:count]
         if self.integers.any():
             points += self.integers * rng.random(points.shape)
@@ -289,7 +325,7 @@ class FlatModel:
 
     def rounding(self, points: np.ndarray) -> np.ndarray:
         """How far each coordinate moves on its way to a position and back."""
-        vectors = self._vectors(points).astype(self.dtype)
+        vectors = self._floored(points).astype(self.dtype)
         return np.abs(
             np.asarray(once_in_batches(_round_trips, self.coordinates, vectors)) - vectors
         )
@@ -305,11 +341,16 @@ class FlatModel:
                     f"Each of guesses must be a position, {describe(self.example)}, but one is "
                     f"{describe(position)}."
                 ) from None
-            point[:] = called_once(_vector)(self.coordinates.space, typed) + self.integers / 2
+            point[:] = called_once(Coordinates.vector)(self.coordinates, typed) + self.integers / 2
         if len(points) and not np.isfinite(self.evaluate_reference(points).base).all():
             raise ValueError("One of guesses is outside the support of the reference.")
         return points
 
+    def vectors(self, positions: Position) -> np.ndarray:
+        """The same for floats with a leading axis."""
+        typed = jax.tree.map(lambda x, like: x.astype(like.dtype), positions, self.example)
+        return np.asarray(once_in_batches(_vectors, self.coordinates, typed), float)
+
     def positions(self, points: np.ndarray) -> Position:
-        vectors = self._vectors(points).astype(self.dtype)
+        vectors = self._floored(points).astype(self.dtype)
         return once_in_batches(_positions, self.coordinates, vectors)

@@ -19,7 +19,8 @@ _MOST_SHRINKS = 28
 # A Metropolis step is repeated if it is accepted this often: it costs a fraction of a slice.
 _GOOD_ACCEPTANCE = 0.1
 
-_REDRAWN = 4  # coordinates at a time, on average
+REDRAWN = 4  # coordinates at a time, on average
+REACH = 1.8  # in deviations, of which a uniform law reaches 1.73
 
 
 class _Mover:
@@ -65,8 +66,8 @@ class _Mover:
         """
         rng, points = self.rng, self.particles.points
         (count, size), (centre, spread) = points.shape, self.mixture.moments()
-        reach = 1.8 * spread  # a uniform reaches 1.73 deviations
-        chosen = rng.random(points.shape) < min(0.5, _REDRAWN / size)
+        reach = REACH * spread
+        chosen = rng.random(points.shape) < min(0.5, REDRAWN / size)
         chosen &= np.abs(points - centre) < reach  # else there would be no way back
         proposals = np.where(chosen, centre + reach * rng.uniform(-1, 1, points.shape), points)
         heights = self.level(self.particles) - rng.standard_exponential(count)

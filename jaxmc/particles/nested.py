@@ -13,7 +13,8 @@ from jaxmc.core.estimate import Estimate
 from jaxmc.particles import mixture as mixtures
 from jaxmc.particles.mixture import NO_MIXTURE, Mixture
 from jaxmc.particles.model import FlatModel
-from jaxmc.particles.moves import move
+from jaxmc.particles.moving import move
+from jaxmc.particles.path import Path
 from jaxmc.particles.population import (
     NO_PARTICLES,
     Generator,
@@ -151,8 +152,8 @@ def advance(model: FlatModel, count: int, thoroughness: int, rng: Generator, run
     mixture = mixtures.fit(others) if is_due else mixtures.refit(run.mixture, others)
     born, steps = move(
         rng,
-        model.evaluate,
-        lambda x: np.where(x.slope > floor, x.base, -np.inf),
+        model,
+        Path(beta=0, floor=floor),
         mixture,
         rows(before, np.resize(parents, count - len(survivors))),
         run.steps,

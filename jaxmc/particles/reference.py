@@ -49,8 +49,9 @@ def _has_shifted(before: Particles, after: Particles) -> bool:
     return bool(np.any(np.abs(change.mean(axis=0)) > _SURE * error + 1e-4))
 
 
-def _log_integral(own: Particles, other: Particles, mixture: Mixture) -> tuple[float, float]:
-    """Of the reference, with its error, by bridge sampling (Meng and Wong 1996)."""
+def log_integral(own: Particles, other: Particles, mixture: Mixture) -> tuple[float, float]:
+    """Of the base, from its `own` draws and the mixture's, with its error, by bridge sampling (Meng
+    and Wong 1996)."""
     ratios = [each.base - mixture.logdensity(each.points) for each in (own, other)]
     value = np.median(ratios[0])
     for _ in range(30):
@@ -106,7 +107,7 @@ def check_reference(rng: Generator, model: FlatModel) -> None:
             f"draws drift away under moves that preserve the reference. {_BOUNDS}"
         )
     other = evaluate(mixture.draw(rng, len(draws.base)))
-    value, error = _log_integral(draws, other, mixture)
+    value, error = log_integral(draws, other, mixture)
     value, error = value - np.log(share), np.hypot(error, np.sqrt((1 - share) / inside.sum()))
     if abs(value) > _SURE * error + 2 * _MOST_LOST:
         raise ValueError(

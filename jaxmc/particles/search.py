@@ -13,7 +13,8 @@ from jaxmc.core.climbing import Climbed, climb_by_values
 from jaxmc.particles import mixture as mixtures
 from jaxmc.particles.mixture import NO_MIXTURE, Mixture
 from jaxmc.particles.model import FlatModel
-from jaxmc.particles.moves import move
+from jaxmc.particles.moving import move
+from jaxmc.particles.path import Path
 from jaxmc.particles.population import NO_PARTICLES, Generator, Particles, joined, log_sum
 
 _CHUNK = 8192
@@ -94,10 +95,6 @@ def _is_unexplained(particles: Particles, mixture: Mixture) -> np.ndarray:
     return particles.target - mixture.logdensity(particles.points) > _UNEXPLAINED
 
 
-def _posterior(particles: Particles) -> np.ndarray:
-    return particles.target
-
-
 def _cloud(
     rng: Generator, model: FlatModel, shape: Mixture, peak: Particles, count: int
 ) -> tuple[Particles, Mixture]:
@@ -114,7 +111,7 @@ def _cloud(
         halves = [rows(cloud, slice(first, None, 2)) for first in (0, 1)]
         for own in (0, 1):
             mixture = mixtures.fit(halves[1 - own].points)
-            halves[own], steps = move(rng, model.evaluate, _posterior, mixture, halves[own], steps)
+            halves[own], steps = move(rng, model, Path(), mixture, halves[own], steps)
         cloud = joined(*halves)
         mixture = mixtures.fit(cloud.points)
         log_mass, before = np.median(cloud.target - mixture.logdensity(cloud.points)), log_mass

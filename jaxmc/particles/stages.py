@@ -52,7 +52,7 @@ class Stages:
         progress: bool | None,
     ) -> None:
         self.deadline = Deadline(max_seconds)
-        self._seed, self._progress = as_numpy(key).ravel().tolist(), progress
+        self._seed, self.progress = as_numpy(key).ravel().tolist(), progress
         self._checkpoint = None if checkpoint is None else ParticleCheckpoint(checkpoint)
         self.out_of_time = False
         self.counts = np.zeros(2, np.int64)  # evaluations of the log density, and invalid ones
@@ -99,6 +99,9 @@ class Stages:
             finally:
                 checkpoint.save()
 
+    def has_begun(self, name: str) -> bool:
+        return self._checkpoint is not None and f"{name}/0" in self._checkpoint.arrays
+
     def save_result(self, result: Result) -> None:
         if self._checkpoint is not None:
             self._checkpoint.save_result(result)
@@ -112,7 +115,7 @@ class Stages:
         """
         checkpoint = None if self.out_of_time else self._checkpoint
         state: State = checkpoint.restored(name, start) if checkpoint else start
-        wanted = False if state.done else self._progress
+        wanted = False if state.done else self.progress
         with bar(name, wanted, unit=" stages", initial=state.stage) as show:
             while not state.done:
                 self.out_of_time |= self.deadline.is_past()

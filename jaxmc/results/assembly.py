@@ -1,12 +1,13 @@
 """How the algorithms make a result, and add to it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from jaxmc.backend.pytree import PyTree
+from jaxmc.core.estimate import Estimate
 from jaxmc.core.kernel import Events, Kernel, State
 from jaxmc.core.types import Position
 from jaxmc.probes.draws import Findings
@@ -74,6 +75,19 @@ def had_restarts(result: Result) -> bool:
     return result._restarted is not None and bool(result._restarted.any())
 
 
+def with_share(mode: Result, share: Estimate) -> Result:
+    return mode.replace(_share=tuple(share))
+
+
+def with_modes(result: Result, modes: Sequence[Result], is_aligned: bool) -> Result:
+    return result.replace(_modes=tuple(modes), _is_aligned=is_aligned)
+
+
+def is_aligned(result: Result) -> bool:
+    """Whether its draws stand for relabelled or reflected copies too."""
+    return result._is_aligned
+
+
 def with_deferred(result: Result, names: tuple[str, ...]) -> Result:
     return result.replace(_deferred=tuple(name for name in names if name not in result._draws))
 
@@ -83,7 +97,8 @@ def with_only(result: Result, names: tuple[str, ...]) -> Result:
     draws = {name: result._info.draws[name] for name in names} if result.shape[1] else {}
     warnings = [x for x in result.summary().warnings if x not in result._info.faults]
     kept = result.replace(_draws=draws, _kept=names, _deferred=(), _key=None)
-    return kept.replace(_warnings=tuple(warnings), _halfway=None)
+    modes = tuple(with_only(mode, names) for mode in result.modes if mode is not result)
+    return kept.replace(_warnings=tuple(warnings), _halfway=None, _modes=modes)
 
 
 def summarised_draws(result: Result) -> PyTree:

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -265,6 +265,17 @@ class Result(Run):
         return export.to_arviz(
             self._info, self._for_model(), dims or {}, coords or {}, stats, *asked
         )
+
+    @property
+    def modes(self) -> tuple["Result", ...]:
+        """A result for each separate mode that `jaxmc.fit` found, the heaviest first; or else this
+        one alone. Each has its own draws, verdict and `share`."""
+        return cast(tuple[Result, ...], self._modes) or (self,)
+
+    @property
+    def share(self) -> Estimate:
+        """For one of `modes`, its share of their mass; NaN if they could not be weighed."""
+        return Estimate(*self._share)
 
     def ladder(self) -> Any:
         """For `tempering`: the betas, swap rates, communication barrier and round trips."""

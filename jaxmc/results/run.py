@@ -73,6 +73,9 @@ class Run(Node):
     _known: dict[str, Any] | None = static(default=None)  # in place of a kernel; see `Info`
     _deferred: tuple[str, ...] = static(default=())  # derived entries that the model computes
     _kept: tuple[str, ...] | None = static(default=None)  # if the other entries were dropped
+    _modes: tuple["Run", ...] = ()  # if the chains settled in several
+    _share: tuple[float, float] = static(default=(1.0, 0.0))  # of the mass, if this is one of them
+    _is_aligned: bool = static(default=False)
     _count: int = static()
     _rank: int = static()
 

@@ -97,6 +97,8 @@ def _contents(info: Info, with_draws: bool) -> dict[str, Any]:
         "keeps_statistics": recording.keeps_statistics,
         "known": _known(info, with_draws),
     }
+    if run._modes:
+        contents["modes"] = [(x._share, _contents(Info(x), True)) for x in run._modes]
     if with_draws and recording.keeps_draws:
         contents["draws"] = info.with_deferred(info.draws) if run.shape[1] else run._draws
     elif run.shape[1] and (small := info.summed_sizes.keys() - info.unsummarised):

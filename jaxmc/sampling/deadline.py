@@ -16,6 +16,10 @@ class Deadline:
             math.inf if seconds is None else one_positive("max_seconds", seconds)
         )
 
+    @property
+    def seconds_left(self) -> float | None:
+        return max(self._time - time.monotonic(), 1e-3) if self.is_set else None
+
     def is_past(self) -> bool:
         """The same answer in every process, all of which must ask."""
         if self.is_set and not self._has_passed:

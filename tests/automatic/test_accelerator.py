@@ -8,6 +8,8 @@ import jaxmc
 from jaxmc.backend.executable import Program
 from jaxmc.backend.pytree import size_of
 from jaxmc.sampling import pacing
+from scripts.benchmarks.evidence_targets import PROBLEMS
+from scripts.benchmarks.evidence_trial import in_jax
 from tests.conftest import give_memory_back
 from tests.sampling.chains import KEY, compilations
 from tests.statistics import LIMIT
@@ -66,3 +68,14 @@ def test_the_route_is_that_of_the_devices_in_use(as_if_on_a_gpu):
     assert jaxmc.fit(KEY, normal, np.zeros(2), devices=cpu).draws.dtype == np.float64
     with jax.default_device(cpu[0]):
         assert jaxmc.fit(KEY, normal, np.zeros(2)).draws.dtype == np.float64
+
+
+@pytest.mark.slow
+def test_evidence_moves_its_particles_on_the_device(as_if_on_a_gpu, traffic, monkeypatch):
+    problem = PROBLEMS["mixture-2"]()
+    result = jaxmc.evidence(KEY, *in_jax(problem))
+    value, error = result.log_evidence()
+    assert result.summary().trustworthy
+    assert abs(value - problem.log_evidence) < LIMIT * error
+    assert problem.weight_error(result.draws.reshape(-1, problem.size)) < 0.03
+    assert "moved" in traffic[0]

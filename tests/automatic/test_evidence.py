@@ -14,6 +14,7 @@ import jaxmc
 from jaxmc.automatic import evidence as module
 from jaxmc.backend.versions import enable_x64
 from jaxmc.particles import bridge, nested
+from scripts.benchmarks import large_evidence
 from scripts.benchmarks.evidence_targets import PROBLEMS, mixture
 from scripts.benchmarks.evidence_trial import in_jax
 
@@ -64,6 +65,16 @@ def test_exact_targets(name):
     result = jaxmc.evidence(KEY, *in_jax(problem))
     assert_right(result, problem.log_evidence)
     assert problem.weight_error(result.draws.reshape(-1, problem.size)) < 0.03
+
+
+@pytest.mark.slow
+def test_a_large_hierarchy_is_weighed_under_a_map_and_its_checkpoint_is_read(tmp_path, monkeypatch):
+    functions, constraints, exact = large_evidence.hierarchy(60)
+    result = jaxmc.evidence(KEY, *functions, constraints=constraints, checkpoint=tmp_path)
+    assert_right(result, exact)
+    monkeypatch.setattr(module, "fit", None)
+    again = jaxmc.evidence(KEY, *functions, constraints=constraints, checkpoint=tmp_path)
+    assert again.log_evidence() == result.log_evidence() == jaxmc.load(tmp_path).log_evidence()
 
 
 def test_a_spike_too_narrow_for_nested_sampling_is_found_by_climbing():

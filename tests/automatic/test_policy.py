@@ -59,6 +59,7 @@ def test_each_diagnosis(history, expected):
         (went("diverged", choice=FUNNEL), {}, {"target_acceptance": 0.93}),
         (went("diverged", choice=FUNNEL._replace(target_acceptance=0.93)), {}, {"strict": False}),
         (went("diverged", choice=FUNNEL, leapfrogs=90), {}, {"method": jaxmc.slice_sampler}),
+        (went("slow"), {"aligned": [3, 2]}, {"positions": [3, 2], "warmup": 100}),
         (went("faults", "groups"), {}, {"warmup": 200}),
         (went("faults", "groups"), {"weigh_modes": MINOR}, {"restarts": MINOR.minor}),
         (
@@ -70,7 +71,14 @@ def test_each_diagnosis(history, expected):
 )
 def test_each_remedy(last, seen, changes, monkeypatch):
     """`seen` is what the density would show."""
-    for name in ("has_jumps", "has_walls", "other_coordinates", "centring_of", "weigh_modes"):
+    for name in (
+        "has_jumps",
+        "has_walls",
+        "other_coordinates",
+        "centring_of",
+        "weigh_modes",
+        "aligned",
+    ):
         monkeypatch.setattr(remedies, name, lambda *args, name=name: seen.get(name))
     model = as_model(lambda x: -(x**2), 0.0, None)
     state, tuning = SimpleNamespace(position=np.arange(4)), Tuning({"leapfrogs": [5.0]}, {})

@@ -142,3 +142,10 @@ def test_planets(run):
 @pytest.mark.slow
 def test_model_choice(run, name):
     assert len(run(name)["means"]) >= 4
+
+
+@pytest.mark.slow
+def test_many_genes(run):
+    findings = run("many_genes")
+    assert_close(findings["coverage"], 0.9)
+    assert findings["trusted"].mean() >= 0.99

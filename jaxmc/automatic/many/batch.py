@@ -11,7 +11,7 @@ from jaxmc import random
 from jaxmc.automatic.many.chains import Effort
 from jaxmc.automatic.many.groups import Groups
 from jaxmc.automatic.many.round import Learned, Sampled, one_round
-from jaxmc.automatic.model import Model, Target
+from jaxmc.automatic.model import Model, Target, floats_in
 from jaxmc.automatic.monitor import SHARE_OF_DIVERGENCES, meets
 from jaxmc.automatic.probes import findings_at
 from jaxmc.automatic.strategy import Choice
@@ -36,8 +36,9 @@ from jaxmc.sampling.initialise import states_at
 from jaxmc.sampling.progress import zeros
 from jaxmc.sampling.tuning import state_and_values
 
-# The first round is for the many that are easy.
-_ROUNDS = Effort.of(50, 2, 3), Effort.of(100, 3, 12), Effort.of(400, 8, 48)
+# For each round: the steps of warmup, those between draws, and the longest mean trajectory over the
+# fourth root of the dimension. The first is for the many that are easy: it suits a normal law.
+_ROUNDS = (40, 2, 1.3), (100, 3, 8), (400, 8, 24)
 
 # A tail has about half as many effective draws as there are draws, and the bulk more.
 _DRAWS_FOR_BULK, _DRAWS_FOR_TAILS = 2, 2.5
@@ -131,10 +132,14 @@ class Batch:
             self.model.deferred,
         )
 
+    def _effort(self, number: int) -> Effort:
+        warmup, thin, leapfrogs = _ROUNDS[number]
+        return Effort.of(warmup, thin, leapfrogs * floats_in(self.model) ** 0.25)
+
     def _shared(self, number: int) -> tuple[Key, Effort, np.bool_]:
         return (
             random.split(self._key, len(_ROUNDS))[number],
-            _ROUNDS[number],
+            self._effort(number),
             np.bool_(not number),
         )
 
@@ -155,7 +160,7 @@ class Batch:
         `doubtful` are not among them."""
         learned: dict[int, Learned] = {}
         for number in range(len(_ROUNDS)):
-            thin, earlier, learned = int(_ROUNDS[number].thin), learned, {}
+            thin, earlier, learned = int(self._effort(number).thin), learned, {}
 
             def judge(chosen: np.ndarray, sampled: Sampled, thin: int = thin) -> PyTree:
                 return (
@@ -193,7 +198,7 @@ class Batch:
         (values, ends, events), (draws, columns, _) = rows(
             (self._ends, self._store.stacked), number
         )
-        count, thin = columns.shape[1], int(_ROUNDS[self._rounds[number]].thin)
+        count, thin = columns.shape[1], int(self._effort(self._rounds[number]).thin)
         with precision.in_float64(self._is_wide):
             model = self._prepare(made)
             kernel = self._choice.kernel(model)[0].tuned(values)

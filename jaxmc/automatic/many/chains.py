@@ -34,7 +34,7 @@ class Effort(NamedTuple):
     leapfrogs: np.float32
 
     @staticmethod
-    def of(warmup: int, thin: int, leapfrogs: int) -> "Effort":
+    def of(warmup: int, thin: int, leapfrogs: float) -> "Effort":
         return Effort(np.int32(warmup), np.int32(thin), np.float32(leapfrogs))
 
 

@@ -281,6 +281,15 @@ class Target(base.Target):
         return Target(Graphs(changed), parts.coords)
 
 
+def checked(parts: Parts) -> Target:
+    """So that a model is refused here, and not in the middle of a fit."""
+    made = Target(Graphs(parts))
+    _ = made.observed_data, made.constraints
+    shapes_from(_applied, made.logdensity, made.example)
+    shapes_from(_applied, made.record, State(position=made.example))
+    return made
+
+
 @one_call()
 def from_pymc(model: Model | None = None) -> Target:
     """The posterior of a PyMC model, discrete variables and missing data included.
@@ -305,9 +314,4 @@ def from_pymc(model: Model | None = None) -> Target:
         )
     if not model.free_RVs:
         raise ValueError("The model has no free variables, so there is nothing to sample.")
-    made = Target(Graphs(Parts.of(model)))
-    # So that a model is refused here, and not in the middle of a fit.
-    _ = made.observed_data, made.constraints
-    shapes_from(_applied, made.logdensity, made.example)
-    shapes_from(_applied, made.record, State(position=made.example))
-    return made
+    return checked(Parts.of(model))

@@ -1,0 +1,95 @@
+"""`fit` aligns modes that are copies of each other, and finishes and weighs those that differ."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import multivariate_normal, norm
+
+import jaxmc
+from jaxmc.constraints import interval, ordered, positive, simplex
+from tests.sampling.chains import KEY
+from tests.statistics import LIMIT
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
+
+RNG = np.random.default_rng(0)
+Y = RNG.normal(np.repeat([-4, 0, 5], [60, 90, 150]), np.repeat([0.7, 0.5, 1], [60, 90, 150]))
+
+
+def is_aligned(summary):
+    return summary.trustworthy and "relabel or reflect" in " ".join(str(summary).split())
+
+
+def assert_same_means(first, second):
+    assert np.all(abs(first[0] - second[0]) < LIMIT * np.hypot(first[1], second[1]))
+
+
+def mixture(p):
+    terms = jnp.log(p["weights"]) + norm.logpdf(Y[:, None], p["means"], p["sds"])
+    prior = norm.logpdf(p["means"], 0, 5).sum() + norm.logpdf(jnp.log(p["sds"])).sum()
+    return jax.nn.logsumexp(terms, axis=1).sum() + prior - jnp.log(p["sds"]).sum()
+
+
+@pytest.mark.slow
+def test_an_unordered_mixture_of_three_normals_is_the_ordered_one():
+    start = {"means": np.zeros(3), "sds": np.ones(3), "weights": np.ones(3) / 3}
+    constraints = {"sds": positive, "weights": simplex}
+    result = jaxmc.fit(KEY, mixture, start, constraints)
+    start["means"] = np.array([-4.0, 0, 5])
+    starts = jaxmc.per_chain(jax.tree.map(lambda x: np.tile(x, (16, 1)), start))
+    exact = jaxmc.fit(KEY, mixture, starts, constraints | {"means": ordered}).summary()
+    summary = result.summary()
+    assert is_aligned(summary), summary
+    assert (result.modes, result.share) == ((result,), (1, 0))
+    order = np.argsort(summary["means"].mean)
+    for name, row in summary.items():
+        assert_same_means((row.mean[order], row.mcse[order]), (exact[name].mean, exact[name].mcse))
+
+
+def test_two_components_under_names_of_their_own():
+    def logdensity(p):
+        first, second = (norm.logpdf(Y[60:], p[name]) for name in "ab")
+        terms = jnp.logaddexp(jnp.log(p["share"]) + first, jnp.log1p(-p["share"]) + second)
+        return terms.sum() - (p["a"] ** 2 + p["b"] ** 2) / 50
+
+    start = {"a": 2.0, "b": 2.0, "share": 0.5}
+    summary = jaxmc.fit(KEY, logdensity, start, {"share": interval(0, 1)}).summary()
+    assert is_aligned(summary), summary
+    assert (summary["a"].mean > summary["b"].mean) == (summary["share"].mean > 0.5)
+
+
+@pytest.mark.slow
+def test_the_reflections_of_a_two_factor_model():
+    true = np.array([[1.5, 0], [0.5, 1.2], [1, -0.8], [-0.7, 0.9], [0.9, 0.6]])
+    y = RNG.normal(RNG.normal(size=(300, 2)) @ true.T, 0.5)
+
+    def logdensity(p):
+        loadings = jnp.tril(p["loadings"])
+        covariance = loadings @ loadings.T + p["noise"] ** 2 * np.eye(5)
+        prior = norm.logpdf(p["loadings"]).sum() - p["noise"]
+        return multivariate_normal.logpdf(y, np.zeros(5), covariance).sum() + prior
+
+    start = {"loadings": np.zeros((5, 2)), "noise": 1.0}
+    summary = jaxmc.fit(KEY, logdensity, start, {"noise": positive}).summary()
+    assert is_aligned(summary), summary
+    row = summary["loadings"]
+    assert np.all(abs(row.mean * np.sign(np.diag(row.mean)) - true) < LIMIT * row.sd)
+
+
+def test_two_unequal_modes_are_finished_and_weighed(tmp_path):
+    """They are mirror images but for their weights and widths, so they must not be aligned."""
+
+    def logdensity(x):
+        left, right = norm.logpdf(x, -1, 0.1).sum(), norm.logpdf(x, 1, 0.05).sum()
+        return jnp.logaddexp(np.log(0.3) + left, np.log(0.7) + right)
+
+    result = jaxmc.fit(KEY, logdensity, np.zeros(3))
+    result.save(tmp_path / "modes.npz")
+    for each in (result, jaxmc.load(tmp_path / "modes.npz")):
+        assert "result.modes has 2" in each.summary().warnings[0]
+        for mode, share, mean in zip(each.modes, (0.7, 0.3), (1, -1), strict=True):
+            row = mode.summary()["x"]
+            assert mode.summary().trustworthy
+            assert abs(mode.share.value - share) < LIMIT * mode.share.error < 0.05
+            assert_same_means((row.mean, row.mcse), (mean, 0))
