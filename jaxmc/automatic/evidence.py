@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmc.automatic import large_evidence
 from jaxmc.automatic.fit import fit
-from jaxmc.automatic.model import Target
+from jaxmc.automatic.model import Target, refuse_bare_model
 from jaxmc.backend import precision
 from jaxmc.backend.calls import one_call
 from jaxmc.backend.machine import on_its_devices
@@ -190,6 +190,7 @@ def _problem(
     sums_labels: bool,
     has_circles: bool,
 ) -> _Problem:
+    refuse_bare_model(logdensity)
     target = None
     if not callable(logdensity) and hasattr(logdensity, "logdensity"):
         if any(x is not None for x in (reference, draw_reference, constraints, record)):

@@ -128,3 +128,14 @@ assert abs(jaxmc.fit(jax.random.key(0), target).summary()["x"].mean - 0.5) < 0.0
 """
     flags = os.environ | {"PYTENSOR_FLAGS": "floatX=float32"}
     subprocess.run([sys.executable, "-c", program.format(wide=wide)], env=flags, check=True)
+
+
+def test_a_deterministic_that_is_shorter_than_its_dims_is_exported_without_them():
+    with pm.Model(coords={"grade": list("abc")}) as model:
+        pm.Deterministic("gaps", pm.Normal("level", dims="grade")[1:], dims="grade")
+    target = jaxmc.interop.from_pymc(model)
+    result = jaxmc.sample(
+        jax.random.key(0), target.kernel(quiet=True), target.init, 2, 0, 4, record=target.record
+    )
+    posterior = result.with_model(target).to_arviz().posterior
+    assert (posterior["level"].dims[2], posterior["gaps"].dims[2]) == ("grade", "gaps_dim_0")
