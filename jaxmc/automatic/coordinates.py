@@ -10,6 +10,7 @@ from jaxmc.automatic.model import Model, floats_in, host_functions_of, noncentre
 from jaxmc.automatic.strategy import SMALL, Choice, transport_choice
 from jaxmc.backend.pytree import rows
 from jaxmc.geometry import learning
+from jaxmc.geometry.curvature import LARGEST_DENSE
 from jaxmc.geometry.paths import within_reach
 from jaxmc.probes.density import Probe
 from jaxmc.results.positions import draws_like, positions_of
@@ -30,7 +31,7 @@ def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:
     too_few = result.shape[0] * result.shape[1] < learning.FEWEST_DRAWS
     if positions is None or too_few or model.density.space.angles:
         return None
-    needs_scale = last.reason not in ("slow", "costly") or size <= SMALL
+    needs_scale = last.reason not in ("slow", "costly") or not SMALL < size <= LARGEST_DENSE
     try:
         scales, transport = learning.transport_at(Probe(model.density, positions), needs_scale)
     except Exception:  # code outside JAX may refuse a point that no chain proposed

@@ -21,6 +21,7 @@ _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 _RULE_FIELDS = ("jvp_jaxpr_fun", "bwd")
 _KNOWN_RULES = (
     f"{Path(jax.__file__).parent}{os.sep}",
+    f"{Path(__file__).parents[1] / 'random'}{os.sep}",
     *(str(Path(__file__).with_name(name)) for name in ("derivatives.py", "widening.py")),
 )
 

@@ -26,11 +26,10 @@ from jax.flatten_util import ravel_pytree
 import jaxmc
 from jaxmc.backend.pytree import PyTree, named_leaves, scalar_names
 from jaxmc.kernels.space import FreeDensity, as_space
-from scripts.benchmarks.harness import peak_megabytes, suited
+from scripts.benchmarks.harness import CORES, peak_megabytes, suited
 from tests import posteriors
 
 WARMUP, BLOCK = 1000, 100
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 Density = Callable[[Array], Array]
 

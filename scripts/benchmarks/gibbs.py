@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxmc
 from experiments import pumps
-from scripts.benchmarks.harness import Row, race, suited
+from scripts.benchmarks.harness import CORES, Row, on_every_core, race, suited
 
 CHAINS, STEPS = suited(4096, 65_536), 600
 NUMBA_CHAINS = 4096
@@ -22,10 +22,10 @@ def sweep(random: Any, key: jax.Array, position: Any) -> Any:
     return {"rates": rates, "beta": random.gamma(second, BETA_SHAPE) / (pumps.DELTA + rates.sum())}
 
 
-@numba.njit(fastmath=True)
+@numba.njit(fastmath=True, nogil=True)
 def numba_loop(generator: Any, shapes: Any, time: Any, beta_shape: float, delta: float) -> Any:
-    betas = np.ones(NUMBA_CHAINS)
-    for chain in range(NUMBA_CHAINS):
+    betas = np.ones(NUMBA_CHAINS // CORES)
+    for chain in range(len(betas)):
         for _ in range(STEPS):
             total = delta
             for pump in range(len(shapes)):
@@ -41,7 +41,8 @@ def rows() -> Iterator[Row]:
     )
     states = jax.vmap(pumps.KERNEL.init)(positions)
     one_function = jax.tree_util.Partial(lambda key, position: sweep(jaxmc.random, key, position))
-    generator = np.random.Generator(np.random.SFC64(0))  # NumPy's fastest
+    generators = np.random.Generator(np.random.SFC64(0)).spawn(CORES)  # NumPy's fastest
+    data = SHAPES.astype(float), pumps.TIME.astype(float), BETA_SHAPE, pumps.DELTA
 
     @jax.jit
     def with_jax_random(key: jax.Array, positions: Any) -> Any:
@@ -56,12 +57,19 @@ def rows() -> Iterator[Row]:
         lambda: jaxmc.run(key, pumps.KERNEL, states, STEPS, STEPS, progress=False).draws,
         lambda: jaxmc.run(key, one_function, positions, STEPS, STEPS, progress=False).draws,
         lambda: with_jax_random(key, positions),
-        lambda: numba_loop(
-            generator, SHAPES.astype(float), pumps.TIME.astype(float), BETA_SHAPE, pumps.DELTA
-        ),
+        lambda: on_every_core(lambda generator: numba_loop(generator, *data), generators),
+        lambda: jaxmc.run(key, pumps.KERNEL, states, 100, 100, progress=False).draws,
     )
-    ours, fused, stock, compiled = (seconds / STEPS / CHAINS * 1e9 for seconds in times)
+    ours, fused, stock, compiled, short = (seconds / STEPS / CHAINS * 1e9 for seconds in times)
     compiled *= CHAINS / NUMBA_CHAINS
     yield Row("pumps, a cycle", "ns a sweep", ours, "jax.random.gamma", 10 * stock, 10)
-    yield Row("pumps, a cycle", "ns a sweep", ours, "Numba, one thread", compiled, 1)
+    yield Row(
+        "a repeated run of 100",
+        "ns a sweep",
+        short * STEPS / 100,
+        "jax.random.gamma",
+        10 * stock,
+        20,
+    )
+    yield Row("pumps, a cycle", "ns a sweep", ours, f"Numba, {CORES} threads", compiled, 3)
     yield Row("pumps, a cycle", "ns a sweep", ours, "the sweep as one function", fused, 1 / 1.15)

@@ -1,12 +1,16 @@
 """What every benchmark shares: timing, sizes that suit the device, and the results table."""
 
 import math
+import os
 import sys
 import time
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 HEADER = """| case | cost in | jaxmc | against | its cost | ratio | target |
 |---|---|--:|---|--:|--:|---|"""
@@ -52,6 +56,12 @@ def line(row: Row) -> str:
 def suited(on_cpu: int, on_accelerator: int) -> int:
     """A count of chains for JAX's default device: an accelerator needs many more to be busy."""
     return on_cpu if jax.default_backend() == "cpu" else on_accelerator
+
+
+def on_every_core(work: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
+    """For a peer that frees the interpreter's lock, and so gets the cores that we use."""
+    with ThreadPoolExecutor(CORES) as pool:
+        return list(pool.map(work, parts))
 
 
 def peak_megabytes() -> float:

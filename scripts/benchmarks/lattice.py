@@ -1,4 +1,4 @@
-"""Heat-bath sweeps of the critical Ising torus, against THRML and a Numba loop on one thread."""
+"""Heat-bath sweeps of the critical Ising torus, against THRML and a Numba loop on each core."""
 
 import gc
 from collections.abc import Callable, Iterator
@@ -15,7 +15,7 @@ from thrml.models import IsingEBM, IsingSamplingProgram
 
 import jaxmc
 from jaxmc.lattice import Ising, heat_bath
-from scripts.benchmarks.harness import Row, race, suited
+from scripts.benchmarks.harness import CORES, Row, on_every_core, race, suited
 
 KEY = jax.random.key(0)
 BETA = 0.44
@@ -64,7 +64,7 @@ def _rotated(word: Any, by: int) -> Any:
     return word << np.uint64(by) | word >> np.uint64(64 - by)
 
 
-@numba.njit
+@numba.njit(nogil=True)
 def _loop(lattices: Any, thresholds: Any, sweeps: int, seed: Any) -> None:
     """Checkerboard sweeps of 0/1 bytes with a halo: no branch, no modulus and no exponential.
 
@@ -94,11 +94,12 @@ def _loop(lattices: Any, thresholds: Any, sweeps: int, seed: Any) -> None:
 
 def with_numba(side: int, chains: int) -> Sweeps:
     thresholds = (expit(2 * BETA * np.arange(-4, 5, 2)) * 2**32).astype(np.uint64)
-    seed = np.random.SeedSequence(0).generate_state(4, np.uint64)
+    seeds = np.random.SeedSequence(0).generate_state(4 * CORES, np.uint64).reshape(CORES, 4)
 
     def run(sweeps: int) -> np.ndarray:
         lattices = np.ones((chains, side + 2, side + 2), np.uint8)
-        _loop(lattices, thresholds, sweeps, seed)
+        parts = zip(np.array_split(lattices, CORES), seeds, strict=True)
+        on_every_core(lambda part: _loop(part[0], thresholds, sweeps, part[1]), parts)
         return 2 * lattices[:, 1:-1, 1:-1].view(np.int8) - 1
 
     return run
@@ -140,7 +141,7 @@ def by_size() -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    yield from against_peers(32, suited(256, 4096), targets=(4, 3))
+    yield from against_peers(32, suited(256, 4096), targets=(4, 8))
     yield from by_size()
     gc.disable()  # THRML makes an object for each node and edge, which collection makes slow
     yield from against_peers(1024, 1, targets=(1, 1))

@@ -6,7 +6,6 @@ warmup and 500 draws, which gives most of them that ESS. They check nothing. Sta
 """
 
 import importlib.util
-import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -19,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
-from scripts.benchmarks.harness import Row, peak_megabytes, seconds
+from scripts.benchmarks.harness import CORES, Row, peak_megabytes, seconds
 
 COUNT, ROWS, SIZE, WARMUP, DRAWS = 10_000, 100, 5, 300, 500
 GIVEN = {"beta": np.zeros(SIZE), "sigma": 1.0}, {"sigma": jaxmc.constraints.positive}, 400
@@ -99,11 +98,10 @@ def rows() -> Iterator[Row]:
     yield Row(name, "s", ours, "a loop over fit", loop, 20)
     yield Row(name, "s", ours, "NumPyro under jit", extrapolated(by_numpyro(), 100), 5)
     if importlib.util.find_spec("stanli"):
-        cores = os.cpu_count() or 1
         with (
             tempfile.TemporaryDirectory() as folder,
-            ProcessPoolExecutor(cores, get_context("spawn")) as pool,
+            ProcessPoolExecutor(CORES, get_context("spawn")) as pool,
         ):
             (path := Path(folder) / "regression.stan").write_text(PROGRAM)
-            theirs = float(np.mean(list(pool.map(by_stan, [path] * cores)))) / cores
-        yield Row(name, "s", ours, f"Stan on {cores} cores", theirs, 3)
+            theirs = float(np.mean(list(pool.map(by_stan, [path] * CORES)))) / CORES
+        yield Row(name, "s", ours, f"Stan on {CORES} cores", theirs, 3)

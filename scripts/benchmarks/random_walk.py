@@ -36,6 +36,9 @@ PROBLEMS = {
 }
 
 
+KEPT = {"10-d Gaussian": 8, "O-rings": 6, "100-d Gaussian": 3}  # the targets with every draw kept
+
+
 def both_sides(name: str, chains: int, steps: int, keep: bool) -> tuple[Callable[[], Any], ...]:
     """Runs that keep every draw, or only the last."""
     density, start, scale, _, _ = PROBLEMS[name]
@@ -106,7 +109,7 @@ def rows() -> Iterator[Row]:
         ours, peer, least = (t / steps / CHAINS * 1e9 for t in (*times, least))
         yield Row(f"{name}, last draw kept", "ns a step", ours, "BlackJAX", peer, target)
         yield Row(f"{name}, last draw kept", "ns a step", ours, "its floor", least)
-        yield against_blackjax(f"{name}, every draw kept", name, CHAINS, steps, True, None)
+        yield against_blackjax(f"{name}, every draw kept", name, CHAINS, steps, True, KEPT[name])
         ours, peer = (first - later for first, later in zip(first_calls, times, strict=True))
         yield Row(f"{name}, compilation", "s", ours, "BlackJAX", peer, 1)
     for chains in (1, 4):

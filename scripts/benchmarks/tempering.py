@@ -68,7 +68,7 @@ def rows() -> Iterator[Row]:
         lambda: jaxmc.run(KEY, walk, chains, STEPS, RUNGS, progress=False).draws,
     )
     ours, theirs, plain = (each / (LADDERS * RUNGS * STEPS) * 1e9 for each in seconds)
-    yield Row("two modes", "ns a rung-step", ours, "TensorFlow Probability", theirs, 6)
+    yield Row("two modes", "ns a rung-step", ours, "TensorFlow Probability", theirs, 15)
     yield Row("two modes", "ns a rung-step", ours, "as many plain chains", plain, 1 / 1.5)
 
     if "ERYN_PYTHON" not in os.environ:
