@@ -13,7 +13,7 @@ from jaxmc.automatic import each_mode
 from jaxmc.automatic.checkpoint import FitCheckpoint
 from jaxmc.automatic.diagnosis import Outcome, advice
 from jaxmc.automatic.model import Model
-from jaxmc.automatic.modes import NoPrior, from_prior, from_starts, unvisited_modes
+from jaxmc.automatic.modes import NoPrior, from_prior, from_starts, have_returned, unvisited_modes
 from jaxmc.automatic.monitor import Monitor
 from jaxmc.automatic.preparation import Attempt, Request, first_attempt, following_attempt, moved
 from jaxmc.automatic.probes import findings_at
@@ -34,9 +34,11 @@ from jaxmc.results.summary import Summary
 from jaxmc.results.summary.table import listed
 from jaxmc.sampling.checkpoint import Checkpoint
 from jaxmc.sampling.deadline import Deadline
-from jaxmc.sampling.initialise import PerChain
+from jaxmc.sampling.initialise import PerChain, states_at
+from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.pacing import is_wanted
 from jaxmc.sampling.sample import sample_from
+from jaxmc.sampling.stopping import Stopping
 
 _DRAWS_FOR_MODES = 64
 
@@ -181,6 +183,17 @@ class Attempts:
             None if drawn is None else unvisited_modes(self._model, healthy, drawn, self._transport)
         )
 
+    def _lead_back(self, starts: Position, healthy: Position, settings: Settings) -> bool:
+        """A climb also ends in a funnel's neck or on a curved ridge. A short run from there shows
+        that for less than another attempt would cost."""
+        assert self._result is not None
+        kernel, (chains, _), steps = self._result.kernel, self._result.shape, self._result.steps
+        positions = moved(self._result.state.position, np.ones(chains, bool), starts)
+        short = settings.replace(kernel=kernel, warmup=0, thin=max(1, steps // 4))
+        stopping, states = Stopping(None, None, self._deadline), states_at(kernel, positions)
+        ends = sample_from(short, states, 1, stopping, None, False).state.position
+        return have_returned(self._model, healthy, ends)
+
     def _for_a_neck(self, result: Result) -> tuple[Model, Choice] | None:
         """What to try next, if the checks of the density show a neck that the chains missed."""
         self._found = self._findings(result)
@@ -192,7 +205,7 @@ class Attempts:
             self._history[-1], self._found = missed, None
         return following
 
-    def _following(self) -> tuple[Model, Choice] | None:
+    def _following(self, settings: Settings) -> tuple[Model, Choice] | None:
         """What to try next, or None if the result stands."""
         result, history, following = self._result, self._history, None
         assert result is not None
@@ -202,10 +215,9 @@ class Attempts:
             was_searched = self._is_one_mode or any(
                 outcome.reason == "unvisited" for outcome in history
             )
-            starts = (
-                None if was_searched else self._unvisited(positions_of(result, _DRAWS_FOR_MODES))
-            )
-            if starts is not None:
+            healthy = positions_of(result, _DRAWS_FOR_MODES)
+            starts = None if was_searched else self._unvisited(healthy)
+            if starts is not None and not self._lead_back(starts, healthy, settings):
                 history[-1] = history[-1]._replace(reason="unvisited")
                 quarter = np.arange(result.shape[0]) % 4 == 0
                 positions = moved(result.state.position, quarter, starts)
@@ -249,7 +261,7 @@ class Attempts:
 
     def _take_all(self, attempt: Attempt) -> None:
         self._take(attempt)
-        while following := self._following():
+        while following := self._following(attempt.settings):
             assert self._result is not None
             number, (model, choice) = len(self._history), following
             if self._folder and choice.transport and choice.transport is not self._transport:

@@ -118,6 +118,28 @@ def from_starts(key: Key, model: Model) -> Position | None:
     return _draws_of(lambda key: as_position(draw(key)), key, model)
 
 
+def _are_far(points: np.ndarray, first: int) -> np.ndarray:
+    """For each point after the `first` few, whether it is well beyond those."""
+    standard = (points - points[:first].mean(axis=0)) / points[:first].std(axis=0)
+    radii = np.sum(np.nan_to_num(standard) ** 2, axis=1)
+    return radii[first:] > 2 * radii[:first].max()
+
+
+@np.errstate(all="ignore")
+def have_returned(model: Model, healthy: Position, positions: Position) -> bool:
+    """Whether all `positions` are among the `healthy` ones, by their distances and log densities.
+
+    Chains that soon leave a place also enter it often, if it holds any mass. So it was not missed.
+    """
+    first, probe = (
+        len(jax.tree.leaves(healthy)[0]),
+        Probe(model.density, joined(healthy, positions)),
+    )
+    usual, values = np.split(probe.values(probe.points, np.arange(len(probe.points))), [first])
+    are_usual = abs(values - np.median(usual)) < np.ptp(usual)
+    return bool(np.all(are_usual & ~_are_far(probe.points, first)))
+
+
 @np.errstate(all="ignore")
 def unvisited_modes(
     model: Model, healthy: Position, drawn: Position, transport: Transport | None
@@ -133,11 +155,7 @@ def unvisited_modes(
     probe, owners = Probe(model.density, joined(healthy, drawn), CALLS), first + np.arange(count)
     basins = Basins(probe, np.arange(first))
     values = basins.values(probe.points[owners], owners)
-    covered = probe.points[:first]
-    radii = np.sum(
-        np.nan_to_num((probe.points - covered.mean(axis=0)) / covered.std(axis=0)) ** 2, axis=1
-    )
-    wanted = (values > -np.inf) & (radii[first:] > 2 * radii[:first].max())
+    wanted = (values > -np.inf) & _are_far(probe.points, first)
     owners, values = owners[wanted], values[wanted]
     starts = np.union1d(owners[np.argsort(-values)[: _CLIMBS // 2]], owners[: _CLIMBS // 2])
     if not len(starts):
@@ -145,7 +163,7 @@ def unvisited_modes(
     owners, points = basins.other_modes(starts)
     if transport is not None:
         apart = [
-            not joins(probe, transport, x, covered[0], i)
+            not joins(probe, transport, x, probe.points[0], i)
             for x, i in zip(points, owners.tolist(), strict=True)
         ]
         owners, points = owners[apart], points[apart]

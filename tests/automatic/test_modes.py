@@ -7,6 +7,7 @@ import pytest
 from jax.scipy.stats import multivariate_normal, norm
 
 import jaxmc
+from jaxmc.automatic import attempts
 from jaxmc.constraints import interval, ordered, positive, simplex
 from tests.sampling.chains import KEY
 from tests.statistics import LIMIT
@@ -93,3 +94,15 @@ def test_two_unequal_modes_are_finished_and_weighed(tmp_path):
             assert mode.summary().trustworthy
             assert abs(mode.share.value - share) < LIMIT * mode.share.error < 0.05
             assert_same_means((row.mean, row.mcse), (mean, 0))
+
+
+@pytest.mark.parametrize(("found", "is_a_mode"), [(-12.0, False), (12.0, True)])
+def test_a_place_that_a_search_found_counts_only_if_chains_stay_there(
+    found, is_a_mode, monkeypatch
+):
+    def logdensity(x):
+        return jnp.logaddexp(norm.logpdf(x).sum(), norm.logpdf(x, 12, 0.9).sum())
+
+    monkeypatch.setattr(attempts.Attempts, "_unvisited", lambda *_: np.full((1, 2), found))
+    summary = jaxmc.fit(KEY, logdensity, np.zeros(2)).summary()
+    assert ("Before that" in str(summary)) == is_a_mode != summary.trustworthy

@@ -3,6 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxmc
+from jaxmc.backend import compiling
 from jaxmc.random import rejection
 from jaxmc.random.elementary import uniform_from_bits
 from jaxmc.random.rejection import PENDING, first_accepted
@@ -45,3 +47,11 @@ def test_words_are_independent_within_and_between_rounds(dtype):
     assert independent(first, second)
     assert independent(first, third)
     assert independent(second, third)
+
+
+def test_a_repeated_run_with_gamma_variates_is_not_traced_again(monkeypatch):
+    kernel, key = jaxmc.conditional(lambda key, x: jaxmc.random.gamma(key, 2.0)), jax.random.key(0)
+    states = jax.vmap(kernel.init)(np.ones(4, np.float32))
+    first = jaxmc.run(key, kernel, states, 3).draws
+    monkeypatch.setattr(compiling, "_traced", None)
+    np.testing.assert_array_equal(jaxmc.run(key, kernel, states, 3).draws, first)
