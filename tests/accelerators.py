@@ -1,5 +1,6 @@
 """Read a program lowered for CUDA or TPU, which needs no such device."""
 
+import json
 import re
 from collections import Counter
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import jax
 
 PLATFORMS = ("cuda", "tpu")
-PAGE = Path(__file__).parents[1] / "docs" / "scaling-out.md"
+COUNTS = Path(__file__).with_name("host_waits.json")
 
 _FUNCTION = re.compile(r"^\s*func\.func \w+ @([^\s(]+)\(", re.MULTILINE)
 _CALL = re.compile(r"(?<!custom_)call @([^\s(]+)\(")
@@ -62,16 +63,10 @@ def has_wide_types(text):
 
 
 def listed_counts(name):
-    row = re.search(rf"^\| {re.escape(name)} \|(.*)\|$", PAGE.read_text(), re.MULTILINE)
-    return row and tuple(int(cell) for cell in row[1].split("|"))
+    """The loops of unknown length and the branches, in `run` and then in `warmup`."""
+    return json.loads(COUNTS.read_text()).get(name)
 
 
 def list_counts(name, counts):
-    """Put one row into the manual's table of kernels, which is sorted."""
-    head, rule, rest = PAGE.read_text().partition("|---|--:|--:|--:|--:|--:|\n")
-    lines = rest.splitlines(keepends=True)
-    end = next((i for i, line in enumerate(lines) if not line.startswith("|")), len(lines))
-    rows = [line for line in lines[:end] if not line.startswith(f"| {name} |")]
-    rows.append(f"| {name} | {' | '.join(map(str, counts))} |\n")
-    rows.sort(key=lambda row: row.split("|")[1].lower())
-    PAGE.write_text("".join([head, rule, *rows, *lines[end:]]))
+    listed = sorted((json.loads(COUNTS.read_text()) | {name: counts}).items())
+    COUNTS.write_text("{\n" + ",\n".join(f"  {json.dumps(k)}: {x}" for k, x in listed) + "\n}\n")

@@ -39,9 +39,9 @@ def pytest_configure():
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--update-manual",
+        "--update-counts",
         action="store_true",
-        help="rewrite the counts in docs/scaling-out.md instead of checking them",
+        help="rewrite the counts in tests/host_waits.json instead of checking them",
     )
 
 

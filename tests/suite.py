@@ -148,7 +148,7 @@ def suite(cases):
             assert jax.eval_shape(step, copy, key) == jax.eval_shape(step, kernel, key)
 
         def test_lowers_for_cuda_and_tpu(self, case, request, monkeypatch, as_if_on_a_gpu):
-            """Precise products, no float64, and as many waits for the host as the manual says."""
+            """Precise products, no float64, and as many waits for the host as are listed."""
             calls = with_a_product_in_every_function(monkeypatch)
             key, kernel = jax.random.key(0), case.build(data())
             start = jax.vmap(lambda key: kernel.init(case.draw_exact(key)))
@@ -166,9 +166,9 @@ def suite(cases):
                 counts.append(np.maximum(*map(accelerators.host_waits, (cuda, tpu))).tolist())
             (*in_run, sent), (*in_warmup, sent_in_warmup) = counts
             assert sent == sent_in_warmup == 0
-            name, row = names[id(case)], (*in_run, *in_warmup, 0)
-            if request.config.getoption("--update-manual"):
+            name, row = names[id(case)], [*in_run, *in_warmup]
+            if request.config.getoption("--update-counts"):
                 accelerators.list_counts(name, row)
-            assert accelerators.listed_counts(name) == row, "If it is meant, pass --update-manual."
+            assert accelerators.listed_counts(name) == row, "If it is meant, pass --update-counts."
 
     return Suite
