@@ -33,6 +33,7 @@ nav:
       - pymc.md
       - stan.md
       - no-gradient.md
+      - many.md
       - workflow.md
       - modes.md
       - kernels.md

@@ -71,8 +71,8 @@ def finished(
     if draws is None or not all(map(is_float, jax.tree.leaves(draws))):
         return []
     leaves = [np.reshape(x, (chains, count, -1)) for x in jax.tree.leaves(draws)]
-    moments = (np.hstack([f(x, axis=1) for x in leaves]) for f in (np.mean, np.var))
-    labels, modes = find_groups(*moments, count)[0], []
+    means, variances = (np.hstack([f(x, axis=1) for x in leaves]) for f in (np.mean, np.var))
+    labels, modes = find_groups(means, variances, count)[0], []
     if not 0 < labels.max() < _MOST_MODES:
         return []
     steps = np.linspace(count // 2, count - 1, min(chains, _MOST_CHAINS)).astype(int)

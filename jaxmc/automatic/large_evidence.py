@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmc.backend.pytree import rows
@@ -63,7 +64,15 @@ class Explored(NamedTuple):
     @property
     def transport(self) -> Transport | None:
         fields = dict(zip(Transport.__dataclass_fields__, self.leaves, strict=True))
-        return Transport(**fields) if fields["centre"].size else None
+        return Transport(**jax.tree.map(np.asarray, fields)) if fields["centre"].size else None
+
+
+def _log_mass(model: FlatModel, rng: Generator, points: np.ndarray) -> tuple[float, float]:
+    """By bridge sampling between half of a mode's points and a law fitted to the other half."""
+    fitted, others = np.array_split(points, 2)
+    law = mixtures.of_one_mode(fitted)
+    own, drawn = (model.evaluate(x) for x in (others, law.draw(rng, len(others))))
+    return log_integral(own._replace(base=own.target), drawn._replace(base=drawn.target), law)
 
 
 def advance(
@@ -84,22 +93,13 @@ def advance(
         leaves = tuple(np.asarray(getattr(transport, x)) for x in Transport.__dataclass_fields__)
         state = state._replace(leaves=leaves)
     model = model.under(state.transport)
-    fits, masses, errors = [], [], []
-    for points in map(model.vectors, drawn):
-        fitted, others = np.array_split(points, 2)
-        own = mixtures.of_one_mode(fitted)
-        pair = (model.evaluate(x) for x in (others, own.draw(rng, len(others))))
-        mass, error = log_integral(*(x._replace(base=x.target) for x in pair), own)
-        fits, masses, errors = (
-            [*fits, mixtures.of_one_mode(points)],
-            [*masses, mass],
-            [*errors, error],
-        )
+    modes = list(map(model.vectors, drawn))
+    masses, errors = np.transpose([_log_mass(model, rng, points) for points in modes])
     faults = [x for mode in result.modes for x in mode.summary().warnings]
     faults += [_COPIES] * is_aligned(result)
     return state._replace(
         done=True,
-        mixture=joined(*fits).reweighted(np.nan_to_num(masses)),
+        mixture=joined(*map(mixtures.of_one_mode, modes)).reweighted(np.nan_to_num(masses)),
         check=np.array([np.logaddexp.reduce(masses), max(errors)]),
         faults=np.array(list(dict.fromkeys(faults)), str),
     )

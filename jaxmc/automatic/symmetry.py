@@ -48,7 +48,7 @@ class Move(NamedTuple):
 def _values(density: FreeDensity, positions: Position) -> jax.Array:
     """In natural terms, where these moves keep volumes. Outside a support it is NaN."""
 
-    def of_position(position: Position) -> jax.Array:
+    def of_position(position: Position) -> jax.typing.ArrayLike:
         is_inside = all_finite(density.space.unconstrain(position))
         # Code outside JAX is not called at a NaN.
         return density.logdensity(

@@ -28,8 +28,8 @@ class Stacked(NamedTuple):
 
 def failed(why: str) -> Result:
     """That of a data set with no draws."""
-    nothing = Recording(keeps_position=True), np.zeros((1, 0)), np.zeros((1, 0, 0)), 0, {}
-    result = assembly.without_kernel(*nothing, events={}, steps=0, stopped_by="error")
+    nothing = Recording(keeps_position=True), np.zeros((1, 0)), np.zeros((1, 0, 0))
+    result = assembly.without_kernel(*nothing, 0, {}, events={}, steps=0, stopped_by="error")
     return assembly.with_findings(result, Findings((why,)))
 
 
@@ -44,8 +44,8 @@ def _as_stacked(result: Result, names: Sequence[str], count: int) -> Stacked:
     """Without the leading axis."""
     draws, stats = assembly.summarised_draws(result), result.sample_stats
     columns = np.stack([stats.get(name, np.zeros(result.shape)) for name in names], -1, dtype=float)
-    regrouped = jax.tree.map(lambda x: _regrouped(np.asarray(x), count), (draws, columns))
-    return Stacked(*regrouped, jax.tree.map(np.asarray, dict(result.summary())))
+    draws, columns = jax.tree.map(lambda x: _regrouped(np.asarray(x), count), (draws, columns))
+    return Stacked(draws, columns, jax.tree.map(np.asarray, dict(result.summary())))
 
 
 class Store:

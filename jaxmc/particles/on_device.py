@@ -19,7 +19,7 @@ from jaxmc.backend.layout import fetched
 from jaxmc.backend.pytree import Node, PyTree, static
 from jaxmc.core.accept import accept
 from jaxmc.core.loops import loop_for
-from jaxmc.core.types import Key
+from jaxmc.core.types import Key, Numbers
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.slice.elliptical import elliptical_slice
 from jaxmc.particles.mixture import Mixture
@@ -50,8 +50,8 @@ class _Moves(Node):
     heights: Array
     centre: Array
     reach: Array
-    integers: Array
-    leapfrogs: Array
+    integers: Numbers
+    leapfrogs: Numbers
     takes_gradients: bool = static()
 
     def _distances(self, x: Array) -> Array:
@@ -78,7 +78,7 @@ class _Moves(Node):
         """A point of the component whose entry of `chosen` is 1."""
         return jnp.sum(chosen[:, None] * (self.mixture.means + self.mixture.roots @ z), axis=0)
 
-    def _choice(self, key: Key, log_weights: Array) -> Array:
+    def _choice(self, key: Key, log_weights: Numbers) -> Array:
         noisy = log_weights - jnp.log(random.exponential(key, log_weights.shape, log_weights.dtype))
         return (np.arange(len(noisy)) == jnp.argmax(noisy)).astype(noisy.dtype)
 

@@ -73,9 +73,10 @@ def _with_axes(
         shape = array.shape[len(leading) :]
         axes = [f"{_safe(name)}_dim_{axis}" for axis in range(len(shape))]
         for axis, label in enumerate(known.get(name, ())[: len(shape)]):
+            if label is None or _safe(label) in (*_OF_DRAWS, *axes):
+                continue
             # PyMC does not check that a deterministic variable has the lengths of its dims.
-            fits = label not in model.coords or len(_labels(model.coords[label])) == shape[axis]
-            if label is not None and fits and _safe(label) not in (*_OF_DRAWS, *axes):
+            if label not in model.coords or len(_labels(model.coords[label])) == shape[axis]:
                 axes[axis] = _safe(label)
         given = dims.get(name, axes)
         given = [given] if isinstance(given, str) else list(given)

@@ -115,6 +115,7 @@ class Info:
 
     def _computed(self, name: str) -> np.ndarray:
         if name not in self._derived:
+            assert self.run._model is not None
             function = partial(_one_derived, self.run._model, name)
             self._derived[name] = self.run._for_each(function, self.run._draws)
         return self._derived[name]

@@ -20,7 +20,7 @@ from jaxmc.core.function import Function, hold
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import as_position
 from jaxmc.core.starts import are_poor, check_caches, check_positions
-from jaxmc.core.types import KernelState, Key, Position
+from jaxmc.core.types import KernelState, Key, Numbers, Position
 from jaxmc.kernels.dispersed import draw_start
 from jaxmc.random.bits import Stream, step_key
 from jaxmc.sampling.devices import KEY_TYPE
@@ -95,7 +95,7 @@ class HalfAt(Node):
     count: np.ndarray
 
 
-def _position(key: Key, init: PyTree, index: Array, attempt: Array) -> Position:
+def _position(key: Key, init: PyTree, index: Array, attempt: Numbers) -> Position:
     if isinstance(init, HalfAt):
         return select(index < init.count, init.point, _position(key, init.draw, index, attempt))
     if not isinstance(init, Function):
@@ -105,7 +105,8 @@ def _position(key: Key, init: PyTree, index: Array, attempt: Array) -> Position:
 
 def chain_start(key: Key, init: PyTree, index: Array) -> Position:
     """That of one chain, from any `init` but one `per_chain`."""
-    return _position(key, _held(init) if is_start_function(init) else init, index, np.uint32(0))
+    held = _held(init) if is_start_function(init) else init
+    return _position(key, held, index, np.uint32(0))
 
 
 def _is_dispersed(init: PyTree) -> bool:

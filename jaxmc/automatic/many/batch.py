@@ -82,7 +82,7 @@ def _judged(sampled: Sampled, target: float, steps: int) -> _Verdicts:
             is_sound = (faults == set()) & meets(row, target).reshape(count, -1)
             has_passed &= np.all(is_sound | is_constant, axis=1)
             table[name], is_doubtful = row, is_doubtful | is_constant.any(axis=1)
-    return _Verdicts(table, has_passed, is_doubtful)
+    return _Verdicts(table, np.asarray(has_passed), np.asarray(is_doubtful))
 
 
 class Batch:
@@ -149,7 +149,7 @@ class Batch:
         return precision.widened(rows(self._data, numbers)), stacked
 
     def _keep(self, numbers: np.ndarray, sampled: Sampled, table: dict[str, Row]) -> None:
-        self._store.write(numbers, Stacked(sampled.draws, sampled.statistics, table))
+        self._store.write(numbers, Stacked(sampled.draws, np.asarray(sampled.statistics), table))
         ends = *sampled.learned, sampled.events
         self._ends = self._ends or zeros(one_chain(ends), len(self._rounds))
         for room, new in zip(*map(jax.tree.leaves, (self._ends, ends)), strict=True):
@@ -204,8 +204,8 @@ class Batch:
             kernel = self._choice.kernel(model)[0].tuned(values)
             states = states_at(kernel, ends)
             run = Chains(states, (), unwatched(kernel, states)), tally.widened(events)
-            kept = {"": draws, "sample_stats": columns}, count * thin, count
-            result = assembly.of_chains(kernel, model.recording, *run, *kept)
+            kept = {"": draws, "sample_stats": columns}
+            result = assembly.of_chains(kernel, model.recording, *run, kept, count * thin, count)
             note = f"fit_many chose {self._words}, in round {self._rounds[number] + 1}."
             found = [probes.Findings(notes=(note,))]
             if number in self.doubtful:

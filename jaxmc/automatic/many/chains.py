@@ -18,7 +18,7 @@ from jaxmc.backend.pytree import PyTree, one_chain
 from jaxmc.core.kernel import Events, Kernel, Tree
 from jaxmc.core.starts import unwatched
 from jaxmc.core.tunables import is_tunable
-from jaxmc.core.types import KernelState, Key, Position
+from jaxmc.core.types import KernelState, Key, Numbers, Position
 from jaxmc.random.bits import Stream
 from jaxmc.results.run import Chains
 from jaxmc.sampling import loop
@@ -75,7 +75,7 @@ def warmed_up(key: Key, kernel: Kernel, starts: Position, effort: Effort) -> tup
 
 
 def drawn(
-    key: Key, kernel: Kernel, recording: Recording, starts: Position, draws: int, thin: Array
+    key: Key, kernel: Kernel, recording: Recording, starts: Position, draws: int, thin: Numbers
 ) -> tuple[KernelState, Events, PyTree]:
     """The last states, the events and the recorded draws."""
     states, count = map_chains(kernel.init, starts), len(jax.tree.leaves(starts)[0])
@@ -85,6 +85,6 @@ def drawn(
     shapes = jax.eval_shape(lambda state: recording.draw(kernel, state), one_chain(states))
     block = jax.tree.map(lambda x: jnp.zeros((draws, *x.shape, count), x.dtype), shapes)
     chains = _moved(Chains(states, (), unwatched(kernel, states)), 0, -1)
-    limits = jnp.int32(0), draws * settings.thin, np.uint32(0)
+    limits = jnp.int32(0), draws * settings.thin, jnp.uint32(0)
     chains, events, block = loop.sampling_chunk(block, settings, *limits, chains)
     return _moved((chains.states, events, block), -1, 0)

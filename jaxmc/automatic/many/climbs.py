@@ -47,10 +47,12 @@ def _step(logdensity: Callable[[Array], Array], number: Array, now: Climb) -> Cl
     update = (step[:, None] * both + both[:, None] * step) / curvature
     learns = is_finite & (curvature > 0) & (height > now.height - 1 - abs(now.height))
     is_calm = (number > 0) & (jnp.sum(newton * now.gradient) < _GAIN)
-    here = select(rises, (now.point + step, height, gradient), now[:3])
+    point, height, gradient = select(rises, (now.point + step, height, gradient), now[:3])
     longer = jnp.where(curvature > 0, jnp.minimum(1, 4 * now.share), 2 * now.share)
     return Climb(
-        *here,
+        point=point,
+        height=height,
+        gradient=gradient,
         covariance=now.covariance + jnp.where(learns, update, 0),
         share=jnp.where(rises, longer, now.share / 4),
         calm=jnp.where(is_calm, now.calm + 1, 0),

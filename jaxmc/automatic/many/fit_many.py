@@ -184,7 +184,7 @@ class _Fits:
         made, key = self.model_of(number), self._key_of(number)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SamplingWarning)
-            options = {"progress": False, "devices": self._devices}
+            options: dict[str, Any] = {"progress": False, "devices": self._devices}
             result = fit(key, made, self._init, self._constraints, self._target, **options)
         if result.stopped_by == "interrupt":
             raise KeyboardInterrupt

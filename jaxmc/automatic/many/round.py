@@ -57,7 +57,7 @@ class Sampled(NamedTuple):
     is_hard: Array
 
 
-def _row(positions: Position, index: Array) -> Position:
+def _row(positions: Position, index: Array | int) -> Position:
     return jax.tree.map(lambda x: x[index], positions)
 
 

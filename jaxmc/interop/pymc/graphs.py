@@ -15,11 +15,10 @@ from jaxmc import random
 from jaxmc.backend.derivatives import unless
 from jaxmc.backend.pytree import all_finite
 from jaxmc.core.loops import loop_while
-from jaxmc.core.types import KernelState, Key, Position
+from jaxmc.core.types import KernelState, Key, Numbers, Position
 from jaxmc.interop.extension import given_known, refusal
 from jaxmc.interop.pymc.conversion import (
     Converted,
-    Data,
     Transform,
     Variable,
     backend,
@@ -81,7 +80,7 @@ def _unpickled(parts: bytes) -> "Graphs":
 class Graphs:
     """Each function is converted when it is first needed: on new data there may be no density."""
 
-    def __init__(self, parts: Parts, traced: Data | None = None) -> None:
+    def __init__(self, parts: Parts, traced: Mapping[Variable, Numbers] | None = None) -> None:
         """`traced` data take the place of the model's own, which have their shapes."""
         backend()  # now, since the precision must not change while JAX traces
         self.parts, self._converted = parts, partial(Converted, parts.data, traced or {})
