@@ -11,11 +11,19 @@ import numpy as np
 from jaxmc import random
 from jaxmc.automatic import each_mode
 from jaxmc.automatic.checkpoint import FitCheckpoint
+from jaxmc.automatic.coordinates import first_map
 from jaxmc.automatic.diagnosis import Outcome, advice
 from jaxmc.automatic.model import Model
 from jaxmc.automatic.modes import NoPrior, from_prior, from_starts, have_returned, unvisited_modes
 from jaxmc.automatic.monitor import Monitor
-from jaxmc.automatic.preparation import Attempt, Request, first_attempt, following_attempt, moved
+from jaxmc.automatic.preparation import (
+    Attempt,
+    Request,
+    first_attempt,
+    following_attempt,
+    from_positions,
+    moved,
+)
 from jaxmc.automatic.probes import findings_at
 from jaxmc.automatic.remedies import next_attempt
 from jaxmc.automatic.strategy import Choice
@@ -100,7 +108,7 @@ def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
     def attempt(outcome: Outcome) -> str:
         coordinates = _CENTRINGS[outcome.centring]
         if transport := outcome.choice.transport:
-            count = len(transport.typical)
+            count = int(np.any(np.asarray(transport.to_scales), axis=0).sum())
             scales = f" with {count} scale{'s' * (count > 1)}" if count else ""
             coordinates = f" under a transport map{scales}"
         longer = ", longer trajectories" * (outcome.choice.fewest_leapfrogs > 1)
@@ -259,8 +267,20 @@ class Attempts:
                 )
             )
 
-    def _take_all(self, attempt: Attempt) -> None:
-        self._take(attempt)
+    def _under_a_map(self, first: Attempt) -> Attempt:
+        """A hierarchy needs no attempt in its own coordinates, unless its chains have begun."""
+        has_begun = isinstance(first.model.init, PerChain)
+        has_begun |= self._folder is not None and self._folder.began_without_a_map()
+        if has_begun or not first.choice.takes_gradients:
+            return first
+        chains = first.settings.layout.chains
+        if (choice := first_map(self._key, self._as_given, chains, self._deadline)) is None:
+            return first
+        choice = self._folder.with_stored_map(0, choice) if self._folder else choice
+        return from_positions(self._key, first, self._as_given, choice)
+
+    def _take_all(self, first: Attempt) -> None:
+        self._take(attempt := self._under_a_map(first))
         while following := self._following(attempt.settings):
             assert self._result is not None
             number, (model, choice) = len(self._history), following

@@ -65,6 +65,10 @@ class FitCheckpoint(Folder):
         """That of this call's attempt, counted from 0."""
         return Checkpoint(self.path / f"attempt-{self._skipped + number + 1}")
 
+    def began_without_a_map(self) -> bool:
+        first = self.attempt(0)
+        return bool(first.run()) and not first.path.with_suffix(".map.npz").exists()
+
     def with_stored_map(self, number: int, choice: Choice) -> Choice:
         """The choice for an attempt, with the map and the starts that it was first given.
 

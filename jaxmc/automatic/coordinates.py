@@ -7,21 +7,30 @@ import numpy as np
 
 from jaxmc.automatic.diagnosis import Outcome, maps_in
 from jaxmc.automatic.model import Model, floats_in, host_functions_of, noncentred
-from jaxmc.automatic.strategy import SMALL, Choice, transport_choice
-from jaxmc.backend.pytree import rows
+from jaxmc.automatic.modes import from_starts
+from jaxmc.automatic.strategy import LONG_TRAJECTORY, SMALL, Choice, first_choice, transport_choice
+from jaxmc.backend.pytree import is_float, rows
+from jaxmc.core.types import Key
 from jaxmc.geometry import learning
 from jaxmc.geometry.curvature import LARGEST_DENSE
+from jaxmc.geometry.optimum import from_optimum
 from jaxmc.geometry.paths import within_reach
 from jaxmc.probes.density import Probe
 from jaxmc.results.positions import draws_like, positions_of
 from jaxmc.results.result import Result
+from jaxmc.sampling.deadline import Deadline, OutOfTime
+from jaxmc.sampling.initialise import is_start_function
+from jaxmc.storage.trees import as_numpy
 
 # The first map may come from chains that are on their way, and the second from ones that have not
 # yet been down every neck.
 MOST_MAPS = 3
 
 _GAIN = 2  # that a map must show in gradients, since it can double the cost of each
-_DRAWS_FOR_CENTRING = 32
+_DRAWS_FOR_CENTRING, _CLIMBS = 32, 8
+
+# The gradients for an effective draw that are expected with no map, until an attempt shows them.
+_PLAIN_COST = 8 * LONG_TRAJECTORY
 
 
 def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:
@@ -33,7 +42,8 @@ def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:
         return None
     needs_scale = last.reason not in ("slow", "costly") or not SMALL < size <= LARGEST_DENSE
     try:
-        scales, transport = learning.transport_at(Probe(model.density, positions), needs_scale)
+        probe = Probe(model.density, positions, learning.CALLS)
+        scales, transport = learning.transport_at(probe, needs_scale)
     except Exception:  # code outside JAX may refuse a point that no chain proposed
         if not host_functions_of(model):
             raise
@@ -47,6 +57,37 @@ def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:
     if not np.array_equal(points, probe.points):
         starts = probe.positions(points, np.arange(len(points)))
     return transport_choice(transport, result.shape[0])._replace(positions=starts)
+
+
+def first_map(key: Key, model: Model, chains: int, deadline: Deadline) -> Choice | None:
+    """A map from no draws, with the starts of its chains, if the model is a hierarchy."""
+    are_floats = all(map(is_float, jax.tree.leaves(model.example)))
+    if floats_in(model) <= SMALL or not are_floats or model.density.space.angles:
+        return None
+    if (drawn := from_starts(key, model, 2 * _CLIMBS)) is None:
+        return None
+    if not (is_drawn := is_start_function(model.init)):
+        drawn = jax.tree.map(lambda x, rest: np.concatenate([[x], rest]), model.init, drawn)
+
+    def check() -> None:
+        if deadline.is_past():
+            raise OutOfTime(None)
+
+    probe, rng = Probe(model.density, drawn, learning.CALLS), np.random.default_rng(as_numpy(key))
+    centre = np.median(probe.points, axis=0) if is_drawn else probe.points[0]
+    try:
+        found = from_optimum(
+            learning.density_of(probe, check), centre, probe.points[:_CLIMBS], chains, rng
+        )
+    except OutOfTime:
+        return None
+    except Exception:  # code outside JAX may refuse a point that no chain proposed
+        if not host_functions_of(model):
+            raise
+        return None
+    if found is None:
+        return None
+    return transport_choice(found[0], chains)._replace(positions=probe.positions(found[1], 0))
 
 
 def centring_of(model: Model, result: Result) -> Model | None:
@@ -68,12 +109,13 @@ def other_coordinates(
     if last.choice.transport is None:
         choice = None if maps_in(history) else _learned(as_given, result, last)
         return choice and (as_given, choice)
-    is_new = last.choice.transport is not earlier[-1].choice.transport
-    is_best = is_new and _GAIN * last.cost <= min(x.cost for x in earlier)
+    is_new = not earlier or last.choice.transport is not earlier[-1].choice.transport
+    is_best = is_new and all(_GAIN * last.cost <= x.cost for x in earlier)
     most = MOST_MAPS - (last.cost == np.inf)  # one that shows nothing gets a single second chance
     if is_best and maps_in(history) < most and (choice := _learned(as_given, result, last)):
         return as_given, choice
     plain = [x for x in earlier if x.choice.transport is None]
-    if not is_new or _GAIN * last.cost < min(x.cost for x in plain):
+    if not is_new or _GAIN * last.cost < min((x.cost for x in plain), default=_PLAIN_COST):
         return None
-    return centring_of(as_given, result) or as_given, plain[-1].choice.longer()
+    choice = plain[-1].choice if plain else first_choice(as_given, result.shape[0])
+    return centring_of(as_given, result) or as_given, choice.longer()

@@ -16,7 +16,7 @@ from jaxmc.core.checks import SamplingWarning
 from jaxmc.core.estimate import Estimate
 from jaxmc.geometry import learning
 from jaxmc.kernels.space import FreeDensity
-from jaxmc.kernels.transport import Transport
+from jaxmc.kernels.transport import BLANK, Transport
 from jaxmc.particles import mixture as mixtures
 from jaxmc.particles.mixture import NO_MIXTURE, Mixture
 from jaxmc.particles.model import FlatModel
@@ -51,7 +51,7 @@ class Explored(NamedTuple):
     mixture: Mixture = NO_MIXTURE
     check: np.ndarray = np.zeros(2)
     faults: np.ndarray = np.zeros(0, str)
-    leaves: tuple[np.ndarray, ...] = (np.zeros(0),) * len(Transport.__dataclass_fields__)
+    leaves: tuple[np.ndarray, ...] = (np.zeros(0),) * len(jax.tree.leaves(BLANK))
 
     @property
     def status(self) -> str:
@@ -63,8 +63,8 @@ class Explored(NamedTuple):
 
     @property
     def transport(self) -> Transport | None:
-        fields = dict(zip(Transport.__dataclass_fields__, self.leaves, strict=True))
-        return Transport(**jax.tree.map(np.asarray, fields)) if fields["centre"].size else None
+        transport = jax.tree.unflatten(jax.tree.structure(BLANK), self.leaves)
+        return transport if transport.centre.size else None
 
 
 def _log_mass(model: FlatModel, rng: Generator, points: np.ndarray) -> tuple[float, float]:
@@ -88,10 +88,9 @@ def advance(
         raise OutOfTime(None)
     density = FreeDensity(logdensity=model.logdensity, space=model.coordinates.space)
     drawn = [positions_of(mode, _DRAWS, model.example) for mode in result.modes]
-    probe = Probe(density, rows(drawn[0], slice(learning.MOST_DRAWS)))
+    probe = Probe(density, rows(drawn[0], slice(learning.MOST_DRAWS)), learning.CALLS)
     if (transport := learning.transport_at(probe)[1]) is not None:
-        leaves = tuple(np.asarray(getattr(transport, x)) for x in Transport.__dataclass_fields__)
-        state = state._replace(leaves=leaves)
+        state = state._replace(leaves=tuple(map(np.asarray, jax.tree.leaves(transport))))
     model = model.under(state.transport)
     modes = list(map(model.vectors, drawn))
     masses, errors = np.transpose([_log_mass(model, rng, points) for points in modes])

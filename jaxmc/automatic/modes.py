@@ -94,8 +94,8 @@ def weigh_modes(model: Model, result: Result) -> Modes | None:
     return Modes(minor, least) if minor.any() else None
 
 
-def _draws_of(draw: Callable[[Key], Position], key: Key, model: Model) -> Position:
-    count = int(np.clip(_MOST_NUMBERS // floats_in(model), _CLIMBS, _PRIOR_DRAWS))
+def _draws_of(draw: Callable[[Key], Position], key: Key, model: Model, most: int) -> Position:
+    count = int(np.clip(_MOST_NUMBERS // floats_in(model), _CLIMBS, most))
     return prior_draws(draw, called_once(random.split)(key)[1], (count,))
 
 
@@ -104,18 +104,18 @@ def from_prior(key: Key, model: Model) -> Position | None:
     if model.target is None or not floats_in(model):
         return None
     try:
-        return _draws_of(model.target.draw_prior, key, model)
+        return _draws_of(model.target.draw_prior, key, model, _PRIOR_DRAWS)
     except (ValueError, NotImplementedError) as refusal:
         raise NoPrior(str(refusal).partition(". ")[0] or "a site has no sampler") from refusal
 
 
-def from_starts(key: Key, model: Model) -> Position | None:
+def from_starts(key: Key, model: Model, most: int = _PRIOR_DRAWS) -> Position | None:
     """Many more starts, unless the user gave each chain its own."""
     draw = spread_out(model, 1)
     draw = draw.draw if isinstance(draw, HalfAt) else draw
     if not is_start_function(draw) or not floats_in(model):
         return None
-    return _draws_of(lambda key: as_position(draw(key)), key, model)
+    return _draws_of(lambda key: as_position(draw(key)), key, model, most)
 
 
 def _are_far(points: np.ndarray, first: int) -> np.ndarray:

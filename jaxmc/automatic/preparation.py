@@ -86,6 +86,14 @@ def first_attempt(request: Request, model: Model, may_noncentre: bool) -> Attemp
     return _first(request, model)
 
 
+def from_positions(key: Key, first: Attempt, model: Model, choice: Choice) -> Attempt:
+    """In place of the `first` attempt, for a choice that has its own positions."""
+    (kernel, words), layout = choice.kernel(model), first.settings.layout
+    settings = _settings(key, model, choice, kernel, layout)
+    states = first_states(key, kernel, PerChain(choice.positions, ()), layout.chains)
+    return Attempt(model, choice, words, settings, states)
+
+
 @called_once
 def _tuned_values(kernel: Kernel, positions: Position) -> Tree:
     return values_of(kernel.tunables(jax.tree.map(lambda x: x[0], positions)))

@@ -41,6 +41,10 @@ def _names_in(code: types.CodeType) -> Iterator[str]:
             yield from _names_in(inner)
 
 
+def _is_frame(value: object) -> bool:
+    return hasattr(type(value), "columns") and hasattr(type(value), "to_numpy")
+
+
 def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, functools.partial):
         function = inspect.unwrap(value.func)
@@ -61,10 +65,12 @@ def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
             yield from (
                 (x, value.__globals__[x]) for x in _names_in(code) if x in value.__globals__
             )
-    elif isinstance(value, Mapping) or hasattr(type(value), "columns"):
-        yield from ((f"{name}[{key!r}]", item) for key, item in value.items())
     elif isinstance(value, tuple | list):
         yield from ((f"{name}[{index}]", item) for index, item in enumerate(value))
+    elif isinstance(value, Mapping):
+        yield from ((f"{name}[{key!r}]", item) for key, item in value.items())
+    elif _is_frame(value):
+        yield from ((f"{name}[{key!r}]", value[key]) for key in value.columns)
     elif hasattr(type(value), "as_given"):
         yield name, value.as_given()
     elif not isinstance(value, type | types.ModuleType):
@@ -84,7 +90,7 @@ def reachable(function: object) -> dict[str, Any]:
         if id(value) in seen or isinstance(value, str | int | float | jax.core.Tracer | None):
             continue
         seen[id(value)] = value
-        if hasattr(type(value), "to_numpy") and not hasattr(type(value), "columns"):
+        if hasattr(type(value), "to_numpy") and not _is_frame(value):
             value = value.to_numpy()
         if not isinstance(value, np.ndarray | jax.Array):
             queue.extend(itertools.islice(_members(name, value), _MOST_OBJECTS // 4))

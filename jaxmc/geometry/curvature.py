@@ -1,210 +1,180 @@
-"""Measure each term's gradient and curvature, and make a transport map of them."""
+"""Measure the curvature at a point, and go from there to the typical set by Newton's method."""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.geometry.basis import NEGLIGIBLE, common_basis, whitening
-from jaxmc.geometry.terms import (
-    Gradients,
-    Scale,
-    by_term,
-    central_first,
-    centred,
-    deviations,
-    in_centred,
-)
-from jaxmc.kernels.transport import Transport
+from jaxmc.geometry.basis import whitening
+from jaxmc.geometry.elimination import LARGEST_BLOCK, Factor, plain_factor, sparse_factor
+from jaxmc.geometry.sparsity import sparse_part
+from jaxmc.geometry.terms import Gradients, Scale, by_term
 
 # Beyond this many coordinates a product with a dense basis costs more than the steps that it saves.
-# Each is then scaled on its own, and so are a few directions.
-LARGEST_DENSE, _RANK = 1500, 16
+# If the precision is not sparse, each is then scaled on its own.
+LARGEST_DENSE = 1500
+
 _PROBES = 64  # of a diagonal, whose error is then about an eighth
+_NUMBERS_AT_ONCE, _BALANCINGS = 2**20, 10
+
+# So many directions that a factor gets wrong are stretched, if they are off by this in precision.
+_RANK, _WORTH_A_STRETCH = 16, 2
 _KRYLOV_WIDTH, _KRYLOV_DEPTH = 8, 12
 
-# If a further direction is off by this factor in precision, as in a spatial field, the coordinates
-# are not nearly independent, and the map would cost time for little.
-_LEFT_OVER = 3
-
 _NEWTON_STEPS, _HALVINGS = 12, 16
+_AT_THE_TOP = 1e-3  # a squared gradient that only an exact Newton step leaves
 
 
-class _Place(NamedTuple):
-    """A `centre`, and `units` that are about the deviations of the coordinates given the others.
-    They are 0 for the scales, which stay fixed."""
+class Place(NamedTuple):
+    """A `centre`, and a basis in which the precision there is about the identity: the `factor`,
+    after `white` in its block. `units` are about the deviations of the coordinates given the
+    others. They are 0 for the scales, which stay fixed."""
 
     gradients: Gradients
     centre: np.ndarray
     units: np.ndarray
-
-    @property
-    def latent(self) -> np.ndarray:
-        return np.flatnonzero(self.units)
+    factor: Factor
+    white: np.ndarray = np.zeros((0, 0))
 
     @property
     def is_dense(self) -> bool:
-        return len(self.centre) <= LARGEST_DENSE
+        return self.factor.block == np.count_nonzero(self.units)
+
+    def in_block(self, rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        return np.hstack([rows[:, : len(matrix)] @ matrix, rows[:, len(matrix) :]])
+
+    def moves(self, steps: np.ndarray) -> np.ndarray:
+        return self.factor.moves(self.in_block(steps, self.white.T))
+
+    def pulled(self, gradients: np.ndarray) -> np.ndarray:
+        return self.in_block(self.factor.pulled(gradients), self.white)
 
     def products(self, steps: np.ndarray, scales: list[Scale]) -> np.ndarray:
-        """Each term's precision times each step, in these units, by central differences."""
-        moves = np.vstack([-steps, steps]) * self.units
-        below, above = np.split(by_term(self.gradients, scales, self.centre + moves), 2, axis=1)
-        return (below - above) / 2 * self.units
+        """Each term's precision times each step of the factor, by central differences. The
+        products are as long as the steps."""
+        found, parts = [], -(-len(steps) * len(self.centre) // _NUMBERS_AT_ONCE)
+        for some in np.array_split(steps, np.clip(parts, 1, max(1, len(steps) // 4))):
+            moves = self.factor.moves(some)
+            ends = by_term(self.gradients, scales, self.centre + np.vstack([-moves, moves]))
+            changes = np.subtract(*np.split(ends, 2, axis=1)) / 2
+            found.append([self.factor.pulled(x)[:, : steps.shape[1]].copy() for x in changes])
+        return np.concatenate(found, axis=1)
+
+    def blocks(self, scales: list[Scale]) -> np.ndarray:
+        """Of each term's precision."""
+        if not self.factor.block:
+            return np.zeros((len(scales) + 1, 0, 0))
+        found = self.products(np.eye(self.factor.block), scales)
+        return (found + found.mT) / 2
 
     def diagonals(self, scales: list[Scale]) -> np.ndarray:
-        """Of each term's precision, from random signs (Bekas, Kokiopoulou and Saad 2007)."""
-        signs = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(self.centre)))
-        return np.mean(self.products(signs, scales) * signs, axis=1)
+        """Of each term's precision after the block, from random signs (Bekas, Kokiopoulou and Saad
+        2007)."""
+        rng, total = np.random.default_rng(0), np.zeros((len(scales) + 1, len(self.centre)))
+        for _ in range(0 if self.is_dense else _PROBES // 8):
+            signs = rng.choice([-1.0, 1.0], (8, len(self.centre)))
+            signs[:, : self.factor.block] = 0
+            total += np.sum(self.products(signs, scales) * signs, axis=1)
+        return total / _PROBES
 
-    def precision(self, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Orthonormal rows, and the precision between them. In many dimensions they span a block
-        Krylov space, which holds the widest and narrowest directions and the Newton step."""
-        if self.is_dense:
-            rows = np.eye(len(slope))[self.latent]
-            found = self.products(rows, [])[0][:, self.latent]
-            return rows, (found + found.T) / 2
-        block = np.random.default_rng(0).normal(size=(_KRYLOV_WIDTH, len(slope)))
-        block[0], rows, products = slope, block[:0], []
+    def _ritz(self) -> tuple[np.ndarray, np.ndarray]:
+        """Orthonormal directions and their precisions, from a block Krylov space, which holds the
+        widest and the narrowest."""
+        block = np.random.default_rng(0).normal(size=(_KRYLOV_WIDTH, len(self.centre)))
+        rows, products = block[:0], []
         for _ in range(_KRYLOV_DEPTH):
             for _ in range(2):  # rounding leaves some of the earlier rows after one pass
-                block = block * (self.units > 0)
+                block = block * (self.factor.units > 0)
                 block = np.linalg.qr(np.nan_to_num(block - block @ rows.T @ rows).T)[0].T
-            rows, block = np.vstack([rows, block]), self.products(block, [])[0]
-            products.append(block)
-        found = np.vstack(products) @ rows.T
-        return rows, (found + found.T) / 2
+            found = self.products(self.in_block(block, self.white.T), [])[0]
+            rows, found = np.vstack([rows, block]), self.in_block(found, self.white)
+            products.append(found)
+            if np.sum((found - block) ** 2) < _KRYLOV_WIDTH / 16 and len(products) == 2:
+                break  # the first product would have drawn out any direction that is far off
+            block = found - block
+        found = np.nan_to_num(np.vstack(products) @ rows.T)
+        values, vectors = np.linalg.eigh((found + found.T) / 2)
+        return rows.T @ vectors, np.maximum(abs(values), np.finfo(float).eps)
 
-    def rescaled(self, diagonal: np.ndarray) -> "_Place":
-        factors = abs(diagonal) ** -0.5
-        return self._replace(units=self.units * np.where(factors < np.inf, factors, 1))
+    def stretched(self) -> "Place | None":
+        """None if each coordinate is on its own and too many directions are off, as in a Gaussian
+        process. The map would then cost time for little."""
+        directions, values = self._ritz()
+        errors = abs(np.log(values))
+        worst = np.argsort(-errors, kind="stable")[: np.sum(errors > np.log(_WORTH_A_STRETCH))]
+        if not self.factor.levels and np.sum(errors > np.log(_WORTH_A_STRETCH + 1)) > _RANK:
+            return None
+        rows = directions.T[worst[:_RANK]] * (self.factor.units > 0)
+        factor = self.factor._replace(
+            directions=self.in_block(rows, self.white.T).T,
+            duals=self.in_block(rows, np.linalg.inv(self.white)).T,
+            stretches=values[worst[:_RANK]] ** -0.5,
+        )
+        return self._replace(factor=factor)
 
-    def nearer(self) -> "_Place | None":
-        """After a damped Newton step; None from inside the typical set given the scales."""
-        slope = self.gradients(self.centre[None])[0] * self.units
-        rows, precision = self.precision(slope)
-        if not np.isfinite(precision).all():
+    def slope(self) -> np.ndarray:
+        return self.pulled(self.gradients(self.centre[None]))[0]
+
+    def nearer(self, enough: float) -> "Place | None":
+        """After a damped Newton step; None if the squared gradient is small `enough`."""
+        if not (gain := (slope := self.slope()) @ slope) > enough:
             return None
-        white = whitening(precision)
-        along = rows @ slope @ white
-        if not along @ along > len(self.latent):
-            return None
-        step = white @ along @ rows * self.units
+        step = self.moves(slope[None])[0]
         tried = self.centre + 0.5 ** np.arange(_HALVINGS)[::-1, None] * step
         # The longest step that, like all shorter ones, does not end far beyond the top.
-        count = np.cumprod(self.gradients(tried) @ step > -0.5 * along @ along).sum()
+        count = np.cumprod(self.gradients(tried) @ step > -0.5 * gain).sum()
         return self._replace(centre=tried[count - 1]) if count else None
 
 
-class _Parts(NamedTuple):
-    """The fields of a `Transport` in the units of a place, with the whole as the last term.
-    `places` are those of the scales in the basis."""
+def _factorised(place: Place, precision: np.dtype) -> Place:
+    """With a sparse factor if there is one."""
+    units, step = place.units, np.finfo(precision).eps ** 0.25
 
-    basis: np.ndarray
-    inverse: np.ndarray
-    places: np.ndarray
-    diagonals: np.ndarray
-    blocks: np.ndarray
-    directions: np.ndarray
-    stretches: np.ndarray
+    def products(vectors: np.ndarray) -> np.ndarray:
+        moves = step * units * vectors
+        below, above = np.split(place.gradients(place.centre + np.vstack([-moves, moves])), 2)
+        return (below - above) * (units / (2 * step))
 
-
-def _dense(place: _Place, scales: list[Scale]) -> _Parts | None:
-    size, latent = len(place.centre), place.latent
-    terms = place.products(np.eye(size)[latent], scales)[..., latent]
-    if not np.isfinite(terms := (terms + terms.mT) / 2).all():
-        return None
-    own, coupled = common_basis(terms[-1], terms[:-1])
-    basis, places = np.zeros((size, size)), np.arange(len(latent), size)
-    basis[latent, : len(latent)], basis[[x.column for x in scales], places] = own, 1
-    diagonals = np.pad(np.sum(own * (terms @ own), axis=1), ((0, 0), (0, len(scales))))
-    blocks = own[:, :coupled].T @ terms @ own[:, :coupled]
-    none = np.zeros((size, 0)), np.zeros(0)
-    return _Parts(basis, np.linalg.inv(basis), places, diagonals, blocks, *none)
-
-
-def _low_rank(place: _Place, scales: list[Scale]) -> _Parts | None:
-    diagonals = place.diagonals(scales)
-    slope = np.cos(np.arange(len(place.centre)))
-    rows, precision = place.rescaled(diagonals[-1]).precision(slope)
-    if not (np.isfinite(diagonals).all() and np.isfinite(precision).all()):
-        return None
-    values, vectors = np.linalg.eigh(precision)
-    values = np.maximum(abs(values), np.finfo(float).eps)
-    kept, left = np.split(np.argsort(-abs(np.log(values)), kind="stable"), [_RANK])
-    if abs(np.log(values[left[0]])) > np.log(_LEFT_OVER):
-        return None
-    ones, places = np.ones_like(slope), np.array([x.column for x in scales], int)
-    stretched = rows.T @ vectors[:, kept] * (place.units > 0)[:, None], values[kept] ** -0.5
-    return _Parts(ones, ones, places, diagonals, np.zeros((len(diagonals), 0, 0)), *stretched)
-
-
-def _as_terms(parts: _Parts, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The gradients, diagonals and blocks of terms that add up to the whole, and are concave."""
-    diagonals, blocks, coupled = parts.diagonals.copy(), parts.blocks.copy(), parts.blocks.shape[1]
-    whole = abs(diagonals[-1])
-    whole[parts.places] = 1
-    diagonals[-1], floor = whole, np.where(whole > 0, NEGLIGIBLE * whole, 1)
-    is_present = diagonals > floor
-    diagonals, slopes = diagonals * is_present, slopes * is_present
-    for each in (diagonals, slopes, blocks):
-        each[-1] -= each[:-1].sum(axis=0)
-    # A remainder that is only error would pull a direction far away once the other terms are weak.
-    slopes[-1, coupled:] *= (diagonals[-1] > floor)[coupled:]
-    diagonals[-1] = np.maximum(diagonals[-1], floor)
-    values, vectors = np.linalg.eigh(blocks)
-    blocks = (vectors * np.where(values > NEGLIGIBLE, values, 0)[:, None]) @ vectors.mT
-    blocks[-1] += NEGLIGIBLE * np.eye(coupled)
-    return slopes, diagonals[:, coupled:], blocks
-
-
-def fitted_transport(
-    gradients: Gradients, points: np.ndarray, scales: list[Scale]
-) -> Transport | None:
-    """The map that makes the other coordinates standard normal given the scales, if they are
-    normal. It is None if the `points` do not differ, if the gradient is not finite near them, or
-    if there are too many correlations to remove."""
-    size, indices = points.shape[1], [scale.column for scale in scales]
-    if not np.all((spreads := deviations(points)) > 0) or len(scales) == size:
-        return None
-    is_latent, of_all = ~np.isin(np.arange(size), indices), in_centred(scales, gradients)
-    points = centred(scales, points)
-    widths, points = deviations(points), central_first(points)[: -(-len(points) // 2)]
-    points[:, indices] = typical = [scale.typical for scale in scales]
-
-    def of_latent(points: np.ndarray) -> np.ndarray:
-        return np.where(is_latent, of_all(points), 0)
-
-    # A coordinate's gradient varies as one over its deviation given the others.
-    units = np.fmin(1 / deviations(of_latent(points)), widths) * is_latent
-    place = _Place(of_latent, points.mean(axis=0), units)
-    for _ in range(_NEWTON_STEPS):
-        place = place if place.is_dense else place.rescaled(place.diagonals([])[0])
-        if (nearer := place.nearer()) is None:
+    # Units in which every row has a length of about 1 (Ruiz 2001), so that one tolerance serves.
+    rng = np.random.default_rng(0)
+    for _ in range(_BALANCINGS):
+        squares = np.mean(products(rng.choice([-1, 1], (8, len(units)))) ** 2, axis=0)
+        factors = np.where((squares > 0) & (squares < np.inf), squares**-0.25, 1)
+        units = units * factors
+        if np.all((factors > 1 / 2) & (factors < 4)):
             break
-        place, points = nearer, nearer.centre[None]
-    # Where the draws were near enough, their mean gradient allows for skew.
-    slopes = by_term(of_latent, scales, points).mean(axis=1) * place.units
-    if len(place.latent) != size - len(scales) or not np.isfinite(slopes).all():
+    if (matrix := sparse_part(products, len(units))) is not None:
+        return place._replace(units=units, factor=sparse_factor(matrix, units))
+    place = place._replace(units=units, factor=plain_factor(units, len(units) <= LARGEST_DENSE))
+    if place.is_dense:
+        return place
+    # A diagonal far below its row's length is an error of the probes.
+    roots = np.sqrt(np.fmax(place.diagonals([])[0], _PROBES**-0.5))
+    return place._replace(factor=place.factor._replace(units=place.factor.units / roots))
+
+
+def _measured(
+    gradients: Gradients, centre: np.ndarray, units: np.ndarray, precision: np.dtype
+) -> Place | None:
+    is_small = len(centre) <= LARGEST_BLOCK
+    place = Place(gradients, centre, units, plain_factor(units, is_small))
+    place = place if is_small else _factorised(place, precision)
+    if not np.isfinite(block := place.blocks([])[0]).all():
         return None
-    if (parts := (_dense if place.is_dense else _low_rank)(place, scales)) is None:
-        return None
-    spreads = np.minimum(spreads, 1)  # for a log scale, more is likely to be a lost chain
-    units = np.where(is_latent, place.units, spreads)
-    slopes, diagonals, blocks = _as_terms(parts, slopes @ parts.basis if place.is_dense else slopes)
-    fields = {
-        "to_scales": spreads[indices, None] * (np.arange(size) == parts.places[:, None]),
-        "typical": np.array(typical, float),
-        "exponents": np.reshape([scale.exponents for scale in scales], (-1, 2)).T,
-        "effects": np.reshape([scale.effects for scale in scales], (-1, size)).astype(float),
-        "centre": place.centre,
-        "basis": (parts.basis.T * units).T,
-        "inverse": parts.inverse / units,
-        "gradients": slopes,
-        "diagonals": diagonals,
-        "blocks": blocks,
-        "directions": parts.directions,
-        "stretches": parts.stretches,
-    }
-    return Transport(**jax.tree.map(jnp.asarray, fields))
+    place = place._replace(white=whitening(block))
+    return place if place.is_dense else place.stretched()
+
+
+def typical_place(
+    gradients: Gradients, centre: np.ndarray, units: np.ndarray, precision: np.dtype
+) -> Place | None:
+    """In the typical set given the scales. None if the gradient, which has this `precision`, is
+    not finite on the way, or if there are too many correlations to remove."""
+    for _ in range(_NEWTON_STEPS):
+        if (place := _measured(gradients, centre, units, precision)) is None:
+            return None
+        if (nearer := place.nearer(float(np.count_nonzero(units)))) is None:
+            break
+        if np.sum(nearer.slope() ** 2) < _AT_THE_TOP:
+            return nearer
+        centre, units = nearer.centre, place.units
+    return place

@@ -1,5 +1,7 @@
 """Learn a transport map from a density and some of its draws."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 
@@ -9,7 +11,8 @@ from jaxmc.backend.pytree import PyTree, is_float, rows
 from jaxmc.core.checks import describe
 from jaxmc.core.function import as_function
 from jaxmc.core.types import LogDensity
-from jaxmc.geometry.curvature import fitted_transport
+from jaxmc.geometry.approximation import fitted_transport
+from jaxmc.geometry.optimum import Density
 from jaxmc.geometry.scales import find_scales
 from jaxmc.geometry.terms import Scale
 from jaxmc.kernels.space import Constraints, FreeDensity, as_space
@@ -17,23 +20,30 @@ from jaxmc.kernels.transport import Transport
 from jaxmc.probes.density import Probe
 
 FEWEST_DRAWS, MOST_DRAWS = 16, 64
-_BATCH = 8
+_BATCH, CALLS = 8, 500  # about how many batches of gradients a map takes
+
+
+def density_of(probe: Probe, check: Callable[[], None] = lambda: None) -> Density:
+    """Any integers are the first position's. `check` is called before each batch of points."""
+
+    def with_gradients(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        check()
+        values, found = probe.with_gradients(points, 0)
+        found[~np.isfinite(values)] = np.nan
+        return values, found
+
+    with_gradients(probe.points[:_BATCH])  # the first call sets the size of every batch
+    return Density(lambda points: with_gradients(points)[0], with_gradients, probe.dtype)
 
 
 @np.errstate(all="ignore")
 def transport_at(probe: Probe, needs_scale: bool = False) -> tuple[list[Scale], Transport | None]:
-    """Around the probe's positions. Any integers are the first one's. There is no map if it
-    `needs_scale` and finds none."""
-
-    def gradients(points: np.ndarray) -> np.ndarray:
-        values, found = probe.with_gradients(points, 0)
-        return np.where(np.isfinite(values)[:, None], found, np.nan)
-
-    gradients(probe.points[:_BATCH])  # the first call sets the size of every batch
+    """Around the probe's positions. There is no map if it `needs_scale` and finds none."""
+    gradients = density_of(probe).gradients
     scales = find_scales(gradients, probe.points)
     if needs_scale and not scales:
         return scales, None
-    return scales, fitted_transport(gradients, probe.points, scales)
+    return scales, fitted_transport(gradients, probe.points, scales, probe.dtype)
 
 
 @one_call()
@@ -55,8 +65,8 @@ def learn_transport(
         constraints: as for `jaxmc.constrained`.
 
     Returns:
-        A pytree for `jaxmc.transported`. It has up to 12 scales. Up to 1,500 parameters it removes
-        their correlations too, and beyond that it scales each on its own.
+        A pytree for `jaxmc.transported`. It has up to 12 scales. It removes the correlations of up
+        to 1,500 parameters, and of any number if their precision is sparse.
     """
     leaves = jax.tree.leaves(draws := jax.tree.map(np.asarray, draws))
     shapes = {x.shape[:2] for x in leaves}
@@ -73,7 +83,7 @@ def learn_transport(
     positions = rows(draws, np.divmod(chosen, shape[1]))
 
     def learn() -> Transport | None:
-        if not (probe := Probe(density, positions)).is_differentiable:
+        if not (probe := Probe(density, positions, CALLS)).is_differentiable:
             raise TypeError("learn_transport needs a gradient, and logdensity has none.")
         return jax.tree.map(np.asarray, transport_at(probe)[1])
 
@@ -82,7 +92,7 @@ def learn_transport(
     if transport is None:
         raise ValueError(
             "No map could be learned: a parameter never moved in these draws, the gradient is not "
-            "finite near them, or over 1,500 parameters are strongly correlated. Run the chains "
+            "finite near them, or over 1,500 parameters have a dense precision. Run the chains "
             "for longer, and declare bounds with constraints=."
         )
     return jax.tree.map(jax.numpy.asarray, transport)

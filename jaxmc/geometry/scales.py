@@ -19,6 +19,7 @@ from jaxmc.geometry.terms import (
     deviations,
     features,
     in_centred,
+    of_twin,
     with_value,
 )
 
@@ -88,6 +89,12 @@ class _Draws:
         slope = self.gradients(origin)
         return _highest((self.gradients(_SMALL_STEP * np.sign(slope)) - slope)[0], _MOST_SCALES)
 
+    def steady(self) -> list[int]:
+        """The coordinates whose gradient varies least with the others. A scale that is far too wide
+        is one: it hardly changes the curvature, and only its normalising constant pulls on it."""
+        slopes = self.gradients(self.points)
+        return _highest(np.median(slopes, axis=0) / deviations(slopes), _MOST_SCALES)
+
     def _changes(self, index: int, values: np.ndarray) -> np.ndarray:
         """How the others' gradient at a draw differs from that at the first of these values."""
         found = self.gradients(with_value(self.points[0], index, values)) * self.deviations
@@ -118,7 +125,7 @@ class _Draws:
         is_quadratic = np.linalg.norm(far - near[0]) < _EXACT * np.linalg.norm(far)
         return _Term(int(np.sum(values > _EXACT * values[-1])), bool(is_quadratic))
 
-    def as_multiplier(self, index: int) -> Scale | None:
+    def as_multiplier(self, index: int) -> list[Scale]:
         """Where its effects z are 0, a scale σ that enters as σ·z only multiplies gradients."""
         typical, base = self.typical[index], np.zeros_like(self.typical)
         values = typical + self.reach[index] * np.linspace(-1, 1, 5)
@@ -128,17 +135,24 @@ class _Draws:
             effects = np.ptp(found, axis=0) > 1e-6 * abs(found[2])
             effects[index] = False
             if effects.sum() < 2:  # one alone is a mere product, as is each of a horseshoe's
-                return None
+                return []
             base = np.where(~effects & (found[2] != 0), self.points[0], 0)
-        logs = np.log(found[:, effects] / found[2, effects])
-        common = np.median(logs, axis=1)
-        if not abs(logs - common[:, None]).max() < _EXACT * abs(common).max():
-            return None
-        exponents = np.linalg.lstsq(features(values, typical), -2 * common, rcond=1e-6)[0]
-        scale = Scale(index, typical, values[np.argmin(common)], exponents, effects)
-        multiplied = _Draws(in_centred([scale], self.gradients), centred([scale], self.points))
-        is_scale = multiplied.misfit(scale) < _EXACT and multiplied.term(index, scale.neck).rank
-        return scale if is_scale and not self._is_exact_weight(index) else None
+        logs, scales = np.log(found / found[2]), list[Scale]()
+        while effects.any() and len(scales) < 2:
+            common = logs[:, np.argmax(effects * np.nan_to_num(abs(found[2])))]
+            own = effects & (abs(logs - common[:, None]).max(axis=0) < _EXACT * abs(common).max())
+            if own.sum() < 2:
+                return []
+            exponents = np.linalg.lstsq(features(values, typical), -2 * common, rcond=1e-6)[0]
+            scales.append(Scale(index, typical, values[np.argmin(common)], exponents, own))
+            effects = effects & ~own
+        are_scales = not effects.any() and all(self._weighs_a_prior(scales, x) for x in scales)
+        return scales if are_scales and not self._is_exact_weight(index) else []
+
+    def _weighs_a_prior(self, scales: list[Scale], scale: Scale) -> bool:
+        gradients, is_seen = in_centred(scales, self.gradients), ~of_twin(scales, scale)
+        draws = _Draws(lambda x: gradients(x) * is_seen, centred(scales, self.points))
+        return draws.misfit(scale) < _EXACT and draws.term(scale.column, scale.neck).rank > 0
 
     def _is_exact_weight(self, index: int) -> bool:
         """The weight of a likelihood multiplies gradients too, and needs no other coordinates."""
@@ -181,15 +195,23 @@ class _Draws:
         return float(np.median(np.mean((free - held) ** 2, axis=1))) if after < before else 0.0
 
 
-def _multipliers(draws: _Draws, candidates: list[int], taken: np.ndarray) -> Iterator[Scale]:
+def _is_clear_of(scale: Scale, other: Scale) -> bool:
+    """Whether it multiplies no scale, and its effects are apart from the other's, or nested."""
+    shared = np.sum(scale.effects & other.effects)
+    is_nested = shared in (0, scale.effects.sum(), other.effects.sum())
+    return is_nested and not scale.effects[other.column]
+
+
+def _multipliers(draws: _Draws, candidates: list[int], found: list[Scale]) -> list[Scale]:
+    every = list(found)
     for index in candidates:
-        scale = None if taken[index] else draws.as_multiplier(index)
-        if scale is not None and not np.any(taken & scale.effects):
-            taken = taken | scale.effects | (np.arange(len(taken)) == index)
-            yield scale
+        if len(every) < _MOST_SCALES and not any(x.effects[index] for x in every):
+            new = draws.as_multiplier(index)
+            every += new * all(_is_clear_of(x, other) for x in new for other in every)
+    return every[len(found) :]
 
 
-def _weights(draws: _Draws, candidates: list[int]) -> Iterator[Scale]:
+def _weights(draws: _Draws, candidates: list[int], are_typical: bool) -> Iterator[Scale]:
     weights = []
     for index in candidates:
         # Only what looks like a prior nearby is tried far out, where a solver might never end.
@@ -199,28 +221,31 @@ def _weights(draws: _Draws, candidates: list[int]) -> Iterator[Scale]:
             weights.append((found[0], draws.term(index, found[0].neck)))
     # A normal prior is sure to be one. Any other term must show in the draws, which takes more.
     for scale, (rank, is_quadratic) in sorted(weights, key=lambda x: not x[1].is_quadratic):
-        if is_quadratic or (rank > 1 and draws.strength(scale) > _LEAST_STRENGTH):
+        if is_quadratic or (are_typical and rank > 1 and draws.strength(scale) > _LEAST_STRENGTH):
             draws = draws.given([scale])
             yield scale
 
 
-def find_scales(gradients: Gradients, points: np.ndarray) -> list[Scale]:
-    """From a few dozen `points`, which need only be near the typical set."""
+def find_scales(gradients: Gradients, points: np.ndarray, are_typical: bool = True) -> list[Scale]:
+    """From a few dozen `points`. Unless they `are_typical`, as even a rough run's are, only the
+    scales of normal laws and of non-centred effects are found."""
     draws, found = _Draws(gradients, central_first(points)), list[Scale]()
-    taken, tried = np.zeros((2, points.shape[1]), bool)
-    hubs = draws.hubs()
+    tried, hubs = np.zeros(points.shape[1], bool), draws.hubs()
+    hubs += [] if are_typical else draws.steady()
     # A strong scale hides weaker ones, so the search goes on with it held still.
-    while len(found) < _MOST_SCALES:
+    while (before := len(found)) < _MOST_SCALES:
         candidates = [x for x in dict.fromkeys(draws.candidates() + hubs) if not tried[x]]
-        tried[candidates], before = True, len(found)
-        new = list(islice(_multipliers(draws, candidates, taken), _MOST_SCALES - len(found)))
+        tried[candidates] = True
+        new = _multipliers(draws, candidates, found)
         draws, found = draws.given(new), found + new
-        for scale in new:
-            taken |= scale.effects
-        candidates = [x for x in candidates if not taken[x] and draws.deviations[x]]
-        new = list(islice(_weights(draws, candidates), _MOST_SCALES - len(found)))
+        candidates = [
+            x
+            for x in candidates
+            if draws.deviations[x] and not any(each.effects[x] for each in found)
+        ]
+        room = max(_MOST_SCALES - len(found), 0)
+        new = list(islice(_weights(draws, candidates, are_typical), room))
         draws, found = draws.given(new), found + new
-        taken[[scale.column for scale in found]] = True
         if len(found) == before:
             break
     return found

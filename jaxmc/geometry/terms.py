@@ -15,7 +15,8 @@ class Scale(NamedTuple):
         neck: a value at which φ is large.
         exponents: the coefficients of θ and of softplus(θ) in log φ. These two give any power of a
             scale that is bounded below, or on both sides.
-        effects: a mask of the non-centred coordinates that it multiplies, by 1/√φ.
+        effects: a mask of the non-centred coordinates that it multiplies, by 1/√φ. A share of a
+            variance multiplies two sets by different factors, and so is two scales.
     """
 
     column: int
@@ -52,11 +53,31 @@ def with_value(points: np.ndarray, index: int, values: np.ndarray | float) -> np
     return points
 
 
+def columns_of(scales: list[Scale]) -> np.ndarray:
+    return np.unique([scale.column for scale in scales]).astype(int)
+
+
+def nesting(scales: list[Scale]) -> np.ndarray:
+    """1 where the row's scale multiplies all the effects of the column's, and on the diagonal. Of
+    two with the same effects, the first is the outer one."""
+    within = np.eye(len(scales))
+    for i, k in np.ndindex(within.shape):
+        outer, inner = scales[i].effects, scales[k].effects
+        if inner.any() and np.all(outer >= inner) and (i < k or np.any(outer > inner)):
+            within[i, k] = 1
+    return within
+
+
+def of_twin(scales: list[Scale], scale: Scale) -> np.ndarray:
+    """The effects that its coordinate multiplies by another factor."""
+    return np.any([x.effects for x in scales if x.column == scale.column], axis=0) & ~scale.effects
+
+
 def roots(scales: list[Scale], points: np.ndarray) -> np.ndarray:
     """√φ for each non-centred effect, and 1 for the other coordinates."""
     found = np.ones_like(points)
     for scale in scales:
-        found[:, scale.effects] = np.sqrt(scale.weight(points[:, scale.column]))[:, None]
+        found[:, scale.effects] *= np.sqrt(scale.weight(points[:, scale.column]))[:, None]
     return found
 
 
@@ -76,10 +97,24 @@ def in_centred(scales: list[Scale], gradients: Gradients) -> Gradients:
     return at if multipliers else gradients
 
 
+def given_scales(scales: list[Scale], gradients: Gradients) -> Gradients:
+    """The gradients at centred points, with 0 for the scales."""
+    of_all, columns = in_centred(scales, gradients), columns_of(scales)
+
+    def at(points: np.ndarray) -> np.ndarray:
+        (found := of_all(points))[:, columns] = 0
+        return found
+
+    return at
+
+
 def by_term(gradients: Gradients, scales: list[Scale], points: np.ndarray) -> np.ndarray:
     """The gradient of each scale's term, and last of all terms, at points with typical scales."""
-    whole, terms = gradients(points), []
-    for scale in scales:
-        change = gradients(with_value(points, scale.column, scale.neck)) - whole
-        terms.append(change / (scale.weight(scale.neck) - 1))
-    return np.stack([*terms, whole])
+    found = np.empty((len(scales) + 1, *points.shape))
+    found[-1] = gradients(points)
+    for term, scale in zip(found, scales, strict=False):
+        change = gradients(with_value(points, scale.column, scale.neck)) - found[-1]
+        term[:] = change * (~of_twin(scales, scale) / (scale.weight(scale.neck) - 1))
+    if (within := nesting(scales)).sum() > len(scales):
+        found[:-1] = np.tensordot(np.linalg.inv(within), found[:-1], 1)
+    return found

@@ -2,15 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
 
-from jaxmc.backend.pytree import Node, select, static
+from jaxmc.backend.pytree import Node, is_float, select, static
+from jaxmc.core.basis import Basis
 from jaxmc.core.checks import describe
-from jaxmc.core.factors import Diagonal, LowRank
 from jaxmc.core.function import Function, as_function
 from jaxmc.core.kernel import Events, Kernel, State, Tree
 from jaxmc.core.position import as_continuous, dimension, from_vector, to_vector, vector_type
@@ -35,32 +37,32 @@ class Transport(Node):
 
     Attributes:
         to_scales: the matrix from w to θ − `typical`.
-        exponents: the coefficients of θ and of softplus(θ) in log φ, which is 0 at `typical`.
-        effects: a row for each scale, with 1 at the coordinates that it multiplies.
-        basis, inverse: A and A⁻¹, as vectors if they are diagonal.
+        exponents: the coefficients of θ and of softplus(θ) in the log of each scale's own factor,
+            which is 1 at `typical`.
+        nesting: 1 where the row's factor is part of the column's φ, as in effects τ·λ·z.
+        effects: a row for each term, with 1 at the coordinates that its √φ multiplies.
         gradients, diagonals, blocks: the terms of b, of Q after its leading block, and of that.
-        directions, stretches: if A is diagonal, a few orthonormal directions of w, and by how much
-            L⁻ᵀ stretches each.
     """
 
     to_scales: Array
     typical: Array
     exponents: Array
+    nesting: Array
     effects: Array
     centre: Array
-    basis: Array
-    inverse: Array
+    basis: Basis
     gradients: Array
     diagonals: Array
     blocks: Array
-    directions: Array
-    stretches: Array
+
+    def in_type(self, dtype: DTypeLike, convert: Callable[..., Any] = jnp.asarray) -> "Transport":
+        return jax.tree.map(lambda x: convert(x, dtype if is_float(x) else None), self)
 
     def _given(self, w: Array) -> tuple[Array, Array, Array, Array, Array]:
         """At the scales in `w`: √φ for each coordinate, the sum of its logs, b, and L in parts."""
         shift = self.to_scales @ w
         bend = jax.nn.softplus(self.typical + shift) - jax.nn.softplus(self.typical)
-        logs = self.exponents[0] * shift + self.exponents[1] * bend
+        logs = (self.exponents[0] * shift + self.exponents[1] * bend) @ self.nesting
         weights = jnp.append(jnp.exp(logs), 1)
         roots = jnp.exp(logs / 2) @ self.effects + (1 - self.effects.sum(axis=0))
         lower = jnp.tensordot(weights, self.blocks, 1)
@@ -72,39 +74,31 @@ class Transport(Node):
             jnp.sqrt(weights @ self.diagonals),
         )
 
-    @property
-    def _stretch(self) -> Diagonal | LowRank:
-        one = jnp.ones((), self.centre.dtype)
-        return (
-            LowRank(one, self.directions, self.stretches) if len(self.stretches) else Diagonal(one)
-        )
-
     def forward(self, w: Array) -> tuple[Array, Array]:
         """x, and the log Jacobian up to a constant."""
         roots, log_jacobian, gradient, lower, diagonal = self._given(w)
-        size, stretched = len(lower), self._stretch.apply
-        along = stretched(w[size:] + stretched(gradient[size:] / diagonal)) / diagonal
+        size = len(lower)
+        along = (w[size:] + gradient[size:] / diagonal) / diagonal
         log_jacobian -= jnp.log(diagonal).sum()
         if size:
             shifted = w[:size] + solve_triangular(lower, gradient[:size], lower=True)
             along = jnp.append(solve_triangular(lower, shifted, trans=1, lower=True), along)
             log_jacobian -= jnp.log(jnp.sum(lower * jnp.eye(size, dtype=w.dtype), axis=1)).sum()
-        return roots * (self.centre + _times(self.basis, along)), log_jacobian
+        return roots * (self.centre + self.basis.apply(along)), log_jacobian
 
     def backward(self, x: Array) -> Array:
         # The scales' own rows of the map are affine, so this has them right.
-        roots, _, gradient, lower, diagonal = self._given(_times(self.inverse, x - self.centre))
-        along, size = _times(self.inverse, x / roots - self.centre), len(lower)
-        stretch = self._stretch
-        w = stretch.whiten(along[size:] * diagonal) - stretch.apply(gradient[size:] / diagonal)
+        roots, _, gradient, lower, diagonal = self._given(self.basis.solve(x - self.centre))
+        along, size = self.basis.solve(x / roots - self.centre), len(lower)
+        w = along[size:] * diagonal - gradient[size:] / diagonal
         if size:
             shift = solve_triangular(lower, gradient[:size], lower=True)
             return jnp.append(along[:size] @ lower - shift, w)
         return w
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return matrix * vector if matrix.ndim == 1 else matrix @ vector
+# Gives its structure to a stored map, which is a flat list of arrays.
+BLANK = Transport(**dict.fromkeys(Transport.__dataclass_fields__, 0) | {"basis": Basis(0, 0)})  # type: ignore[arg-type]
 
 
 class TransportedDensity(Node):
@@ -143,7 +137,7 @@ class Transported(Builder):
         (leaves, structure), dtype = jax.tree.flatten(position), vector_type(position)
         density = TransportedDensity(
             logdensity=self.logdensity,
-            transport=jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self.transport),
+            transport=self.transport.in_type(dtype),
             structure=structure,
             types=tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves),
         )

@@ -212,11 +212,10 @@ class FlatModel:
         other = copy.copy(self)
         other.takes_gradients = True
         if transport is not None:
-            basis = transport.basis
-            volume = np.linalg.slogdet(basis)[1] if basis.ndim > 1 else np.log(abs(basis)).sum()
-            numbers = transport, volume + np.log(transport.stretches).sum()
-            transport, volume = jax.tree.map(lambda x: np.asarray(x, self.dtype), numbers)
-            other.coordinates = self.coordinates.replace(transport=transport, log_volume=volume)
+            other.coordinates = self.coordinates.replace(
+                transport=transport.in_type(self.dtype, np.asarray),
+                log_volume=np.asarray(transport.basis.log_volume(), self.dtype),
+            )
             other._make_programs()
         return other
 

@@ -119,7 +119,7 @@ class Probe:
 
         if function not in self._made:
             size = largest_batch(int(np.clip(count, FEWEST_CHAINS_LAST, _LARGEST_BATCH)), make)
-            calls = _CALLS_FOR_GRADIENTS if function is _with_gradients else self._calls
+            calls = max(self._calls, _CALLS_FOR_GRADIENTS * (function is _with_gradients))
             self._made[function] = size, make(size).for_calls(calls * -(-count // size))
         (size, call), batches = self._made[function], []
         for first in range(0, count, size):

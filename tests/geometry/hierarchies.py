@@ -56,6 +56,29 @@ class Hierarchy(NamedTuple):
         return -0.5 * (misfit + sum(x**2 for x in scales.values()))
 
 
+class SharedScale(NamedTuple):
+    """Non-centred effects a and b, whose variances are shares of one whole."""
+
+    model: Hierarchy
+
+    def __call__(self, p):
+        share, design = p["scale_share"] / 3, self.model.design
+        parts = jnp.sqrt(share) * design["a"] @ p["a"] + jnp.sqrt(1 - share) * design["b"] @ p["b"]
+        prior = sum(normal(p[x]) for x in ("a", "b", "scale")) + normal(p["mu"], 0, 10)
+        return prior + normal(self.model.y, p["mu"] + p["scale"] * parts, self.model.noise)
+
+    @property
+    def start(self):
+        return {k: self.model.start[k] for k in ("mu", "a", "b")} | {
+            "scale": 1.0,
+            "scale_share": 1.0,
+        }
+
+    @property
+    def constraints(self):
+        return {"scale": positive, "scale_share": interval(0, 3)}
+
+
 def simulated(noise, **labels):
     rng = np.random.default_rng(0)
     design = {name: np.eye(x.max() + 1)[x] for name, x in labels.items()}

@@ -17,7 +17,7 @@ from jaxmc.geometry.basis import common_basis
 from jaxmc.geometry.paths import joins, within_reach
 from jaxmc.kernels.space import FreeDensity, as_space
 from jaxmc.probes.density import Probe
-from tests.geometry.hierarchies import FORMS, nested, normal, one_way, rough_draws
+from tests.geometry.hierarchies import FORMS, SharedScale, nested, normal, one_way, rough_draws
 
 pytestmark = pytest.mark.usefixtures("quick_to_compile")
 in_float64 = pytest.mark.usefixtures("float64")
@@ -73,23 +73,32 @@ def test_many_groups_with_a_ridge_between_slope_and_intercept_need_no_block(floa
     assert distance_from_normal(model, transport, [[0, 0], [-0.3, 0.3]]) < 0.3
 
 
-def test_beyond_a_dense_basis_it_scales_each_effect_and_the_ridge(monkeypatch):
-    monkeypatch.setattr(curvature, "LARGEST_DENSE", 100)
-    model = one_way(groups=150)._replace(is_centred=False)
+@in_float64
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_many_groups_get_a_sparse_basis_which_is_exact_at_the_typical_scale(is_centred):
+    model = one_way(groups=300)._replace(is_centred=is_centred)
     transport = learned(model)
-    assert (transport.basis.shape, transport.effects.sum()) == ((152,), 150)
-    x = jax.vmap(transport.forward)(np.random.default_rng(0).normal(size=(1000, 152)) * (
-        ~np.any(transport.to_scales, axis=0)
-    ))[0]  # fmt: skip
-    variance = np.exp(2 * transport.typical[0]) + 0.3**2 / 3
-    assert abs(x[:, 150].std() / np.sqrt(variance / 150) - 1) < 0.15  # 4 errors, and the probes'
+    assert (transport.basis.dense.shape, transport.basis.entries.size) == ((2, 2), 300)
+    assert distance_from_normal(model, transport, [[0]]) < 1e-4
+    assert distance_from_normal(model, transport, [[-0.3], [0.3]]) < 0.3
 
 
-def test_a_field_that_is_too_large_for_a_dense_basis_is_refused(monkeypatch):
+@in_float64
+def test_shares_of_a_variance_are_scales_inside_the_whole():
+    model = SharedScale(nested())
+    transport = learned(model)
+    assert sorted(transport.effects.sum(axis=1).tolist()) == [0, 4, 12]
+    columns = np.argmax(abs(transport.basis.dense @ transport.to_scales.T), axis=0)
+    shifts = np.array([[0, 0], [-3, 0], [0, -3], [1, 3]])[:, columns - columns.min()]
+    assert distance_from_normal(model, transport, shifts) < 0.1
+
+
+@in_float64
+def test_a_dense_precision_that_is_too_large_for_a_dense_basis_is_refused(monkeypatch):
     monkeypatch.setattr(curvature, "LARGEST_DENSE", 100)
-    draws = np.random.default_rng(0).normal(size=(4, 16, 400)).cumsum(axis=-1)
-    with pytest.raises(ValueError, match="strongly correlated"):
-        jaxmc.learn_transport(lambda x: normal(jnp.diff(x, prepend=0)), draws)
+    draws = np.random.default_rng(0).normal(size=(4, 16, 400))
+    with pytest.raises(ValueError, match="dense precision"):
+        jaxmc.learn_transport(lambda x: normal(jnp.cumsum(x)), draws)
 
 
 def test_the_intercept_of_a_poisson_model_is_no_scale():
@@ -104,7 +113,7 @@ def test_the_intercept_of_a_poisson_model_is_no_scale():
     offsets = np.log(counts) + rng.normal(size=(4, 16, 10)) / np.sqrt(counts) - mu[..., None]
     draws = {"mu": mu, "a": offsets, "scale": rng.lognormal(0, 0.2, (4, 16))}
     transport = jaxmc.learn_transport(logdensity, draws, {"scale": positive})
-    assert np.flatnonzero(transport.basis @ transport.to_scales[0]).tolist() == [11]
+    assert np.flatnonzero(transport.basis.dense @ transport.to_scales[0]).tolist() == [11]
     assert len(transport.typical) == 1
 
 

@@ -7,6 +7,7 @@ from jax.tree_util import Partial
 
 import jaxmc
 from jaxmc import constraints, jumps, random
+from jaxmc.core.basis import Basis
 from jaxmc.core.factors import LowRank
 from jaxmc.kernels.gradient.dynamics import Dynamics
 from jaxmc.kernels.transport import Transport
@@ -168,32 +169,37 @@ def draw_splitting(key):
 
 def some_map(**changes):
     """The scale is `a`. It need not suit the target."""
+    dense = np.float32([[0, 0, 0.8], [1, 0.3, 0], [-0.2, 1, 0]])
     fields = {
         "to_scales": [[0, 0, 0.8]],
         "typical": [0.1],
         "exponents": [[-0.6], [0.2]],
+        "nesting": [[1]],
         "effects": [[0, 1, 1]],
         "centre": [0.1, 0.2, -0.1],
-        "basis": (basis := [[0, 0, 0.8], [1, 0.3, 0], [-0.2, 1, 0]]),
-        "inverse": np.linalg.inv(basis),
         "gradients": [[0.2, -0.3, 0], [0.1, 0.1, 0]],
         "diagonals": [[0], [1]],
         "blocks": [[[0.6, 0.1], [0.1, 0.3]], [[0.4, -0.2], [-0.2, 0.7]]],
-        "directions": np.zeros((1, 0)),
-        "stretches": [],
-    }
-    return Transport(**{name: np.float32(x) for name, x in (fields | changes).items()})
+    } | changes
+    basis = fields.pop("basis", Basis(dense, np.linalg.inv(dense)))
+    return Transport(basis=basis, **{name: np.float32(x) for name, x in fields.items()})
 
 
-LOW_RANK_MAP = some_map(
+SPARSE_MAP = some_map(
     to_scales=[[0.8, 0, 0]],
-    basis=[0.8, 1, 1.2],
-    inverse=[1 / 0.8, 1, 1 / 1.2],
+    basis=Basis(
+        *np.float32([[[0.8]], [[1 / 0.8]]]),
+        *np.float32([[[0], [0.6], [0.8]]] * 2),
+        stretches=np.float32([1.5]),
+        rows=np.int32([[2, 0]]),
+        columns=np.int32([[1, 0]]),
+        entries=np.float32([[0.4, 0]]),
+        places=np.int32([0, 2, 1]),
+        units=np.float32([1, 1, 1.2]),
+    ),
     gradients=[[0, 0.2, -0.3], [0, 0.1, 0.1]],
     diagonals=[[0, 0.6, 0.9], [1, 0.4, 0.1]],
     blocks=np.zeros((2, 0, 0)),
-    directions=[[0], [0.6], [0.8]],
-    stretches=[1.5],
 )
 
 
@@ -209,7 +215,7 @@ def short_hmc(density):
 
 
 def transported_ladder(data):
-    inner = Partial(jaxmc.transported, inner=Partial(jaxmc.random_walk), transport=LOW_RANK_MAP)
+    inner = Partial(jaxmc.transported, inner=Partial(jaxmc.random_walk), transport=SPARSE_MAP)
     return jaxmc.tempering(linked(data), inner, betas=[1, 0.4])
 
 
@@ -219,7 +225,12 @@ CASES = {
         draw_linked,
         with_no_volume,
     ),
-    "tempering under a low-rank transport": twinned(
+    "sparse transport": twinned(
+        lambda data: jaxmc.transported(linked(data), short_hmc, SPARSE_MAP),
+        draw_linked,
+        with_no_volume,
+    ),
+    "tempering under a sparse transport": twinned(
         transported_ladder, draw_linked, with_flipped_swaps
     ),
     "mala": twinned(
