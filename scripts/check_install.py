@@ -1,7 +1,7 @@
-"""Install jaxmc as a newcomer would, and run `fit` and `evidence` outside the checkout.
+"""Install jaxmc as a newcomer would, and run its main calls outside the checkout.
 
 With no extras, on the oldest and the newest Python supported: once from a built wheel, and once
-from a git URL, which holds what is committed.
+from a git URL, which holds what is committed. Last, the extra `stan` is added for a Stan program.
 """
 
 import re
@@ -23,6 +23,14 @@ from jax.scipy.stats import norm
 def unit(x): return norm.logpdf(x, 1, 0.5)
 shifted = jaxmc.evidence(jax.random.key(0), unit, norm.logpdf, jax.random.normal)
 assert abs(shifted.log_evidence().value) < 0.4, shifted.summary()
+shifts = jax.numpy.arange(3.0)
+many = jaxmc.fit_many(jax.random.key(0), lambda y: lambda x: unit(x - y), shifts, 0.0)
+assert many.trustworthy.all(), many.summary()
+"""
+IN_STAN = """
+import jax, jaxmc
+target = jaxmc.interop.from_stan("parameters { real x; } model { x ~ normal(1, 0.5); }")
+assert jaxmc.fit(jax.random.key(0), target).summary().trustworthy
 """
 
 
@@ -33,18 +41,22 @@ def check(version: str, wheel: Path, example: str) -> None:
     folder = wheel.parent / version
     subprocess.run([interpreter, "-m", "venv", folder], check=True)
     python = folder / "bin" / "python"
+
+    def install(source: str | Path) -> None:
+        options = "--quiet", "--no-compile"
+        subprocess.run([python, "-m", "pip", "install", *options, source], cwd=folder, check=True)
+
     for name, source in (("wheel", wheel), ("git URL", f"git+{ROOT.as_uri()}")):
-        subprocess.run(
-            [python, "-m", "pip", "install", "--quiet", "--no-compile", source],
-            cwd=folder,
-            check=True,
-        )
+        install(source)
         printed = subprocess.check_output(
             [python, "-c", IS_INSTALLED + example], cwd=folder, text=True
         )
         if "No problem was detected" not in printed:
             sys.exit(f"Python {version}, {name}: the example printed\n{printed}")
         print(f"Python {version}, {name}: the README's example ran", flush=True)
+        if source is not wheel:
+            install(f"jaxmc[stan] @ {source}")
+            subprocess.run([python, "-c", IN_STAN], cwd=folder, check=True)
         subprocess.run(
             [python, "-m", "pip", "uninstall", "--quiet", "--yes", "jaxmc"],
             capture_output=True,

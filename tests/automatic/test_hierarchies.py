@@ -12,8 +12,9 @@ from jaxmc.automatic import coordinates
 from jaxmc.automatic.model import as_model
 from jaxmc.automatic.monitor import Monitor
 from jaxmc.automatic.strategy import Choice
+from jaxmc.backend.pytree import is_float
 from jaxmc.constraints import interval
-from jaxmc.geometry import learning
+from jaxmc.geometry import approximation
 from jaxmc.probes import funnels
 from tests.automatic.test_fit import assert_uniform, ranks_on_a_grid
 from tests.geometry.hierarchies import nested, one_way
@@ -33,23 +34,33 @@ def assert_exact(result, model):
     assert result.summary().trustworthy, said(result)
     assert "under a transport map" in said(result).partition("Before that")[0]
     grid = np.linspace(1e-4, 4, 2000)
-    log_weights = np.array([model.log_marginal(a=x) for x in grid])
+    log_weights = model.log_marginals(grid)
     assert_uniform(ranks_on_a_grid(result.draws["scale_a"], grid, log_weights))
 
 
-def test_a_funnel_has_its_neck_and_resumes_under_the_map_that_it_stored(tmp_path, monkeypatch):
+@pytest.mark.parametrize("groups", [8, pytest.param(40, marks=pytest.mark.slow)])
+def test_a_funnel_has_its_neck_and_resumes_under_the_map_that_it_stored(
+    groups, tmp_path, monkeypatch
+):
     pytest.importorskip("zarr")
-    assert_exact(result := fit(FUNNEL, checkpoint=tmp_path), FUNNEL)
-    fitted = learning.fitted_transport
+    model, exact = one_way(2.0, groups), approximation.Approximation.transport
+    assert_exact(result := fit(model, checkpoint=tmp_path), model)
+    assert ("Before that" in said(result)) == (groups == 8)
 
     def on_another_machine(*args):
-        return jax.tree.map(lambda x: x * (1 + 1e-12), fitted(*args))
+        return jax.tree.map(lambda x: x * (1 + 1e-12) if is_float(x) else x, exact(*args))
 
-    monkeypatch.setattr(learning, "fitted_transport", on_another_machine)
-    assert_same(fit(FUNNEL, checkpoint=tmp_path).draws, result.draws)
+    monkeypatch.setattr(approximation.Approximation, "transport", on_another_machine)
+    assert_same(fit(model, checkpoint=tmp_path).draws, result.draws)
     assert repr(jaxmc.load(tmp_path).summary()) == repr(result.summary())
     more = jaxmc.run(KEY, result.kernel, result.state, 20, first_step=result.steps)
     assert more.events["accepted"].mean() > 10
+
+
+def test_many_groups_need_one_attempt():
+    model = one_way(groups=300)
+    assert_exact(result := fit(model), model)
+    assert "Before that" not in said(result)
 
 
 @pytest.mark.slow

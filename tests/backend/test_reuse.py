@@ -48,6 +48,11 @@ CELLS = {
         "d = pd.DataFrame({'y': noise})\ndef f(m): return fit(d.y.values, m)",
         "d['y'] += 5",
     ),
+    "a named tuple with columns": (
+        "import collections\nT = collections.namedtuple('T', 'columns')\nt = T(noise)\n"
+        "def f(m): return fit(t.columns, m)",
+        "t = T(noise + 5)",
+    ),
     "an attribute": (
         "class M:\n def f(self, m): return fit(self.y, m)\nM.y = noise\nf = M().f",
         "M.y = noise + 5",

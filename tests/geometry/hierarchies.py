@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import linalg
 
 from jaxmc.constraints import interval, positive
 
@@ -54,6 +55,15 @@ class Hierarchy(NamedTuple):
         covariance += sum(scales[name] ** 2 * x @ x.T for name, x in self.design.items())
         misfit = self.y @ np.linalg.solve(covariance, self.y) + np.linalg.slogdet(covariance)[1]
         return -0.5 * (misfit + sum(x**2 for x in scales.values()))
+
+    def log_marginals(self, scales):
+        """The same at many values of the only scale, with one factorisation."""
+        (design,) = self.design.values()
+        rest = 100 + self.noise**2 * np.eye(len(self.y))
+        values, vectors = linalg.eigh(design @ design.T, rest)
+        variances = 1 + np.outer(scales**2, values)
+        misfits = (self.y @ vectors) ** 2 / variances + np.log(variances)
+        return -0.5 * (misfits.sum(axis=1) + scales**2)
 
 
 class SharedScale(NamedTuple):
