@@ -1,7 +1,6 @@
 """Tell modes of negligible mass from those that may matter: the chains' own, and those that lie
 under the rest of the prior."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,7 +12,6 @@ from jaxmc.adaptation.rescue import NEGLIGIBLE
 from jaxmc.automatic.model import Model, floats_in, spread_out
 from jaxmc.backend.compiling import called_once
 from jaxmc.backend.pytree import is_float, rows
-from jaxmc.core.position import as_position
 from jaxmc.core.types import Key, Position
 from jaxmc.geometry.paths import joins
 from jaxmc.kernels.transport import Transport
@@ -23,7 +21,7 @@ from jaxmc.probes.density import Probe
 from jaxmc.results.per_draw import prior_draws
 from jaxmc.results.positions import draws_like
 from jaxmc.results.result import Result
-from jaxmc.sampling.initialise import HalfAt, is_start_function
+from jaxmc.sampling.initialise import HalfAt, is_start_function, spare_starts
 
 _MOST_DIMENSIONS, _MOST_CHAINS = 100, 256
 _DRAWS, _PROPOSALS = 64, 512
@@ -94,9 +92,8 @@ def weigh_modes(model: Model, result: Result) -> Modes | None:
     return Modes(minor, least) if minor.any() else None
 
 
-def _draws_of(draw: Callable[[Key], Position], key: Key, model: Model, most: int) -> Position:
-    count = int(np.clip(_MOST_NUMBERS // floats_in(model), _CLIMBS, most))
-    return prior_draws(draw, called_once(random.split)(key)[1], (count,))
+def _count(model: Model, most: int) -> int:
+    return int(np.clip(_MOST_NUMBERS // floats_in(model), _CLIMBS, most))
 
 
 def from_prior(key: Key, model: Model) -> Position | None:
@@ -104,7 +101,8 @@ def from_prior(key: Key, model: Model) -> Position | None:
     if model.target is None or not floats_in(model):
         return None
     try:
-        return _draws_of(model.target.draw_prior, key, model, _PRIOR_DRAWS)
+        key = called_once(random.split)(key)[1]
+        return prior_draws(model.target.draw_prior, key, (_count(model, _PRIOR_DRAWS),))
     except (ValueError, NotImplementedError) as refusal:
         raise NoPrior(str(refusal).partition(". ")[0] or "a site has no sampler") from refusal
 
@@ -115,7 +113,7 @@ def from_starts(key: Key, model: Model, most: int = _PRIOR_DRAWS) -> Position | 
     draw = draw.draw if isinstance(draw, HalfAt) else draw
     if not is_start_function(draw) or not floats_in(model):
         return None
-    return _draws_of(lambda key: as_position(draw(key)), key, model, most)
+    return spare_starts(key, draw, _count(model, most))
 
 
 def _are_far(points: np.ndarray, first: int) -> np.ndarray:

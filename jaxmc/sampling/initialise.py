@@ -109,6 +109,16 @@ def chain_start(key: Key, init: PyTree, index: Array) -> Position:
     return _position(key, held, index, np.uint32(0))
 
 
+def _spare(shared: PyTree, indices: Array) -> Position:
+    return map_chains(lambda index: _position(*shared, index, np.uint32(_MOST_ATTEMPTS)), indices)
+
+
+def spare_starts(key: Key, init: PyTree, count: int) -> Position:
+    """From a start function, by keys that no chain's start has."""
+    found = once_in_batches(_spare, (key, _held(init)), np.arange(count, dtype=np.uint32))
+    return jax.tree.map(np.asarray, found)
+
+
 def _is_dispersed(init: PyTree) -> bool:
     return is_start_function(init) and getattr(_held(init).as_given(), "func", None) is draw_start
 

@@ -172,10 +172,11 @@ def test_healthy_runs_are_seldom_flagged_by_the_probes():
 
 @pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
 def test_the_few_chains_that_restarts_leave_do_not_vouch_for_their_mode():
-    """Three quarters of the starts fall into a negligible mode, between two of equal mass."""
+    """Three quarters of the starts fall into a negligible mode, between two of equal mass, which
+    are not mirror images."""
 
     def logdensity(x):
-        terms = norm.logpdf(x, jnp.array([-10, 0, 10]), jnp.array([0.05, 0.3, 0.05]))
+        terms = norm.logpdf(x, jnp.array([-10, 0, 10]), jnp.array([0.05, 0.3, 0.07]))
         return jax.nn.logsumexp(terms - jnp.array([0, 300, 0]))
 
     def start(key):
