@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxmc.backend.batching import FEWEST_CHAINS_LAST, map_chains
+from jaxmc.backend.calls import foreign_cost
 from jaxmc.backend.compiling import program
 from jaxmc.backend.executable import Program
+from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.memory import largest_batch, once_in_batches
 from jaxmc.backend.precision import widened
 from jaxmc.backend.pytree import PyTree, is_float, named_leaves, one_chain, rows
@@ -27,6 +29,11 @@ from jaxmc.kernels.space import FreeDensity, as_space
 from jaxmc.kernels.transport import Transported
 
 _LARGEST_BATCH = 256
+
+# A search's later calls have few points, and pay for a whole batch. On a CPU, one that computes
+# more numbers than this is no quicker for each point.
+_NUMBERS_IN_A_SEARCH = 2**17
+
 _CALLS_FOR_GRADIENTS = 100  # whatever asks for one goes on to follow it
 
 
@@ -118,7 +125,10 @@ class Probe:
             return program(function, self.density, shapes)
 
         if function not in self._made:
-            size = largest_batch(int(np.clip(count, FEWEST_CHAINS_LAST, _LARGEST_BATCH)), make)
+            most = _LARGEST_BATCH
+            if self._calls > 1 and on_cpu():
+                most = min(most, _NUMBERS_IN_A_SEARCH // max(foreign_cost(self.density), 1))
+            size = largest_batch(max(min(count, most), FEWEST_CHAINS_LAST), make)
             calls = max(self._calls, _CALLS_FOR_GRADIENTS * (function is _with_gradients))
             self._made[function] = size, make(size).for_calls(calls * -(-count // size))
         (size, call), batches = self._made[function], []
