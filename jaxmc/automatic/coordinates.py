@@ -33,6 +33,11 @@ _DRAWS_FOR_CENTRING, _CLIMBS = 32, 8
 _PLAIN_COST = 8 * LONG_TRAJECTORY
 
 
+def _refusals_of(model: Model) -> tuple[type[Exception], ...]:
+    """Code outside JAX may raise anything at a point that no chain proposed."""
+    return (Exception,) if host_functions_of(model) else ()
+
+
 def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:
     """A map is worth its compilation if it follows a scale. With none it is a dense metric, which
     in many dimensions is slow to learn from moves."""
@@ -44,9 +49,7 @@ def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:
     try:
         probe = Probe(model.density, positions, learning.CALLS)
         scales, transport = learning.transport_at(probe, needs_scale)
-    except Exception:  # code outside JAX may refuse a point that no chain proposed
-        if not host_functions_of(model):
-            raise
+    except _refusals_of(model):
         return None
     if transport is None:
         return None
@@ -79,11 +82,7 @@ def first_map(key: Key, model: Model, chains: int, deadline: Deadline) -> Choice
         found = from_optimum(
             learning.density_of(probe, check), centre, probe.points[:_CLIMBS], chains, rng
         )
-    except OutOfTime:
-        return None
-    except Exception:  # code outside JAX may refuse a point that no chain proposed
-        if not host_functions_of(model):
-            raise
+    except (OutOfTime, *_refusals_of(model)):
         return None
     if found is None:
         return None

@@ -19,8 +19,10 @@ class Basis(NamedTuple):
         dense, inverse: the leading block of D, which is the identity after it, and its inverse.
         directions, duals, stretches: S = I + directions·diag(stretches − 1)·dualsᵀ, where
             dualsᵀ·directions = I.
-        rows, columns, entries: the nonzeros of the strictly triangular E, in chunks of one length.
-            A chunk reads no row that it or a later one writes, so it is one vectorised step.
+        hubs, border: the columns of the strictly triangular E that are nearly full, such as an
+            intercept's, and their entries.
+        rows, columns, entries: its other nonzeros, in chunks of one length. A chunk reads no row
+            that it or a later one writes, so it is one vectorised step.
         places: where P takes each coordinate from.
     """
 
@@ -29,6 +31,8 @@ class Basis(NamedTuple):
     directions: Numbers = np.zeros((0, 0), np.float32)
     duals: Numbers = np.zeros((0, 0), np.float32)
     stretches: Numbers = np.zeros(0, np.float32)
+    hubs: Numbers = np.zeros(0, np.int32)
+    border: Numbers = np.zeros((0, 0), np.float32)
     rows: Numbers = np.zeros((0, 0), np.int32)
     columns: Numbers = np.zeros((0, 0), np.int32)
     entries: Numbers = np.zeros((0, 0), np.float32)
@@ -49,6 +53,7 @@ class Basis(NamedTuple):
             return y.at[rows].add(terms, mode=_UNCHECKED, wrap_negative_indices=False), None
 
         y = self._stretched(jnp.append(self.dense @ along[:size], along[size:]), self.stretches)
+        y += y[:size][self.hubs] @ self.border
         if len(self.entries):
             y = jax.lax.scan(substitute, y, (self.rows, self.columns, self.entries))[0]
         return self.units * y.at[self.places].get(mode=_UNCHECKED, wrap_negative_indices=False)
@@ -58,7 +63,7 @@ class Basis(NamedTuple):
         if (size := len(self.dense)) == len(x):
             return self.inverse @ x
         y = jnp.zeros_like(x).at[self.places].set(x / self.units)
-        y = y.at[self.rows].add(-self.entries * y[self.columns])
+        y = y.at[self.rows].add(-self.entries * y[self.columns]) - y[self.hubs] @ self.border
         y = self._stretched(y, 1 / self.stretches)
         return jnp.append(self.inverse @ y[:size], y[size:])
 

@@ -17,6 +17,7 @@ from jaxmc.core.basis import Basis
 _SMALLEST_BLOCK, LARGEST_BLOCK = 64, 256
 
 _LEAST_SHARE = 1 / 32  # of the remaining coordinates, for a level to be worth its step
+_SHARE_OF_A_HUB = 1 / 8  # a dense product is about that much cheaper for each entry
 _MOST_FILL = 64  # the entries of the factor for each coordinate, beyond twice those of the matrix
 
 
@@ -58,20 +59,30 @@ class Factor(NamedTuple):
             y += self.duals @ ((self.stretches - 1)[:, None] * (self.directions.T @ y))
         return y.T
 
-    def _chunks(self) -> list[np.ndarray]:
-        """The rows, columns and entries, padded with zeros to the length that wastes least."""
-        levels = [level.tocoo() for level in self.levels if level.nnz]
+    def _parted(self) -> list[np.ndarray]:
+        """The hubs and the border; and the other rows, columns and entries, which are padded with
+        zeros to the length that wastes least."""
+        size, levels = len(self.order), [level.tocoo() for level in self.levels]
+        used = sum((np.bincount(x.col, minlength=size) for x in levels), np.zeros(size))
+        hubs = np.flatnonzero(used[: self.block] > _SHARE_OF_A_HUB * size).astype(np.int32)
+        border = np.zeros((len(hubs), size))
+        for level in levels:
+            count, first = level.shape
+            border[:, first : first + count] = level.tocsc()[:, hubs].toarray().T
+            level.data = level.data * ~np.isin(level.col, hubs)
+            level.eliminate_zeros()
+        levels = [level for level in levels if level.nnz]
         counts = np.array([level.nnz for level in levels], int)
         lengths = np.unique([1, *(-(-counts[:, None] // np.arange(1, 9))).ravel()])
         # A step also passes over the whole vector, at a quarter of the cost of as many entries.
-        costs = (-(-counts // lengths[:, None])).sum(axis=1) * (lengths + len(self.order) / 4)
+        costs = (-(-counts // lengths[:, None])).sum(axis=1) * (lengths + size / 4)
         length = lengths[np.argmin(costs)]
         parts = [np.zeros((3, 0, length))]
         for level in levels:
             part = np.stack([level.shape[1] + level.row, level.col, level.data])
             parts.append(np.pad(part, ((0, 0), (0, -level.nnz % length))).reshape(3, -1, length))
         rows, columns, entries = np.concatenate(parts, axis=1)
-        return [rows.astype(np.int32), columns.astype(np.int32), entries]
+        return [hubs, border, rows.astype(np.int32), columns.astype(np.int32), entries]
 
     def as_basis(self, dense: np.ndarray) -> Basis:
         """With this matrix for the block and the fixed coordinates, which get the unit 1."""
@@ -80,7 +91,7 @@ class Factor(NamedTuple):
         if len(dense) == len(places):
             return Basis((dense * units[:, None])[places], (inverse / units)[:, places])
         stretch = self.directions, self.duals, self.stretches
-        return Basis(dense, inverse, *stretch, *self._chunks())._replace(
+        return Basis(dense, inverse, *stretch, *self._parted())._replace(
             places=places.astype(np.int32), units=units[places]
         )
 

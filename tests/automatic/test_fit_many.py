@@ -100,6 +100,7 @@ def test_it_is_stored_whole_and_another_call_is_refused(results, folder):
 @pytest.mark.slow
 def test_ctrl_c_keeps_what_is_done_and_a_checkpoint_goes_on(results, tmp_path, monkeypatch):
     each = groups.Groups.each
+    monkeypatch.setattr(groups, "_GROUP_ON_CPU", (8, 32))  # so that there are several on one core
 
     def interrupted(*args):
         yield next(each(*args))

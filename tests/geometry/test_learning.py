@@ -78,7 +78,8 @@ def test_many_groups_with_a_ridge_between_slope_and_intercept_need_no_block(floa
 def test_many_groups_get_a_sparse_basis_which_is_exact_at_the_typical_scale(is_centred):
     model = one_way(groups=300)._replace(is_centred=is_centred)
     transport = learned(model)
-    assert (transport.basis.dense.shape, transport.basis.entries.size) == ((2, 2), 300)
+    assert (transport.basis.dense.shape, transport.basis.border.shape) == ((2, 2), (1, 302))
+    assert not transport.basis.entries.size
     assert distance_from_normal(model, transport, [[0]]) < 1e-4
     assert distance_from_normal(model, transport, [[-0.3], [0.3]]) < 0.3
 

@@ -191,6 +191,8 @@ SPARSE_MAP = some_map(
         *np.float32([[[0.8]], [[1 / 0.8]]]),
         *np.float32([[[0], [0.6], [0.8]]] * 2),
         stretches=np.float32([1.5]),
+        hubs=np.int32([0]),
+        border=np.float32([[0, 0.3, -0.2]]),
         rows=np.int32([[2, 0]]),
         columns=np.int32([[1, 0]]),
         entries=np.float32([[0.4, 0]]),
