@@ -48,6 +48,11 @@ _VELOCITY_LIFETIME = 8.0
 # density. So steps are long while the chains are far away, and shorten as they arrive.
 _TOLERATED_ERROR, _TOLERATED_SHARE = 0.1, 0.2
 
+# A bounce off a steep slope turns the whole speed into one coordinate, and flings it far out. The
+# metric would widen to match. Its energy error shows it, unless the chain rose by so many of the
+# log density's deviations that it must have begun on that slope.
+_ERROR_OF_A_BOUNCE, _RISE_FROM_A_SLOPE = 10.0, 4.0
+
 
 class MicrocanonicalState(HamiltonianState):
     """Unadjusted steps read the last velocity, and the `rise` in log density that was proposed."""
@@ -85,6 +90,8 @@ class Microcanonical(Hamiltonian):
         rise = end.point.logdensity - here.logdensity
         # From a mode to the typical set, the log density falls by about half the dimension.
         usable = jnp.isfinite(decision.log_ratio) & ~diverges(rise + len(noise))
+        has_bounced = -decision.log_ratio > _ERROR_OF_A_BOUNCE + jnp.abs(rise)
+        usable &= ~has_bounced | (rise > _RISE_FROM_A_SLOPE * len(noise) ** 0.5)
         decision = decision._replace(accepted=jnp.where(unadjusted, usable, decision.accepted))
         new, velocity = select(
             decision.accepted,
