@@ -30,7 +30,7 @@ from jaxmc.automatic.strategy import Choice
 from jaxmc.backend import precision
 from jaxmc.backend.compiling import called_once
 from jaxmc.backend.memory import memory_limit
-from jaxmc.backend.pytree import size_of
+from jaxmc.backend.pytree import rows, size_of
 from jaxmc.core.types import Position
 from jaxmc.kernels.transport import Transport
 from jaxmc.probes import draws as probes
@@ -39,7 +39,6 @@ from jaxmc.results import assembly
 from jaxmc.results.positions import positions_of
 from jaxmc.results.result import Result
 from jaxmc.results.summary import Summary
-from jaxmc.results.summary.table import listed
 from jaxmc.sampling.checkpoint import Checkpoint
 from jaxmc.sampling.deadline import Deadline
 from jaxmc.sampling.initialise import PerChain, states_at
@@ -141,7 +140,7 @@ class Attempts:
         self._is_one_mode, self._modes = is_one_mode, list[Result]()
         self._history: list[Outcome] = []
         self._result: Result | None = None
-        self._model, self._had_restarts = as_given, False
+        self._model, self._had_restarts, self._were_joined = as_given, False, False
         self._summary: Summary | None = None
         self._checkpoint: Checkpoint | None = None
         self._found: probes.Findings | None = None
@@ -237,35 +236,32 @@ class Attempts:
         if self._deadline.is_past():
             self._stop("seconds")
             return None
+        if following is None and "groups" in history[-1].faults and not self._is_one_mode:
+            following = self._finish_each_mode(result)
         if following is None:
             self._stop("steps")
-            self._warnings.append(advice(history, self._target))
-            if "groups" in history[-1].faults and not self._is_one_mode:
-                self._finish_each_mode(result)
+            self._warnings.append(each_mode.in_words(self._modes) or advice(history, self._target))
         return following
 
-    def _finish_each_mode(self, result: Result) -> None:
+    def _finish_each_mode(self, result: Result) -> tuple[Model, Choice] | None:
+        """If there proves to be only one, all chains go on there, once."""
+        fits: list[Attempts] = []
+
         def fit_from(number: int, starts: Position) -> Result:
             key = called_once(random.fold_in)(self._key, np.uint32(2**31 + number))
             request = self._request._replace(key=key, chains=None)
             model = self._as_given._replace(init=PerChain(starts, ()))
-            attempts = Attempts(request, model, self._deadline, None, self._progress, True)
-            return attempts.result_from(first_attempt(request, model, False), ())
+            fits.append(Attempts(request, model, self._deadline, None, self._progress, True))
+            return fits[-1].result_from(first_attempt(request, model, False), ())
 
-        self._modes = each_mode.finished(self._as_given, result, fit_from)
-        if self._modes:
-            shares = [str(mode.share) for mode in self._modes if np.isfinite(mode.share.value)]
-            self._warnings[-1] = (
-                "The posterior has several modes, and no chain crosses between them, so these "
-                "draws give them the wrong weights. "
-                f"result.modes has {len(self._modes)}, each with its own "
-                "verdict"
-                + (
-                    f". Their shares of the mass are {listed(shares)}."
-                    if shares
-                    else ", but they could not be weighed. Try jaxmc.evidence."
-                )
-            )
+        if len(modes := each_mode.finished(self._as_given, result, fit_from)) != 1:
+            self._modes = modes
+            return None
+        if self._were_joined:
+            return None
+        self._were_joined, ends = True, modes[0].state.position
+        positions = rows(ends, np.resize(np.arange(modes[0].shape[0]), result.shape[0]))
+        return fits[0]._model, fits[0]._history[-1].choice.going_on()._replace(positions=positions)
 
     def _under_a_map(self, first: Attempt) -> Attempt:
         """A hierarchy needs no attempt in its own coordinates, unless its chains have begun."""

@@ -82,7 +82,9 @@ def first_map(key: Key, model: Model, chains: int, deadline: Deadline) -> Choice
         found = from_optimum(
             learning.density_of(probe, check), centre, probe.points[:_CLIMBS], chains, rng
         )
-    except (OutOfTime, *_refusals_of(model)):
+    except OutOfTime:
+        return None
+    except _refusals_of(model):
         return None
     if found is None:
         return None

@@ -110,7 +110,8 @@ def chain_start(key: Key, init: PyTree, index: Array) -> Position:
 
 
 def _spare(shared: PyTree, indices: Array) -> Position:
-    return map_chains(lambda index: _position(*shared, index, np.uint32(_MOST_ATTEMPTS)), indices)
+    (key, init), attempt = shared, np.uint32(_MOST_ATTEMPTS)
+    return map_chains(lambda index: _position(key, init, index, attempt), indices)
 
 
 def spare_starts(key: Key, init: PyTree, count: int) -> Position:

@@ -106,3 +106,33 @@ def test_a_place_that_a_search_found_counts_only_if_chains_stay_there(
     monkeypatch.setattr(attempts.Attempts, "_unvisited", lambda *_: np.full((1, 2), found))
     summary = jaxmc.fit(KEY, logdensity, np.zeros(2)).summary()
     assert ("Before that" in str(summary)) == is_a_mode != summary.trustworthy
+
+
+@pytest.mark.parametrize("has_peak", [False, True])
+def test_stranded_chains_join_the_others_unless_they_were_on_a_peak(has_peak, monkeypatch):
+    """The first attempt ends with two chains at 8, and every fit of a group ends around 0."""
+
+    def logdensity(x):
+        return jnp.logaddexp(norm.logpdf(x), norm.logpdf(x, 8, 0.01) if has_peak else -np.inf)
+
+    starts = jaxmc.per_chain(np.repeat([1.0, 8], [14, 2]))
+    stranded = jaxmc.sample(
+        KEY, lambda key, x: jnp.round(x) + jaxmc.random.normal(key) / 100, starts, 16, 0, 32
+    )
+    take, first_attempt = attempts.Attempts._take, attempts.first_attempt
+
+    def taken(self, attempt):
+        take(self, attempt)
+        if len(self._history) == 1 and not self._is_one_mode:
+            self._result = stranded
+            self._history[0] = self._history[0]._replace(faults={"groups"})
+
+    def around_zero(request, model, _):
+        return first_attempt(request, model._replace(init=jaxmc.per_chain(np.zeros(16))), False)
+
+    monkeypatch.setattr(attempts.Attempts, "_take", taken)
+    monkeypatch.setattr(attempts, "first_attempt", around_zero)
+    monkeypatch.setattr(attempts, "next_attempt", lambda *_: None)
+    summary = jaxmc.fit(KEY, logdensity, 0.0, chains=16).summary()
+    assert summary.trustworthy != has_peak, summary
+    assert ("result.modes has 2" in " ".join(summary.warnings)) == has_peak

@@ -90,6 +90,17 @@ def test_chains_come_down_a_steep_slope_with_no_restart():
     assert_mean(result.draws**4, 1 / 4)
 
 
+@pytest.mark.parametrize(("start", "is_kept"), [(-2.0, False), (6.0, True)])
+def test_an_unadjusted_step_may_come_down_a_steep_slope_but_not_bounce_off_it(start, is_kept):
+    kernel = jaxmc.microcanonical(lambda x: x - jnp.exp(2 * x), 4.0).replace(unadjusted=1.0)
+    state = kernel.init(start)
+    state = state.replace(clock=jax.tree.map(lambda x: x + 100, state.clock))  # with several steps
+    states = jax.vmap(kernel, (0, None))(jax.random.split(KEY, 64), state)
+    is_wild = (states.decision.log_ratio < -1000) & (states.rise > -100)
+    assert is_wild.any()
+    assert np.all(states.accepted[is_wild] == is_kept)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
 def test_it_is_tuned_in_a_constrained_ladder():
