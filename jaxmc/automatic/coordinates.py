@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxmc.automatic.diagnosis import Outcome, maps_in
-from jaxmc.automatic.model import Model, floats_in, host_functions_of, noncentred
+from jaxmc.automatic.model import Model, floats_in, noncentred, refusals_of
 from jaxmc.automatic.modes import from_starts
 from jaxmc.automatic.strategy import LONG_TRAJECTORY, SMALL, Choice, first_choice, transport_choice
 from jaxmc.backend.pytree import is_float, rows
@@ -33,11 +33,6 @@ _DRAWS_FOR_CENTRING, _CLIMBS = 32, 8
 _PLAIN_COST = 8 * LONG_TRAJECTORY
 
 
-def _refusals_of(model: Model) -> tuple[type[Exception], ...]:
-    """Code outside JAX may raise anything at a point that no chain proposed."""
-    return (Exception,) if host_functions_of(model) else ()
-
-
 def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:
     """A map is worth its compilation if it follows a scale. With none it is a dense metric, which
     in many dimensions is slow to learn from moves."""
@@ -49,7 +44,7 @@ def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:
     try:
         probe = Probe(model.density, positions, learning.CALLS)
         scales, transport = learning.transport_at(probe, needs_scale)
-    except _refusals_of(model):
+    except refusals_of(model):
         return None
     if transport is None:
         return None
@@ -84,7 +79,7 @@ def first_map(key: Key, model: Model, chains: int, deadline: Deadline) -> Choice
         )
     except OutOfTime:
         return None
-    except _refusals_of(model):
+    except refusals_of(model):
         return None
     if found is None:
         return None

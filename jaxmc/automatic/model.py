@@ -97,7 +97,9 @@ class Model(NamedTuple):
         if self.record is None:
             return self
         most = max(_ALWAYS_STORED, sum(x.size for x in jax.tree.leaves(self.example)))
-        derived = {name: x.size for name, x in entries.items() if name not in self.example}
+        # A Stan program's parameters are not entries of its position, and can outnumber that.
+        own = getattr(self.target, "parameters", ())
+        derived = {k: x.size * (k not in own) for k, x in entries.items() if k not in self.example}
         left_out = (k for k, x in derived.items() if (x > most if keep is None else k not in keep))
         return self._replace(deferred=tuple(left_out))
 
@@ -191,6 +193,11 @@ def host_functions_of(model: Model) -> frozenset[HostFunction]:
 
 def floats_in(model: Model) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(model.example) if is_float(leaf))
+
+
+def refusals_of(model: Model) -> tuple[type[Exception], ...]:
+    """Code outside JAX may raise anything at a point that no chain proposed."""
+    return (Exception,) if host_functions_of(model) else ()
 
 
 def spread_out(model: Model, chains: int) -> PyTree:

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
-from jaxmc.automatic.model import Model, host_functions_of
+from jaxmc.automatic.model import Model, refusals_of
 from jaxmc.backend.batching import map_chains
 from jaxmc.backend.compiling import program
 from jaxmc.backend.pytree import all_finite, is_float, rows
@@ -26,6 +27,7 @@ from jaxmc.results.result import Result
 _MOST_SUBSETS, _MOST_NUMBERS = 2**10, 2**22
 _BATCH, _CALLS = 32, 8
 _MOST_LABELS, _FEWEST_DRAWS, _TESTED = 32, 32, 4
+_MOST_MATCHED = 256  # scalars, whose matching takes time as their cube
 _APART = 3.0  # in deviations within a chain: nearer chains need no aligning
 
 
@@ -186,6 +188,18 @@ class _Search:
         moves = [self._reflection(x) for x in patterns if x.any()]
         yield from itertools.compress(moves, self._hold(moves))
 
+    def of_matches(self, goal: np.ndarray, deviations: np.ndarray) -> Iterator[Move]:
+        """Each far chain's scalars matched to the `goal` by their means, with as few reflections
+        as will do. That serves a position whose shape shows no labels, such as one flat vector."""
+        moves = []
+        for means in self._far[: _BATCH * (len(goal) <= _MOST_MATCHED)]:
+            same, negated = (((x * means - goal[:, None]).T / deviations).T ** 2 for x in (1, -1))
+            is_negated = negated + 4 * _APART**2 < same
+            costs = np.where(is_negated, negated + 4 * _APART**2, same) - np.eye(len(goal))
+            places = linear_sum_assignment(np.nan_to_num(costs, nan=1e30, posinf=1e30))
+            moves.append(Move(places[1], 1.0 - 2 * is_negated[places], self._same.offset))
+        yield from itertools.compress(moves, self._hold(moves))
+
 
 @np.errstate(all="ignore")
 def aligned(model: Model, result: Result) -> Position | None:
@@ -217,9 +231,8 @@ def aligned(model: Model, result: Result) -> Position | None:
     search, has_gained = _Search(model, tested, far, distances), True
     try:
         moves = [*search.symmetries(), *search.of_signs(means, deviations)]
-    except Exception:  # code outside JAX may refuse a point that no chain proposed
-        if not host_functions_of(model):
-            raise
+        moves += search.of_matches(goal, deviations)
+    except refusals_of(model):
         return None
     while has_gained:  # every pass but the last shortens a distance
         has_gained = False

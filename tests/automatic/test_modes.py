@@ -60,6 +60,15 @@ def test_two_components_under_names_of_their_own():
     assert (summary["a"].mean > summary["b"].mean) == (summary["share"].mean > 0.5)
 
 
+def test_two_components_in_one_flat_vector():
+    def logdensity(x):
+        first, second = (jax.nn.log_sigmoid(s * x[0]) + norm.logpdf(Y[60:], x[s]) for s in (1, -1))
+        return jnp.logaddexp(first, second).sum() - jnp.sum(x**2) / 50
+
+    summary = jaxmc.fit(KEY, logdensity, np.array([0.0, 2, 2])).summary()
+    assert is_aligned(summary), summary
+
+
 @pytest.mark.slow
 def test_the_reflections_of_a_two_factor_model():
     true = np.array([[1.5, 0], [0.5, 1.2], [1, -0.8], [-0.7, 0.9], [0.9, 0.6]])

@@ -283,3 +283,10 @@ def test_a_draw_is_recorded_although_a_transformed_parameter_fails_there():
     )
     state = jaxmc.State(position={"unconstrained__": np.zeros(1, np.float32)})
     assert target.record(state)["s"] == 1
+
+
+@pytest.mark.slow
+def test_a_parameter_that_outnumbers_the_position_is_in_the_summary():
+    program = "parameters { cholesky_factor_corr[11] L; } model { L ~ lkj_corr_cholesky(20); }"
+    result = jaxmc.fit(KEY, jaxmc.interop.from_stan(program))
+    assert result.summary()["L"].mean.shape == (11, 11)
