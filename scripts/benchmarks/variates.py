@@ -69,7 +69,7 @@ def rows() -> Iterator[Row]:
         unit = 1e9 / LARGE
         yield Row(f"{name}, one array", "ns/draw", ours * unit, "jax.random", peer * unit, TARGET)
         ours, peer = race(
-            partial(compiled(partial(our_chains, draw)), key, ones),
+            partial(compiled(lambda *args, draw=draw: our_chains(draw, *args)), key, ones),
             partial(jax.jit(partial(peer_chains, draw)), keys, ones),
         )
         unit = 1e9 / (CHAINS * STEPS)
