@@ -55,7 +55,7 @@ def check(version: str, wheel: Path, example: str) -> None:
             sys.exit(f"Python {version}, {name}: the example printed\n{printed}")
         print(f"Python {version}, {name}: the README's example ran", flush=True)
         if source is not wheel:
-            install(f"jaxmc[stan] @ {source}")
+            install(f"{wheel}[stan]")  # the extra alone, since jaxmc is there
             subprocess.run([python, "-c", IN_STAN], cwd=folder, check=True)
         subprocess.run(
             [python, "-m", "pip", "uninstall", "--quiet", "--yes", "jaxmc"],
