@@ -55,9 +55,11 @@ def from_bambi(model: Any) -> Target:
     for name in intercepts:
         inner[name].name = _CENTRED.format(name)
     parts, left_out = Parts.of(inner), model.family.likelihood.params
+    # Bambi 0.17, which Python 3.11 gets, has only the older name.
+    components = model.parameters if hasattr(model, "parameters") else model.components
     left_out = {
         *left_out,
-        *(getattr(x, "alias", None) for k, x in model.components.items() if k in left_out),
+        *(getattr(x, "alias", None) for k, x in components.items() if k in left_out),
     }
     derived = {name: x for name, x in parts.deterministics.items() if name not in left_out}
     dims = {_CENTRED.format(name): parts.dims[name] for name in intercepts if name in parts.dims}
