@@ -18,10 +18,10 @@ pytestmark = pytest.mark.usefixtures("quick_to_compile", "float64")
 MODEL = one_way(groups=40)
 
 
-def found(logdensity, seconds=None, chains=64, **more):
+def found(logdensity, seconds=None):
     with one_call():
-        model = as_model(logdensity, MODEL.start | more, MODEL.constraints)
-        return first_map(KEY, model, chains, Deadline(seconds))
+        model = as_model(logdensity, MODEL.start, MODEL.constraints)
+        return first_map(KEY, model, 64, Deadline(seconds))
 
 
 @pytest.mark.parametrize("is_centred", [True, False])
