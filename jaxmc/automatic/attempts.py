@@ -32,7 +32,7 @@ from jaxmc.backend.compiling import called_once
 from jaxmc.backend.memory import memory_limit
 from jaxmc.backend.pytree import rows, size_of
 from jaxmc.core.types import Position
-from jaxmc.kernels.transport import Transport
+from jaxmc.kernels.transport import Map, Transport
 from jaxmc.probes import draws as probes
 from jaxmc.probes import funnels
 from jaxmc.results import assembly
@@ -99,17 +99,19 @@ def _draws_and_thin(
         likely = max(likely, 2 * history[-1].needed_steps)
     memory = min(_SHARE_OF_MEMORY * memory_limit(), _MOST_BYTES)
     room = max(memory / (size_of(model.example) + _STATISTICS_BYTES), 2 * monitor.goal) / chains
-    thin = math.ceil((longest if monitor.choice.patient else min(likely, longest)) / max(room, 64))
+    thin = math.ceil((longest if monitor.is_patient else min(likely, longest)) / max(room, 64))
     return math.ceil(min(longest / thin, max(room, 64))), thin
 
 
 def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
     def attempt(outcome: Outcome) -> str:
         coordinates = _CENTRINGS[outcome.centring]
-        if transport := outcome.choice.transport:
+        if isinstance(transport := outcome.choice.transport, Transport):
             count = int(np.any(np.asarray(transport.to_scales), axis=0).sum())
             scales = f" with {count} scale{'s' * (count > 1)}" if count else ""
             coordinates = f" under a transport map{scales}"
+        elif transport:
+            coordinates = f" under a transport map of {transport.members.shape[1]:,} groups"
         longer = ", longer trajectories" * (outcome.choice.fewest_leapfrogs > 1)
         return f"{outcome.words}{coordinates}, {outcome.choice.warmup:,} steps of warmup{longer}"
 
@@ -148,7 +150,7 @@ class Attempts:
         self._notes: list[str] = []
 
     @property
-    def _transport(self) -> Transport | None:
+    def _transport(self) -> Map | None:
         return self._history[-1].choice.transport if self._history else None
 
     def _stop(self, cause: str) -> None:
@@ -265,15 +267,15 @@ class Attempts:
 
     def _under_a_map(self, first: Attempt) -> Attempt:
         """A hierarchy needs no attempt in its own coordinates, unless its chains have begun."""
-        has_begun = isinstance(first.model.init, PerChain)
-        has_begun |= self._folder is not None and self._folder.began_without_a_map()
-        if has_begun or not first.choice.takes_gradients:
-            return first
-        chains = first.settings.layout.chains
-        if (choice := first_map(self._key, self._as_given, chains, self._deadline)) is None:
-            return first
-        choice = self._folder.with_stored_map(0, choice) if self._folder else choice
-        return from_positions(self._key, first, self._as_given, choice)
+        chains, choice = first.settings.layout.chains, None
+        if self._folder and self._folder.attempt(0).run():
+            choice = self._folder.stored_map(0, self._as_given, chains)
+        elif first.choice.takes_gradients and not isinstance(first.model.init, PerChain):
+            # XLA compiles the first attempt meanwhile, so a search that fails costs little time.
+            choice = first_map(self._key, self._as_given, chains, self._deadline)
+            if choice and self._folder:
+                self._folder.store_map(0, choice)
+        return from_positions(self._key, first, self._as_given, choice) if choice else first
 
     def _take_all(self, first: Attempt) -> None:
         self._take(attempt := self._under_a_map(first))
@@ -281,7 +283,10 @@ class Attempts:
             assert self._result is not None
             number, (model, choice) = len(self._history), following
             if self._folder and choice.transport and choice.transport is not self._transport:
-                choice = self._folder.with_stored_map(number, choice)
+                if stored := self._folder.stored_map(number, model, self._result.shape[0]):
+                    choice = stored
+                else:
+                    self._folder.store_map(number, choice)
             attempt = following_attempt(self._key, number, attempt, self._result, model, choice)
             self._take(attempt)
 

@@ -4,6 +4,7 @@ The same release takes the same attempts again, and finds them done. Another mig
 it leaves the stored ones as they are, and adds its own.
 """
 
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,9 +12,11 @@ import numpy as np
 
 from jaxmc.automatic.model import Model
 from jaxmc.automatic.preparation import Attempt, Request, first_attempt
-from jaxmc.automatic.strategy import Choice
+from jaxmc.automatic.strategy import Choice, transport_choice
 from jaxmc.backend.pytree import rows
 from jaxmc.core.extras import require
+from jaxmc.core.groups import GroupTransport
+from jaxmc.kernels.transport import BLANK, BLANK_GROUPS
 from jaxmc.loading.chains import attempts_in, entries_of, latest_result
 from jaxmc.results import assembly
 from jaxmc.results.positions import draws_like
@@ -65,26 +68,28 @@ class FitCheckpoint(Folder):
         """That of this call's attempt, counted from 0."""
         return Checkpoint(self.path / f"attempt-{self._skipped + number + 1}")
 
-    def began_without_a_map(self) -> bool:
-        first = self.attempt(0)
-        return bool(first.run()) and not first.path.with_suffix(".map.npz").exists()
+    def _map_path(self, number: int) -> Path:
+        return self.attempt(number).path.with_suffix(".map.npz")
 
-    def with_stored_map(self, number: int, choice: Choice) -> Choice:
-        """The choice for an attempt, with the map and the starts that it was first given.
-
-        Another machine would learn them with other rounding, and take the attempt for another run.
-        """
-        attempt, fields = self.attempt(number), (choice.transport, choice.positions)
-        (leaves, structure), path = jax.tree.flatten(fields), attempt.path.with_suffix(".map.npz")
-        if attempt.run() and path.exists():
-            arrays = archive.read(path, _MAP_FORMAT)[1]
-            transport, positions = jax.tree.unflatten(structure, list(arrays.values()))
-            transport = jax.tree.map(jax.numpy.asarray, transport)
-            return choice._replace(transport=transport, positions=positions)
+    def store_map(self, number: int, choice: Choice) -> None:
+        """With the starts of its chains. Another machine would learn them with other rounding, and
+        take the attempt for another run."""
+        leaves = jax.tree.leaves((choice.transport, choice.positions))
+        facts = {"by group": isinstance(choice.transport, GroupTransport)}
         with together(), self.writing():
             if self.writes:
-                archive.write(path, _MAP_FORMAT, {}, {str(i): x for i, x in enumerate(leaves)})
-        return choice
+                arrays = {str(i): x for i, x in enumerate(leaves)}
+                archive.write(self._map_path(number), _MAP_FORMAT, facts, arrays)
+
+    def stored_map(self, number: int, model: Model, chains: int) -> Choice | None:
+        """The choice that an attempt began with, if it has begun under a map."""
+        if not (self.attempt(number).run() and self._map_path(number).exists()):
+            return None
+        facts, arrays = archive.read(self._map_path(number), _MAP_FORMAT)
+        blank = BLANK_GROUPS if facts.get("by group") else BLANK
+        structure = jax.tree.structure((blank, model.example))
+        transport, positions = jax.tree.unflatten(structure, list(arrays.values()))
+        return transport_choice(jax.tree.map(jax.numpy.asarray, transport), chains, positions)
 
     def resume(
         self, request: Request, as_given: Model, first: Attempt

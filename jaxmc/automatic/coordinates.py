@@ -1,20 +1,22 @@
 """When `fit` samples through a transport map, learns that again, and gives it up."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 import jax
 import numpy as np
 
 from jaxmc.automatic.diagnosis import Outcome, maps_in
-from jaxmc.automatic.model import Model, floats_in, noncentred, refusals_of
+from jaxmc.automatic.model import Model, floats_in, host_functions_of, noncentred, refusals_of
 from jaxmc.automatic.modes import from_starts
-from jaxmc.automatic.strategy import LONG_TRAJECTORY, SMALL, Choice, first_choice, transport_choice
+from jaxmc.automatic.strategy import SMALL, Choice, first_choice, transport_choice
 from jaxmc.backend.pytree import is_float, rows
-from jaxmc.core.types import Key
+from jaxmc.core.groups import GroupTransport
+from jaxmc.core.types import Key, Position
 from jaxmc.geometry import learning
 from jaxmc.geometry.curvature import LARGEST_DENSE
 from jaxmc.geometry.optimum import from_optimum
 from jaxmc.geometry.paths import within_reach
+from jaxmc.kernels.transport import Transport
 from jaxmc.probes.density import Probe
 from jaxmc.results.positions import draws_like, positions_of
 from jaxmc.results.result import Result
@@ -27,34 +29,45 @@ from jaxmc.storage.trees import as_numpy
 MOST_MAPS = 3
 
 _GAIN = 2  # that a map must show in gradients, since it can double the cost of each
-_DRAWS_FOR_CENTRING, _CLIMBS = 32, 8
+_CLIMBS = 8
 
-# The gradients for an effective draw that are expected with no map, until an attempt shows them.
-_PLAIN_COST = 8 * LONG_TRAJECTORY
+Mapped = tuple[Transport, Position]  # with a start for each chain
 
 
-def _learned(model: Model, result: Result, last: Outcome) -> Choice | None:
+def _by_terms(probe: Probe, model: Model, starts: Position, last: Outcome) -> Mapped | None:
     """A map is worth its compilation if it follows a scale. With none it is a dense metric, which
     in many dimensions is slow to learn from moves."""
-    positions, size = positions_of(result, learning.MOST_DRAWS, model.example), floats_in(model)
-    too_few = result.shape[0] * result.shape[1] < learning.FEWEST_DRAWS
-    if positions is None or too_few or model.density.space.angles:
-        return None
-    needs_scale = last.reason not in ("slow", "costly") or not SMALL < size <= LARGEST_DENSE
-    try:
-        probe = Probe(model.density, positions, learning.CALLS)
-        scales, transport = learning.transport_at(probe, needs_scale)
-    except refusals_of(model):
-        return None
+    is_slow = last.reason in ("slow", "costly") and SMALL < floats_in(model) <= LARGEST_DENSE
+    scales, transport = learning.transport_at(probe, needs_scale=not is_slow)
     if transport is None:
         return None
-    starts = rows(draws_like(result, model.example), np.s_[:, -1])
     probe = Probe(model.density, starts)
     if (points := within_reach(probe, transport, [scale.column for scale in scales])) is None:
         return None
     if not np.array_equal(points, probe.points):
         starts = probe.positions(points, np.arange(len(points)))
-    return transport_choice(transport, result.shape[0])._replace(positions=starts)
+    return transport, starts
+
+
+def _learned(model: Model, result: Result, last: Outcome, failed: Set[type]) -> Choice | None:
+    """A map of a kind that has not `failed`. One by terms takes fewer gradients and compiles
+    sooner, but cannot follow how the members of a group depend on each other."""
+    positions = positions_of(result, learning.MOST_DRAWS, model.example)
+    too_few = result.shape[0] * result.shape[1] < learning.FEWEST_DRAWS
+    if positions is None or too_few or model.density.space.angles:
+        return None
+    starts, found = rows(draws_like(result, model.example), np.s_[:, -1]), None
+    try:
+        probe = learning.probe_at(model.density, positions)
+        may_group = floats_in(model) > SMALL and not host_functions_of(model)
+        groups = learning.groups_at(probe) if may_group and GroupTransport not in failed else None
+        if Transport not in failed and not (groups and len(groups.members) > 1):
+            found = _by_terms(probe, model, starts, last)
+    except refusals_of(model):
+        return None
+    if groups and not (found and len(found[0].typical)):
+        return transport_choice(groups, result.shape[0], starts)
+    return found and transport_choice(found[0], result.shape[0], found[1])
 
 
 def first_map(key: Key, model: Model, chains: int, deadline: Deadline) -> Choice | None:
@@ -71,7 +84,7 @@ def first_map(key: Key, model: Model, chains: int, deadline: Deadline) -> Choice
         if deadline.is_past():
             raise OutOfTime(None)
 
-    probe, rng = Probe(model.density, drawn, learning.CALLS), np.random.default_rng(as_numpy(key))
+    probe, rng = learning.probe_at(model.density, drawn), np.random.default_rng(as_numpy(key))
     centre = np.median(probe.points, axis=0) if is_drawn else probe.points[0]
     try:
         found = from_optimum(
@@ -83,13 +96,13 @@ def first_map(key: Key, model: Model, chains: int, deadline: Deadline) -> Choice
         return None
     if found is None:
         return None
-    return transport_choice(found[0], chains)._replace(positions=probe.positions(found[1], 0))
+    return transport_choice(found[0], chains, probe.positions(found[1], 0))
 
 
 def centring_of(model: Model, result: Result) -> Model | None:
     """A NumPyro model with the centring that its draws ask for, once. Unlike a map, that also
     serves effects that are not normal, or that have a scale each."""
-    too_few = result.shape[0] * result.shape[1] < _DRAWS_FOR_CENTRING
+    too_few = result.shape[0] * result.shape[1] < 2 * learning.FEWEST_DRAWS
     if model.target is None or model.centring == "learned" or too_few:
         return None
     return noncentred(model, jax.tree.map(np.asarray, result.draws))
@@ -100,18 +113,20 @@ def other_coordinates(
 ) -> tuple[Model, Choice] | None:
     """What follows an attempt that went badly; None to go on in the same coordinates."""
     *earlier, last = history
-    if last.is_near:
+    transport, plain = last.choice.transport, [x for x in earlier if x.choice.transport is None]
+    is_new = not earlier or transport is not earlier[-1].choice.transport
+    if maps_in(history) and not (transport and is_new):
         return None
-    if last.choice.transport is None:
-        choice = None if maps_in(history) else _learned(as_given, result, last)
-        return choice and (as_given, choice)
-    is_new = not earlier or last.choice.transport is not earlier[-1].choice.transport
-    is_best = is_new and all(_GAIN * last.cost <= x.cost for x in earlier)
-    most = MOST_MAPS - (last.cost == np.inf)  # one that shows nothing gets a single second chance
-    if is_best and maps_in(history) < most and (choice := _learned(as_given, result, last)):
+    # A map that was much better is learned again, since its chains have news. Else its kind failed.
+    failed = {
+        type(x.choice.transport)
+        for i, x in enumerate(history)
+        if any(_GAIN * x.cost > before.cost for before in history[:i])
+    }
+    if maps_in(history) < MOST_MAPS and (choice := _learned(as_given, result, last, failed)):
         return as_given, choice
-    plain = [x for x in earlier if x.choice.transport is None]
-    if not is_new or _GAIN * last.cost < min((x.cost for x in plain), default=_PLAIN_COST):
+    has_paid = all(_GAIN * last.cost < x.cost for x in plain) if plain else not last.is_costly
+    if transport is None or has_paid:
         return None
     choice = plain[-1].choice if plain else first_choice(as_given, result.shape[0])
     return centring_of(as_given, result) or as_given, choice.longer()

@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
         reach: how widely its draws ranged, on a log scale for each scalar.
         funnel: whether its log density varied as in a funnel, if that is known.
         cost: its gradients for each effective draw, with a penalty for divergences.
-        is_near: whether its only fault is to be slow, by less than other coordinates would cost.
+        was_patient: whether it could have run for as long as any attempt may.
     """
 
     choice: Choice
@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
     reach: np.ndarray = np.zeros(0)
     funnel: bool | None = None
     cost: float = np.inf
-    is_near: bool = False
+    was_patient: bool = False
 
     @property
     def is_costly(self) -> bool:
@@ -90,7 +90,7 @@ def diagnose(history: Sequence[Outcome]) -> Diagnosis:
     last = history[-1]
     if len(history) >= 3 and _runs_away(history[-3:], _RUNNING_AWAY):
         return "improper"
-    has_waited = last.choice.patient and last.reason == "slow"
+    has_waited = last.was_patient and last.reason == "slow" and "groups" not in last.faults
     is_unchanged = len(history) > 1 and all(x.has_only_concerns for x in history[-2:])
     is_frozen = "untried" in last.faults  # no warmup gives an integer a move that it lacks
     if has_waited or is_unchanged or is_frozen or attempts_left(history) <= 0:

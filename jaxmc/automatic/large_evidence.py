@@ -22,7 +22,6 @@ from jaxmc.particles.mixture import NO_MIXTURE, Mixture
 from jaxmc.particles.model import FlatModel
 from jaxmc.particles.population import Generator, joined
 from jaxmc.particles.reference import log_integral
-from jaxmc.probes.density import Probe
 from jaxmc.results.assembly import is_aligned
 from jaxmc.results.positions import positions_of
 from jaxmc.results.result import Result
@@ -88,7 +87,7 @@ def advance(
         raise OutOfTime(None)
     density = FreeDensity(logdensity=model.logdensity, space=model.coordinates.space)
     drawn = [positions_of(mode, _DRAWS, model.example) for mode in result.modes]
-    probe = Probe(density, rows(drawn[0], slice(learning.MOST_DRAWS)), learning.CALLS)
+    probe = learning.probe_at(density, rows(drawn[0], slice(learning.MOST_DRAWS)))
     if (transport := learning.transport_at(probe)[1]) is not None:
         state = state._replace(leaves=tuple(map(np.asarray, jax.tree.leaves(transport))))
     model = model.under(state.transport)

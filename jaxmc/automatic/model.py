@@ -41,6 +41,7 @@ class Target(results.Model, Protocol):
     prior: LogDensity
     draw_prior: Callable[[Key], Position]
     remarks: tuple[str, ...]
+    parameters: tuple[str, ...]
 
     @property
     def init(self) -> Callable[[Key], Position]: ...
@@ -98,7 +99,7 @@ class Model(NamedTuple):
             return self
         most = max(_ALWAYS_STORED, sum(x.size for x in jax.tree.leaves(self.example)))
         # A Stan program's parameters are not entries of its position, and can outnumber that.
-        own = getattr(self.target, "parameters", ())
+        own = self.target.parameters if self.target else ()
         derived = {k: x.size * (k not in own) for k, x in entries.items() if k not in self.example}
         left_out = (k for k, x in derived.items() if (x > most if keep is None else k not in keep))
         return self._replace(deferred=tuple(left_out))

@@ -13,8 +13,8 @@ from jaxmc.automatic.model import Model, floats_in, spread_out
 from jaxmc.backend.compiling import called_once
 from jaxmc.backend.pytree import is_float, rows
 from jaxmc.core.types import Key, Position
-from jaxmc.geometry.paths import joins
-from jaxmc.kernels.transport import Transport
+from jaxmc.geometry.paths import is_apart
+from jaxmc.kernels.transport import Map
 from jaxmc.particles.population import joined
 from jaxmc.probes.basins import CALLS, Basins
 from jaxmc.probes.density import Probe
@@ -140,7 +140,7 @@ def have_returned(model: Model, healthy: Position, positions: Position) -> bool:
 
 @np.errstate(all="ignore")
 def unvisited_modes(
-    model: Model, healthy: Position, drawn: Position, transport: Transport | None
+    model: Model, healthy: Position, drawn: Position, transport: Map | None
 ) -> Position | None:
     """Positions that climbs from some of the `drawn` ones reach, in modes that may matter and hold
     none of the `healthy` ones.
@@ -161,7 +161,7 @@ def unvisited_modes(
     owners, points = basins.other_modes(starts)
     if transport is not None:
         apart = [
-            not joins(probe, transport, x, probe.points[0], i)
+            is_apart(probe, transport, x, probe.points[0], i)
             for x, i in zip(points, owners.tolist(), strict=True)
         ]
         owners, points = owners[apart], points[apart]

@@ -5,10 +5,14 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxmc.adaptation.tuner import Tuning
-from jaxmc.automatic.diagnosis import Outcome, reach_of
+from jaxmc.automatic.diagnosis import Outcome, attempts_left, reach_of
 from jaxmc.automatic.model import Model
-from jaxmc.automatic.strategy import ESS_A_CHAIN, LONG_TRAJECTORY, Choice
+from jaxmc.automatic.strategy import (
+    ESS_A_CHAIN,
+    LONG_TRAJECTORY,
+    Choice,
+    gradients_in_a_compilation,
+)
 from jaxmc.backend.pytree import one_chain
 from jaxmc.core import traits
 from jaxmc.core.kernel import Events
@@ -55,15 +59,12 @@ _FEWEST_DIVERGENCES, SHARE_OF_DIVERGENCES = 4, 2e-3
 # asked for, they are not going to.
 _CURABLE, _PATIENCE = {"few", "short", "unmixed", "tails"}, 4
 
+# Another attempt is the better buy if the draws would take this many times as long as the warmup,
+# beyond the steps that the best tuning needs. Each attempt shows that help is harder to find, and
+# multiplies that patience.
+_WARMUPS, _GROWTH, _FEWEST_STEPS_A_DRAW = 6, 3, 2.5
 
-# More warmup is the better buy if the draws would take this many times as long as it did, beyond
-# the steps that the best tuning needs. If the scales have settled, it is much less likely to help.
-_WARMUPS, _WARMUPS_IF_SETTLED, _FEWEST_STEPS_A_DRAW = 6, 50, 2.5
-_WARMUPS_UNDER_A_MAP = 20  # whose own are short, and which must be learned and compiled again
-
-_SETTLED = 1.3  # the largest ratio between two values of a scale that are about the same
-
-# The steps, over all chains, that the last attempt may take for each effective draw.
+# The steps, over all chains, that any attempt may take for each effective draw.
 _MOST_STEPS_A_DRAW = 400
 
 
@@ -74,15 +75,6 @@ def _power_of_two(count: int) -> int:
 
 def _has_many_scalars(result: Result) -> bool:
     return sum(np.prod(x.shape[2:]) for x in jax.tree.leaves(result.draws)) > _MANY_SCALARS
-
-
-def _has_settled(tuning: Tuning | None) -> bool:
-    """Whether every scale was about the same in the two halves of the warmup's last third."""
-    for path in () if tuning is None else tuning.values.values():
-        earlier, later = np.array_split(np.log(path[2 * len(path) // 3 :]), 2)
-        if np.median(np.abs(earlier.mean(axis=0) - later.mean(axis=0))) > np.log(_SETTLED):
-            return False
-    return True
 
 
 def meets(row: Row, target: float) -> np.ndarray:
@@ -123,8 +115,8 @@ class Monitor(Stopping):
 
     It ends the attempt as "ess" if all is well, as "diverged" or "funnel", as "faults" if the
     summary has one that more draws will not cure, or as "slow" or "costly" if another would be
-    over sooner. That is likelier in a first attempt, if the model has other coordinates to try.
-    The summary is that of the finished result, which has any sites that the model summed out.
+    over sooner. The summary is that of the finished result, which has any sites that the model
+    summed out.
     """
 
     def __init__(
@@ -138,16 +130,17 @@ class Monitor(Stopping):
         key: Key,
     ) -> None:
         super().__init__(target, None, deadline)
-        self._is_first, self._model, self._key = not history, model, key
+        self._model, self._key = model, key
         self._follows_groups = any("groups" in outcome.faults for outcome in history[-1:])
         self.choice, self.target = choice, target
         self.goal = goal = max(target, ESS_A_CHAIN * chains)  # the ESS that it will end with
-        self._fewest_steps = _FEWEST_STEPS_A_DRAW * goal / chains
-        self.most_steps = _WARMUPS_IF_SETTLED * choice.warmup + self._fewest_steps
-        if choice.patient:
-            self.most_steps = max(self.most_steps, _MOST_STEPS_A_DRAW * goal / chains)
-        warmups = _WARMUPS_UNDER_A_MAP if choice.transport else _WARMUPS
-        self._near_steps = warmups * choice.warmup + self._fewest_steps
+        has_no_map_to_try = bool(choice.transport) or not choice.takes_gradients
+        warmups = _WARMUPS * _GROWTH ** (len(history) + has_no_map_to_try)
+        self._patience = warmups * choice.warmup + _FEWEST_STEPS_A_DRAW * goal / chains
+        self.most_steps = max(
+            _MOST_STEPS_A_DRAW * goal / chains, _WARMUPS * _GROWTH**2 * choice.warmup
+        )
+        self.is_patient = self._patience >= self.most_steps or attempts_left(history) <= 1
         self.needed_steps = np.inf
         self._sizes: dict[tuple[int, bool], Least] = {}
         self.summary: Summary | None = None
@@ -166,10 +159,13 @@ class Monitor(Stopping):
         if result.steps < self.choice.warmup:
             return False
         needed = result.steps * self.target / self._fair(result).ess
-        may_map = self._is_first and self.choice.takes_gradients
-        if self.choice.patient or (_has_settled(result.tuning) and not may_map):
+        if self.is_patient:
             return needed > self.most_steps
-        return needed > self._near_steps
+        gradients = max(counted(result, "leapfrogs") / result.steps, result.shape[0])
+        return (
+            needed
+            > self._patience + gradients_in_a_compilation(self._model, result.shape[0]) / gradients
+        )
 
     def _is_costly(self, result: Result) -> bool:
         """Trajectories are long if warmup ends with the chains still on their way. Another is then
@@ -220,8 +216,8 @@ class Monitor(Stopping):
         self.needed_steps = result.steps * self.target / found.ess
         if max(self.needed_steps, _FEWEST_STEPS) > result.steps:
             return "slow" if self._is_slow(result) else None
-        is_patient = found.bulk < _PATIENCE * max(self.goal, 1000)
-        if self._needs_more_gradients(result) or (is_patient and found.rhat > _RHAT_LIMIT):
+        may_go_on = found.bulk < _PATIENCE * max(self.goal, 1000)
+        if self._needs_more_gradients(result) or (may_go_on and found.rhat > _RHAT_LIMIT):
             return None
         self.summary = summary = self._model.attached_to(result, self._key).summary()
         if summary.trustworthy and self.choice.method is not multiscale_hmc and has_funnel(result):
@@ -229,7 +225,7 @@ class Monitor(Stopping):
         if summary.trustworthy:
             return "ess" if all(meets(x, self.target).all() for x in summary.values()) else None
         curable = summary.faults <= _CURABLE and not concerns_of(result)
-        return None if curable and is_patient else "faults"
+        return None if curable and may_go_on else "faults"
 
     def outcome(self, result: Result, words: str) -> Outcome:
         reason = "slow" if result.stopped_by == "steps" else result.stopped_by
@@ -250,9 +246,7 @@ class Monitor(Stopping):
         ess = self._fair(result).bulk if result.shape[1] >= _FIRST_LOOK else 0
         return Outcome(
             cost=gradients / ess * (1 + diverged / steps / SHARE_OF_DIVERGENCES) if ess else np.inf,
-            is_near=reason == "slow"
-            and self.needed_steps < self._near_steps
-            and faults <= _CURABLE,
+            was_patient=self.is_patient,
             choice=self.choice,
             words=words,
             reason=reason,

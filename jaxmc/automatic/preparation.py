@@ -23,6 +23,7 @@ from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.tuning import compile_ahead
 
 _SHORT_WARMUP = 2000
+_FACTOR = jax.tree_util.DictKey("factor")
 
 
 class Request(NamedTuple):
@@ -61,6 +62,14 @@ def _settings(key: Key, model: Model, choice: Choice, kernel: Kernel, layout: La
     return settings
 
 
+def _at_positions(
+    key: Key, model: Model, choice: Choice, kernel: Kernel, words: str, layout: Layout
+) -> Attempt:
+    settings = _settings(key, model, choice, kernel, layout)
+    states = first_states(key, kernel, PerChain(choice.positions, ()), layout.chains)
+    return Attempt(model, choice, words, settings, states)
+
+
 def _from_start(key: Key, model: Model, kernel: Kernel, chains: int) -> KernelState:
     return first_states(key, kernel, spread_out(model, chains), chains, redraws=True)
 
@@ -88,15 +97,19 @@ def first_attempt(request: Request, model: Model, may_noncentre: bool) -> Attemp
 
 def from_positions(key: Key, first: Attempt, model: Model, choice: Choice) -> Attempt:
     """In place of the `first` attempt, for a choice that has its own positions."""
-    (kernel, words), layout = choice.kernel(model), first.settings.layout
-    settings = _settings(key, model, choice, kernel, layout)
-    states = first_states(key, kernel, PerChain(choice.positions, ()), layout.chains)
-    return Attempt(model, choice, words, settings, states)
+    return _at_positions(key, model, choice, *choice.kernel(model), first.settings.layout)
 
 
 @called_once
-def _tuned_values(kernel: Kernel, positions: Position) -> Tree:
-    return values_of(kernel.tunables(jax.tree.map(lambda x: x[0], positions)))
+def _tuned_values(kernel: Kernel, old: Kernel, positions: Position) -> Tree:
+    """Those of the `old` kernel. If that is of another method, only its mass matrix suits."""
+    own, learned = (
+        values_of(each.tunables(jax.tree.map(lambda x: x[0], positions))) for each in (kernel, old)
+    )
+    if jax.tree.structure(own) == jax.tree.structure(learned):
+        return learned
+    factors = {x: value for x, value in jax.tree.leaves_with_path(learned) if _FACTOR in x}
+    return jax.tree.map_with_path(factors.get, own)
 
 
 def moved(positions: Position, chosen: np.ndarray, others: Position) -> Position:
@@ -116,21 +129,20 @@ def following_attempt(
 
     `key` drew the first starts, and `number` attempts came before this one.
     """
-    chains, new_key = (
-        last.settings.layout.chains,
-        called_once(random.fold_in)(key, np.uint32(number)),
-    )
+    layout, new_key = last.settings.layout, called_once(random.fold_in)(key, np.uint32(number))
     positions = result.state.position if choice.positions is None else choice.positions
-    has_positions = model is last.model or choice.positions is not None
-    tuned = model is last.model and choice.restarts is None and choice.is_tuned_as(last.choice)
+    tuned = model is last.model and choice.restarts is None and choice.has_metric_of(last.choice)
     kernel, words = choice.kernel(model, tuned)
     if tuned:
-        kernel = kernel.tuned(_tuned_values(result.kernel, positions))
-    settings = _settings(new_key, model, choice, kernel, last.settings.layout)
-    if not has_positions:
-        return Attempt(model, choice, words, settings, _from_start(key, model, kernel, chains))
+        kernel = kernel.tuned(_tuned_values(kernel, result.kernel, positions))
+    if model is not last.model and choice.positions is None:
+        settings = _settings(new_key, model, choice, kernel, layout)
+        return Attempt(
+            model, choice, words, settings, _from_start(key, model, kernel, layout.chains)
+        )
     if choice.restarts is not None:
-        fresh = _from_start(new_key, model, kernel, chains).position
+        fresh = _from_start(new_key, model, kernel, layout.chains).position
         positions = moved(positions, choice.restarts, fresh)
-    states = first_states(key, kernel, PerChain(positions, ()), chains)
-    return Attempt(model, choice, words, settings, states)
+    return _at_positions(
+        new_key, model, choice._replace(positions=positions), kernel, words, layout
+    )

@@ -143,7 +143,7 @@ def restarts_of_minor_modes(case: Case) -> Plan | None:
     if has_lasted and not (modes and _log_masses(case.history)):
         return None
     if modes is None:
-        return case.changed(warmup=2 * case.same.warmup, patient=False)
+        return case.changed(warmup=2 * case.same.warmup)
     return _without_minor(case, modes)
 
 
@@ -153,19 +153,19 @@ def _without_minor(case: Case, modes: Modes) -> Plan:
     (minor, log_mass), known = modes, _log_masses(case.history)
     is_best = bool(known) and log_mass < known[-1] + NEGLIGIBLE
     if not is_best or np.sum(~minor) < max(2, _COMMON_MODE * len(minor)):
-        return case.changed(log_mass=log_mass, patient=False, restarts=minor)
+        return case.changed(log_mass=log_mass, restarts=minor)
     donors = np.where(minor, np.resize(np.flatnonzero(~minor), len(minor)), np.arange(len(minor)))
     positions = rows(
         case.same.positions if case.same.is_aligned else case.result.state.position, donors
     )
-    return case.changed(log_mass=log_mass, patient=False, positions=positions)
+    return case.changed(log_mass=log_mass, positions=positions)
 
 
 def alignment(case: Case) -> Plan | None:
     """Chains in modes that only relabel or reflect each other all go on in one of them."""
     if (positions := aligned(case.as_given, case.result)) is None:
         return None
-    same = case.same._replace(positions=positions, is_aligned=True, patient=False)
+    same = case.same._replace(positions=positions, is_aligned=True)
     case = case._replace(model=case.as_given, same=same)
     modes = weigh_modes(case.as_given, case.result)
     return _without_minor(case, modes) if modes else case.changed()
@@ -203,12 +203,6 @@ REMEDIES: dict[Diagnosis, tuple[Callable[[Case], Plan | None], ...]] = {
 }
 
 
-def _has_stopped_improving(history: Sequence[Outcome]) -> bool:
-    """Whether more warmup has stopped making the chains faster."""
-    needs = [x.needed_steps for x in history[-3:] if x.reason == "slow"]
-    return len(needs) == 3 and needs[2] > needs[0] / 2
-
-
 def next_attempt(
     model: Model, as_given: Model, result: Result, history: Sequence[Outcome]
 ) -> Plan | None:
@@ -217,7 +211,6 @@ def next_attempt(
     same = last.choice.going_on()._replace(
         is_brief=last.choice.is_brief and not last.is_costly,
         strict=last.choice.strict and not is_last,
-        patient=is_last or _has_stopped_improving(history),
     )
     case = Case(model, as_given, result, history, same)
     return next(filter(None, (remedy(case) for remedy in REMEDIES[diagnose(history)])), None)

@@ -19,11 +19,12 @@ from jaxmc.kernels.ensemble import differential_evolution
 from jaxmc.kernels.gradient.hmc import hmc
 from jaxmc.kernels.gradient.microcanonical import MANY_DIMENSIONS, microcanonical
 from jaxmc.kernels.slice.sampler import slice_sampler
-from jaxmc.kernels.transport import Transport, transported
+from jaxmc.kernels.transport import Map, transported
 
 # The numbers that a batch of chains should compute in one evaluation of the density. A smaller
 # batch takes no less time, and a larger one pays for more warmups than it needs.
 _CPU_BATCH, _ACCELERATOR_BATCH = 2**17, 2**26
+_BATCHES_IN_A_COMPILATION = 2**13
 _COST_OF_A_COORDINATE = 32  # to the kernel itself, in a leapfrog step
 _FEWEST_CHAINS, _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 4, 32, 4096
 
@@ -40,11 +41,9 @@ LONG_WARMUP, _MOVES_IN_A_FUNNEL = 400, 6400
 # typical set sooner by its unadjusted start.
 SMALL, LARGE, _MANY_CHAINS = 32, 128, 256
 
-# A two-stage integrator's error rises steeply with its step, so a high acceptance costs it little.
-_TWO_STAGE_ACCEPTANCE = 0.9
-
-# A log scale has a long tail on one side, which sets its metric, and a steep one on the other.
-_STEEP_ACCEPTANCE = 0.9
+# For a map, whose log scales have a long tail that sets their metric, and a steep side too; and for
+# a two-stage integrator, whose error rises so fast with its step that this costs it little.
+_HIGH_ACCEPTANCE = 0.9
 
 # Under a metric that is not learned yet, the best trajectory can be hundreds of steps long.
 _EARLY_LEAPFROGS, LONG_TRAJECTORY, _MOST_LEAPFROGS = 32, 64, 1024
@@ -70,15 +69,15 @@ def _with_limits(
     return method(*args, on=on, **options).replace(**limits)
 
 
-def _transported(inner: Maker, transport: Transport, logdensity: LogDensity) -> Kernel:
+def _transported(inner: Maker, transport: Map, logdensity: LogDensity) -> Kernel:
     return transported(logdensity, inner, transport)
 
 
 class Choice(NamedTuple):
     """The kernel for the floats, and the length of its next warmup.
 
-    While `strict`, a few divergences end the attempt. Unless it is `patient`, so does slow mixing.
-    If it `is_brief`, its trajectories are kept short, and it ends if they would be long.
+    While `strict`, a few divergences end the attempt. If it `is_brief`, its trajectories are kept
+    short, and it ends if they would be long.
 
     The chains go on from where the last attempt left them, or else from the `positions`. Those
     that the mask `restarts` picks start anew. If that is for being in minor modes, `log_mass` is
@@ -91,9 +90,8 @@ class Choice(NamedTuple):
     target_acceptance: float | None = None
     fewest_leapfrogs: float = 1.0
     strict: bool = True
-    patient: bool = False
     is_brief: bool = False
-    transport: Transport | None = None
+    transport: Map | None = None
     positions: Position = None
     restarts: np.ndarray | None = None
     log_mass: float | None = None
@@ -111,8 +109,8 @@ class Choice(NamedTuple):
     def max_leapfrogs(self) -> int:
         return 2 * LONG_TRAJECTORY if self.is_brief else _MOST_LEAPFROGS
 
-    def is_tuned_as(self, other: "Choice") -> bool:
-        is_same = (self.method, self.metric) == (other.method, other.metric)
+    def has_metric_of(self, other: "Choice") -> bool:
+        is_same = (self.takes_gradients, self.metric) == (other.takes_gradients, other.metric)
         return is_same and self.transport is other.transport
 
     def longer(self) -> "Choice":
@@ -127,7 +125,7 @@ class Choice(NamedTuple):
             return Partial(differential_evolution, independence=True)
         usual = inspect.signature(self.method).parameters["target_acceptance"].default
         if self.method is microcanonical and size > MANY_DIMENSIONS:
-            usual = _TWO_STAGE_ACCEPTANCE
+            usual = _HIGH_ACCEPTANCE
         maker = Partial(
             _with_limits,
             Partial(self.method),
@@ -170,6 +168,12 @@ def _cost(model: Model) -> int:
     return max(foreign_cost(model.logdensity), _COST_OF_A_COORDINATE * floats_in(model), 1)
 
 
+def gradients_in_a_compilation(model: Model, chains: int) -> float:
+    """About how many the chains take together in the time that a new kernel takes to compile."""
+    batch = _CPU_BATCH if on_cpu() else _ACCELERATOR_BATCH
+    return _BATCHES_IN_A_COMPILATION * min(chains, batch / _cost(model))
+
+
 def count_chains(model: Model, target: float) -> int:
     """As many as the device can evaluate for little more than the time of one, and as the `target`
     ESS has use for."""
@@ -208,9 +212,17 @@ def first_choice(model: Model, chains: int) -> Choice:
     return Choice(microcanonical if chains >= _MANY_CHAINS else hmc, warmup, "dense", is_brief=True)
 
 
-def transport_choice(transport: Transport, chains: int) -> Choice:
+def transport_choice(transport: Map, chains: int, positions: Position) -> Choice:
     """The map leaves a metric little to learn but the scales' own correlations."""
     is_small = len(transport.centre) <= SMALL
     method = hmc if is_small and chains < _MANY_CHAINS else microcanonical
     warmup, metric = max(_FEWEST_WARMUP, _MOVES // chains), "dense" if is_small else "low_rank"
-    return Choice(method, warmup, metric, _STEEP_ACCEPTANCE, is_brief=True, transport=transport)
+    return Choice(
+        method,
+        warmup,
+        metric,
+        _HIGH_ACCEPTANCE,
+        is_brief=True,
+        transport=transport,
+        positions=positions,
+    )

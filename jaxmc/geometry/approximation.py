@@ -8,16 +8,15 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxmc.geometry.basis import NEGLIGIBLE, common_basis
-from jaxmc.geometry.curvature import Place, typical_place
+from jaxmc.geometry.curvature import Place
 from jaxmc.geometry.terms import (
     Gradients,
     Scale,
+    at_typical,
     by_term,
-    central_first,
-    centred,
+    central_half,
     columns_of,
     deviations,
-    given_scales,
     nesting,
     roots,
 )
@@ -108,29 +107,7 @@ def approximation(place: Place, scales: list[Scale], points: np.ndarray) -> Appr
 def first_units(gradients: Gradients, points: np.ndarray, scales: list[Scale]) -> np.ndarray:
     """Among typical points, a coordinate's gradient varies as one over its deviation given the
     others."""
-    fixed = points.copy()
-    fixed[:, [scale.column for scale in scales]] = [scale.typical for scale in scales]
-    central = central_first(fixed)[: -(-len(points) // 2)]
+    central = central_half(at_typical(scales, points))
     units = np.fmin(1 / deviations(gradients(central)), deviations(points))
     units[columns_of(scales)] = 0
     return units
-
-
-def fitted_transport(
-    gradients: Gradients, points: np.ndarray, scales: list[Scale], precision: np.dtype
-) -> Transport | None:
-    """The map that makes the other coordinates standard normal given the scales, if they are
-    normal. It is None if the `points` do not differ, or if they lead to no `typical_place`."""
-    size, columns = points.shape[1], columns_of(scales)
-    if not np.all((spreads := deviations(points)) > 0) or len(columns) == size:
-        return None
-    of_latent, points = given_scales(scales, gradients), centred(scales, points)
-    if np.count_nonzero(units := first_units(of_latent, points, scales)) != size - len(columns):
-        return None
-    points = central_first(points)[: -(-len(points) // 2)]
-    points[:, [scale.column for scale in scales]] = [scale.typical for scale in scales]
-    if (place := typical_place(of_latent, centre := points.mean(axis=0), units, precision)) is None:
-        return None
-    found = approximation(place, scales, points if place.centre is centre else place.centre[None])
-    # For a log scale, a deviation over 1 is likely to be a lost chain.
-    return found and found.transport(np.diag(np.minimum(spreads[columns], 1)))

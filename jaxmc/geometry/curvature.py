@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from jaxmc.geometry.basis import whitening
 from jaxmc.geometry.elimination import LARGEST_BLOCK, Factor, plain_factor, sparse_factor
@@ -111,6 +112,12 @@ class Place(NamedTuple):
         )
         return self._replace(factor=factor)
 
+    def needs_no_stretch(self) -> bool:
+        """Whether so few directions are off, and by so little, that a warmup soon learns them."""
+        errors = abs(np.log(self._ritz()[1]))
+        are_few = np.sum(errors > np.log(2 * _WORTH_A_STRETCH)) <= _RANK / 2
+        return bool(are_few and errors.max() < np.log(_PROBES))
+
     def slope(self) -> np.ndarray:
         return self.pulled(self.gradients(self.centre[None]))[0]
 
@@ -125,13 +132,15 @@ class Place(NamedTuple):
         return self._replace(centre=tried[count - 1]) if count else None
 
 
-def _factorised(place: Place, precision: np.dtype) -> Place:
-    """With a sparse factor if there is one."""
-    units, step = place.units, np.finfo(precision).eps ** 0.25
+def sparse_precision(
+    gradients: Gradients, centre: np.ndarray, units: np.ndarray, precision: np.dtype
+) -> tuple[np.ndarray, sparse.csr_array | None]:
+    """Better units, and the precision in those, if it is sparse."""
+    step = np.finfo(precision).eps ** 0.25
 
     def products(vectors: np.ndarray) -> np.ndarray:
         moves = step * units * vectors
-        below, above = np.split(place.gradients(place.centre + np.vstack([-moves, moves])), 2)
+        below, above = np.split(gradients(centre + np.vstack([-moves, moves])), 2)
         return (below - above) * (units / (2 * step))
 
     # Units in which every row has a length of about 1 (Ruiz 2001), so that one tolerance serves.
@@ -142,7 +151,13 @@ def _factorised(place: Place, precision: np.dtype) -> Place:
         units = units * factors
         if np.all((factors > 1 / 2) & (factors < 4)):
             break
-    if (matrix := sparse_part(products, len(units))) is not None:
+    return units, sparse_part(products, len(units))
+
+
+def _factorised(place: Place, precision: np.dtype) -> Place:
+    """With a sparse factor if there is one."""
+    units, matrix = sparse_precision(place.gradients, place.centre, place.units, precision)
+    if matrix is not None:
         return place._replace(units=units, factor=sparse_factor(matrix, units))
     place = place._replace(units=units, factor=plain_factor(units, len(units) <= LARGEST_DENSE))
     if place.is_dense:

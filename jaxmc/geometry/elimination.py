@@ -128,14 +128,21 @@ def _with_diagonal(matrix: sparse.sparray) -> sparse.csr_array:
     return (matrix + sparse.diags_array(1.0 * (matrix.diagonal() == 0))).tocsr()
 
 
-def sparse_factor(precision: sparse.csr_array, units: np.ndarray) -> Factor:
+def sparse_factor(
+    precision: sparse.csr_array, units: np.ndarray, other: sparse.csr_array | None = None
+) -> Factor:
     """Of a `precision` in these units. Where the fill would be too much, the correlations among
-    the remaining coordinates are left out, but for those with the block."""
+    the remaining coordinates are left out, but for those with the block.
+
+    Its columns have unit length under the `other` precision, if there is one.
+    """
     left, rng = np.flatnonzero(units), np.random.default_rng(0)
     matrix, roots, levels = _with_diagonal(precision[left][:, left]), np.ones(len(units)), []
     room, is_last = 2 * matrix.nnz + _MOST_FILL * len(left), False
+    other = None if other is None else other[left][:, left]
     while True:
-        roots[left] = np.sqrt(pivots := _pivots(matrix))
+        pivots = _pivots(matrix)
+        roots[left] = np.sqrt(pivots if other is None else _pivots(_with_diagonal(other)))
         if is_last or len(left) <= _SMALLEST_BLOCK:
             break
         chosen, degrees = _independent(matrix, rng), np.diff(matrix.indptr)
@@ -145,6 +152,9 @@ def sparse_factor(precision: sparse.csr_array, units: np.ndarray) -> Factor:
             chosen = np.argsort(np.argsort(-degrees, kind="stable")) >= _SMALLEST_BLOCK
         across = matrix[chosen][:, ~chosen]
         coupling = sparse.diags_array(-1 / pivots[chosen]) @ across
+        if other is not None:
+            half = other[chosen][:, ~chosen] + other[chosen][:, chosen] @ coupling / 2
+            other = other[~chosen][:, ~chosen] + coupling.T @ half + half.T @ coupling
         levels.append((left[chosen], left[~chosen], coupling.tocoo()))
         matrix, left, room = matrix[~chosen][:, ~chosen], left[~chosen], room - across.nnz
         if not len(left):

@@ -10,17 +10,34 @@ from jaxmc.backend.precision import most_precisely
 from jaxmc.backend.pytree import PyTree, is_float, rows
 from jaxmc.core.checks import describe
 from jaxmc.core.function import as_function
-from jaxmc.core.types import LogDensity
-from jaxmc.geometry.approximation import fitted_transport
-from jaxmc.geometry.optimum import Density
+from jaxmc.core.groups import GroupTransport
+from jaxmc.core.types import LogDensity, Position
+from jaxmc.geometry.approximation import approximation, first_units
+from jaxmc.geometry.curvature import typical_place
+from jaxmc.geometry.groups import group_transport
+from jaxmc.geometry.necks import for_necks
 from jaxmc.geometry.scales import find_scales
-from jaxmc.geometry.terms import Scale
+from jaxmc.geometry.terms import (
+    Density,
+    Scale,
+    at_typical,
+    central_half,
+    centred,
+    columns_of,
+    deviations,
+    given_scales,
+)
+from jaxmc.kernels.differentiable import is_differentiable
 from jaxmc.kernels.space import Constraints, FreeDensity, as_space
-from jaxmc.kernels.transport import Transport
+from jaxmc.kernels.transport import Map, Transport
 from jaxmc.probes.density import Probe
 
 FEWEST_DRAWS, MOST_DRAWS = 16, 64
-_BATCH, CALLS = 8, 500  # about how many batches of gradients a map takes
+_BATCH, _CALLS = 8, 500  # about how many batches of gradients a map takes
+
+
+def probe_at(density: FreeDensity, positions: Position) -> Probe:
+    return Probe(density, positions, _CALLS, _BATCH)
 
 
 def density_of(probe: Probe, check: Callable[[], None] = lambda: None) -> Density:
@@ -32,24 +49,57 @@ def density_of(probe: Probe, check: Callable[[], None] = lambda: None) -> Densit
         found[~np.isfinite(values)] = np.nan
         return values, found
 
-    with_gradients(probe.points[:_BATCH])  # the first call sets the size of every batch
     return Density(lambda points: with_gradients(points)[0], with_gradients, probe.dtype)
+
+
+def _fitted_transport(
+    density: Density, points: np.ndarray, scales: list[Scale]
+) -> Transport | None:
+    """The map that makes the other coordinates standard normal given the scales, if they are
+    normal. It is None if the `points` do not differ, or if they lead to no `typical_place`."""
+    size, columns = points.shape[1], columns_of(scales)
+    if not np.all((spreads := deviations(points)) > 0) or len(columns) == size:
+        return None
+    of_latent, points = given_scales(scales, density.gradients), centred(scales, points)
+    if np.count_nonzero(units := first_units(of_latent, points, scales)) != size - len(columns):
+        return None
+    points = at_typical(scales, central_half(points))
+    centre = points.mean(axis=0)
+    if (place := typical_place(of_latent, centre, units, density.precision)) is None:
+        return None
+    points = points if place.centre is centre else place.centre[None]
+    if (law := approximation(place, scales, points)) is None:
+        return None
+    # For a log scale, a deviation over 1 is likely to be a lost chain.
+    return for_necks(density, law, points).transport(np.diag(np.minimum(spreads[columns], 1)))
 
 
 @np.errstate(all="ignore")
 def transport_at(probe: Probe, needs_scale: bool = False) -> tuple[list[Scale], Transport | None]:
     """Around the probe's positions. There is no map if it `needs_scale` and finds none."""
-    gradients = density_of(probe).gradients
-    scales = find_scales(gradients, probe.points)
+    density = density_of(probe)
+    scales = find_scales(density.gradients, probe.points)
     if needs_scale and not scales:
         return scales, None
-    return scales, fitted_transport(gradients, probe.points, scales, probe.dtype)
+    return scales, _fitted_transport(density, probe.points, scales)
+
+
+@np.errstate(all="ignore")
+def groups_at(probe: Probe) -> GroupTransport | None:
+    """Around the probe's positions, if JAX has the density's second derivatives."""
+    transport = group_transport(density_of(probe).gradients, probe.points, probe.dtype)
+    point = probe.points[0].astype(probe.dtype)
+    return transport if transport and is_differentiable(probe.function(0), point, 2) else None
 
 
 @one_call()
 def learn_transport(
-    logdensity: LogDensity, draws: PyTree, constraints: Constraints = None
-) -> Transport:
+    logdensity: LogDensity,
+    draws: PyTree,
+    constraints: Constraints = None,
+    *,
+    by_group: bool = False,
+) -> Map:
     """Find a hierarchy's scales, and a map under which the rest is nearly standard normal.
 
     With the scales θ and the other parameters u, the log density is taken to be a sum of terms
@@ -63,6 +113,9 @@ def learn_transport(
         draws: at least 16 positions with the leading axes `(chains, draws)`, as in `result.draws`.
             A short run that has not mixed will do.
         constraints: as for `jaxmc.constrained`.
+        by_group: whether to find groups of up to 6 parameters that are independent given the rest,
+            θ. The map then takes each group's m and L from the density at every step, and so
+            follows any θ, such as a correlation (Kleppe 2019). It needs second derivatives.
 
     Returns:
         A pytree for `jaxmc.transported`. It has up to 12 scales. It removes the correlations of up
@@ -82,13 +135,18 @@ def learn_transport(
     density = FreeDensity(logdensity=as_function("logdensity", logdensity), space=space)
     positions = rows(draws, np.divmod(chosen, shape[1]))
 
-    def learn() -> Transport | None:
-        if not (probe := Probe(density, positions, CALLS)).is_differentiable:
+    def learn() -> Map | None:
+        if not (probe := probe_at(density, positions)).is_differentiable:
             raise TypeError("learn_transport needs a gradient, and logdensity has none.")
-        return jax.tree.map(np.asarray, transport_at(probe)[1])
+        return jax.tree.map(np.asarray, groups_at(probe) if by_group else transport_at(probe)[1])
 
     with most_precisely(learn) as (transport, _):
         pass
+    if transport is None and by_group:
+        raise ValueError(
+            "No groups were found. They must hold most of the parameters, at most 6 each, which "
+            "all moved in these draws, and JAX must have second derivatives. Drop by_group."
+        )
     if transport is None:
         raise ValueError(
             "No map could be learned: a parameter never moved in these draws, the gradient is not "

@@ -15,8 +15,9 @@ from jaxmc.geometry.approximation import Approximation, approximation, first_uni
 from jaxmc.geometry.basis import whitening
 from jaxmc.geometry.curvature import Place, typical_place
 from jaxmc.geometry.elimination import plain_factor
+from jaxmc.geometry.necks import for_necks
 from jaxmc.geometry.scales import find_scales
-from jaxmc.geometry.terms import Scale, columns_of, given_scales, roots
+from jaxmc.geometry.terms import Density, Scale, at_typical, columns_of, given_scales, roots
 from jaxmc.kernels.transport import Transport
 from jaxmc.probes.basins import has_no_valley
 
@@ -31,17 +32,6 @@ _GAIN, _GAIN_A_COORDINATE = 2.0, 1e-3
 # The mean square of the whitened gradient's error, for each coordinate, beyond which a normal law
 # is no guide; and at how many measurements that may be so.
 _MISFIT, _CHANCES = 1.0, 3
-
-
-class Density(NamedTuple):
-    """At points, one to a row. Where there is none, values are −inf and gradients NaN."""
-
-    values: Callable[[np.ndarray], np.ndarray]
-    with_gradients: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-    precision: np.dtype
-
-    def gradients(self, points: np.ndarray) -> np.ndarray:
-        return self.with_gradients(points)[1]
 
 
 def _climbed(density: Density, place: Place, starts: np.ndarray, enough: float = np.inf) -> Climbed:
@@ -107,10 +97,9 @@ def _misfit(place: Place) -> float:
 def _settled(density: Density, points: np.ndarray, scales: list[Scale]) -> Approximation | None:
     """At the top of the scales' marginal, unless the rest is far from normal there."""
     gradients, columns = given_scales(scales, density.gradients), columns_of(scales)
-    units, centre = first_units(gradients, points, scales), points[0].copy()
+    units, centre = first_units(gradients, points, scales), at_typical(scales, points[0])
     if np.count_nonzero(units) != len(units) - len(columns) or not units.any():
         return None
-    centre[[scale.column for scale in scales]] = [scale.typical for scale in scales]
     # Newton's method is slow from far away, and a gradient costs much less than its step.
     rough = Place(gradients, centre, units, plain_factor(np.sqrt(units), False))
     centre = _climbed(density, rough, centre[None]).points[0]
@@ -175,10 +164,11 @@ def from_optimum(
     scales = find_scales(density.gradients, points, are_typical=False)
     if not scales or (law := _settled(density, np.vstack([centre, points]), scales)) is None:
         return None
-    place, scales, marginal = law.place, law.scales, _Marginal(density, law)
-    if not _is_only_mode(marginal, starts):
+    if not _is_only_mode(_Marginal(density, law), starts):
         return None
-    root, widths = marginal.root(), 1 + np.arange(chains)[:, None] % 2
+    law = for_necks(density, law, law.place.centre[None])
+    place, scales = law.place, law.scales
+    root, widths = _Marginal(density, law).root(), 1 + np.arange(chains)[:, None] % 2
     noise = widths * rng.normal(size=(chains, len(centre)))
     points = place.centre + place.moves(noise)
     points[:, columns_of(scales)] += noise[:, place.factor.block :][:, : len(root)] @ root.T / 2

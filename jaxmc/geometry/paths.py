@@ -5,8 +5,10 @@ import numpy as np
 from jax import Array
 from numpy.linalg import pinv
 
+from jaxmc.adaptation.rescue import NEGLIGIBLE
 from jaxmc.backend.compiling import called_once
-from jaxmc.kernels.transport import Transport
+from jaxmc.core.groups import OfVector
+from jaxmc.kernels.transport import Map, Transport
 from jaxmc.probes.basins import has_no_valley
 from jaxmc.probes.density import Probe
 
@@ -16,29 +18,39 @@ _POINTS = 24
 
 
 @called_once
-def _forward(transport: Transport, points: Array) -> tuple[Array, Array]:
-    return jax.vmap(transport.forward)(points)
+def _forward(transport: Map, logdensity: OfVector, points: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda w: transport.forward(w, logdensity))(points)
 
 
 @called_once
-def _backward(transport: Transport, points: Array) -> Array:
-    return jax.vmap(transport.backward)(points)
+def _backward(transport: Map, logdensity: OfVector, points: Array) -> Array:
+    return jax.vmap(lambda x: transport.backward(x, logdensity))(points)
 
 
 def _along(
-    probe: Probe, transport: Transport, path: np.ndarray, owner: int | np.ndarray
+    probe: Probe, transport: Map, path: np.ndarray, owner: int | np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The free points of a path in the map's coordinates, and the log density in those."""
-    points, log_jacobians = map(np.asarray, _forward(transport, path.astype(probe.dtype)))
+    found = _forward(transport, probe.function(0), path.astype(probe.dtype))
+    points, log_jacobians = map(np.asarray, found)
     return points, probe.values(points, owner) + log_jacobians
 
 
-def joins(
-    probe: Probe, transport: Transport, point: np.ndarray, end: np.ndarray, owner: int
-) -> bool:
-    """Whether a line with no valley on it leads from `point` to `end`."""
-    first, last = _backward(transport, np.array([point, end], probe.dtype))
-    return has_no_valley(_along(probe, transport, np.linspace(first, last, _POINTS), owner)[1])
+def _heights(
+    probe: Probe, transport: Map, point: np.ndarray, end: np.ndarray, owner: int
+) -> np.ndarray:
+    first, last = _backward(transport, probe.function(0), np.array([point, end], probe.dtype))
+    return _along(probe, transport, np.linspace(first, last, _POINTS), owner)[1]
+
+
+def is_apart(probe: Probe, transport: Map, peak: np.ndarray, end: np.ndarray, owner: int) -> bool:
+    """Whether a valley lies between a `peak` that may have mass and the typical point `end`.
+
+    Under the map a peak's height allows for its width. So it is low if it is only a funnel's neck,
+    even with room for the map to be some times too narrow in every coordinate.
+    """
+    heights = _heights(probe, transport, peak, end, owner)
+    return not (heights[0] < heights[-1] - NEGLIGIBLE - len(end) or has_no_valley(heights))
 
 
 @np.errstate(all="ignore")
@@ -64,8 +76,9 @@ def within_reach(probe: Probe, transport: Transport, scales: list[int]) -> np.nd
             way = np.linspace(1, _NEAR / distance, _POINTS)[:, None] * of_scales
             noise = rng.normal(size=len(point)) * ~to_scales.any(axis=0)
             found, heights = _along(probe, transport, np.vstack([way, way[-1] + noise]), row)
-            if np.all(np.diff(heights[:-1]) > 0) and joins(probe, transport, point, found[-1], row):
+            rises = np.all(np.diff(heights[:-1]) > 0)
+            if rises and has_no_valley(_heights(probe, transport, point, found[-1], row)):
                 point[:] = found[-1]
-    mapped = np.asarray(_backward(transport, points.astype(probe.dtype)))
+    mapped = np.asarray(_backward(transport, probe.function(0), points.astype(probe.dtype)))
     heights = _along(probe, transport, mapped, np.arange(len(points)))[1]
     return points if np.isfinite(heights).all() else None

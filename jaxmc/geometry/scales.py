@@ -14,6 +14,7 @@ import numpy as np
 from jaxmc.geometry.terms import (
     Gradients,
     Scale,
+    at_typical,
     central_first,
     centred,
     deviations,
@@ -71,8 +72,7 @@ class _Draws:
 
     def given(self, scales: list[Scale]) -> "_Draws":
         """With these scales' effects multiplied out, and themselves held still."""
-        points = centred(scales, self.points)
-        points[:, [scale.column for scale in scales]] = [scale.typical for scale in scales]
+        points = at_typical(scales, centred(scales, self.points))
         return _Draws(in_centred(scales, self.gradients), points)
 
     def candidates(self) -> list[int]:
@@ -219,9 +219,10 @@ def _weights(draws: _Draws, candidates: list[int], are_typical: bool) -> Iterato
         found = draws.as_weight(index, side) if draws.term(index, side).rank else None
         if found is not None and found[1] < _FAIR:
             weights.append((found[0], draws.term(index, found[0].neck)))
-    # A normal prior is sure to be one. Any other term must show in the draws, which takes more.
+    # A normal prior of several effects is sure to be one. Any other term must show in the draws.
     for scale, (rank, is_quadratic) in sorted(weights, key=lambda x: not x[1].is_quadratic):
-        if is_quadratic or (are_typical and rank > 1 and draws.strength(scale) > _LEAST_STRENGTH):
+        is_sure = is_quadratic and rank > (not are_typical)
+        if is_sure or (are_typical and rank > 1 and draws.strength(scale) > _LEAST_STRENGTH):
             draws = draws.given([scale])
             yield scale
 

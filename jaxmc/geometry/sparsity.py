@@ -93,6 +93,9 @@ def sparse_part(products: Products, size: int) -> sparse.csr_array | None:
     rng = np.random.default_rng(0)
     if not np.isfinite(tolerances := _tolerances(products, size, rng)).all():
         return None
+    if size <= _MOST_BUCKETS:  # so few columns are sooner read whole
+        whole = abs(found := products(np.eye(size))) > tolerances
+        return sparse.csr_array(np.where(whole & whole.T, found, 0))
     picked = rng.choice(size, min(size, _COLUMNS), replace=False)
     columns = products((picked[:, None] == np.arange(size)).astype(float)).T
     if not np.isfinite(columns).all():

@@ -8,6 +8,17 @@ import numpy as np
 Gradients = Callable[[np.ndarray], np.ndarray]  # at points, one to a row
 
 
+class Density(NamedTuple):
+    """At points, one to a row. Where there is none, values are −inf and gradients NaN."""
+
+    values: Callable[[np.ndarray], np.ndarray]
+    with_gradients: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    precision: np.dtype
+
+    def gradients(self, points: np.ndarray) -> np.ndarray:
+        return self.with_gradients(points)[1]
+
+
 class Scale(NamedTuple):
     """The coordinate in this `column` gives a term the weight φ, which is 1 at its `typical` value.
 
@@ -46,10 +57,21 @@ def central_first(points: np.ndarray) -> np.ndarray:
     return points[np.argsort(distances, kind="stable")]
 
 
+def central_half(points: np.ndarray) -> np.ndarray:
+    return central_first(points)[: -(-len(points) // 2)]
+
+
 def with_value(points: np.ndarray, index: int, values: np.ndarray | float) -> np.ndarray:
     """Copies of one point, or of each of several, with other values of one coordinate."""
     points = np.array(np.broadcast_arrays(np.atleast_2d(points), np.reshape(values, (-1, 1)))[0])
     points[:, index] = values
+    return points
+
+
+def at_typical(scales: list[Scale], points: np.ndarray) -> np.ndarray:
+    """Copies of the points in which each scale has its typical value."""
+    points = points.copy()
+    points[..., [scale.column for scale in scales]] = [scale.typical for scale in scales]
     return points
 
 

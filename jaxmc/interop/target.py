@@ -61,6 +61,7 @@ class Target(abc.ABC):
     example: dict[str, Array]
     constraints: dict[str, Constraint]
     remarks: tuple[str, ...] = ()
+    parameters: tuple[str, ...] = ()  # recorded entries that stand for the position
     hidden_sites: tuple[str, ...] = ()
     generated_sites: tuple[str, ...] = ()
     log_likelihood_sites: tuple[str, ...] | None = None

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxmc.backend.pytree import Node, is_float, select, static
 from jaxmc.core.basis import Basis
 from jaxmc.core.checks import describe
 from jaxmc.core.function import Function, as_function
+from jaxmc.core.groups import GroupTransport, OfVector
 from jaxmc.core.kernel import Events, Kernel, State, Tree
 from jaxmc.core.position import as_continuous, dimension, from_vector, to_vector, vector_type
 from jaxmc.core.traits import Traits
@@ -55,9 +56,6 @@ class Transport(Node):
     diagonals: Array
     blocks: Array
 
-    def in_type(self, dtype: DTypeLike, convert: Callable[..., Any] = jnp.asarray) -> "Transport":
-        return jax.tree.map(lambda x: convert(x, dtype if is_float(x) else None), self)
-
     def _given(self, w: Array) -> tuple[Array, Array, Array, Array, Array]:
         """At the scales in `w`: √φ for each coordinate, the sum of its logs, b, and L in parts."""
         shift = self.to_scales @ w
@@ -74,7 +72,7 @@ class Transport(Node):
             jnp.sqrt(weights @ self.diagonals),
         )
 
-    def forward(self, w: Array) -> tuple[Array, Array]:
+    def forward(self, w: Array, _: OfVector | None = None) -> tuple[Array, Array]:
         """x, and the log Jacobian up to a constant."""
         roots, log_jacobian, gradient, lower, diagonal = self._given(w)
         size = len(lower)
@@ -86,7 +84,7 @@ class Transport(Node):
             log_jacobian -= jnp.log(jnp.sum(lower * jnp.eye(size, dtype=w.dtype), axis=1)).sum()
         return roots * (self.centre + self.basis.apply(along)), log_jacobian
 
-    def backward(self, x: Array) -> Array:
+    def backward(self, x: Array, _: OfVector | None = None) -> Array:
         # The scales' own rows of the map are affine, so this has them right.
         roots, _, gradient, lower, diagonal = self._given(self.basis.solve(x - self.centre))
         along, size = self.basis.solve(x / roots - self.centre), len(lower)
@@ -97,7 +95,16 @@ class Transport(Node):
         return w
 
 
-# Gives its structure to a stored map, which is a flat list of arrays.
+Map = Transport | GroupTransport
+MapT = TypeVar("MapT", bound=Map)
+
+
+def in_type(transport: MapT, dtype: DTypeLike, convert: Callable[..., Any] = jnp.asarray) -> MapT:
+    return jax.tree.map(lambda x: convert(x, dtype if is_float(x) else None), transport)
+
+
+# These give their structure to a stored map, which is a flat list of arrays.
+BLANK_GROUPS = GroupTransport(**dict.fromkeys(GroupTransport.__dataclass_fields__, 0))  # type: ignore[arg-type]
 BLANK = Transport(**dict.fromkeys(Transport.__dataclass_fields__, 0) | {"basis": Basis(0, 0)})  # type: ignore[arg-type]
 
 
@@ -105,17 +112,23 @@ class TransportedDensity(Node):
     """The log density of w, for positions with this `structure` and these `types`."""
 
     logdensity: Function
-    transport: Transport
+    transport: Map
     structure: object = static()
     types: tuple[jax.ShapeDtypeStruct, ...] = static()
 
-    def position(self, w: Array) -> tuple[Position, Array]:
-        x, log_jacobian = self.transport.forward(w)
+    def _position(self, x: Array) -> Position:
         like = [jnp.zeros(each.shape, each.dtype) for each in self.types]
-        return jax.tree.unflatten(self.structure, from_vector(x, like)), log_jacobian  # type: ignore[arg-type]
+        return jax.tree.unflatten(self.structure, from_vector(x, like))  # type: ignore[arg-type]
+
+    def _of_vector(self, x: Array) -> Array:
+        return self.logdensity(self._position(x))
+
+    def position(self, w: Array) -> tuple[Position, Array]:
+        x, log_jacobian = self.transport.forward(w, self._of_vector)
+        return self._position(x), log_jacobian
 
     def coordinates(self, position: Position) -> Array:
-        return self.transport.backward(to_vector(position))
+        return self.transport.backward(to_vector(position), self._of_vector)
 
     def __call__(self, w: Array) -> Array:
         position, log_jacobian = self.position(w)
@@ -130,14 +143,14 @@ class TransportedState(State):
 
 class Transported(Builder):
     logdensity: Function
-    transport: Transport
+    transport: Map
 
     def _at(self, position: Position) -> tuple[TransportedDensity, Kernel]:
         """The density of w, and the inner kernel, for positions like this one."""
         (leaves, structure), dtype = jax.tree.flatten(position), vector_type(position)
         density = TransportedDensity(
             logdensity=self.logdensity,
-            transport=self.transport.in_type(dtype),
+            transport=in_type(self.transport, dtype),
             structure=structure,
             types=tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves),
         )
@@ -191,7 +204,7 @@ class Transported(Builder):
 def transported(
     logdensity: LogDensity,
     inner: Callable[[LogDensity], KernelLike],
-    transport: Transport,
+    transport: Map,
     constraints: Constraints = None,
 ) -> Kernel:
     """Sample a hierarchy in coordinates where it has neither funnels nor ridges.
@@ -209,7 +222,7 @@ def transported(
     Returns:
         A kernel that warmup tunes as it does the inner one. The map stays fixed.
     """
-    if not isinstance(transport, Transport):
+    if not isinstance(transport, Map):
         raise TypeError(
             f"transport must come from jaxmc.learn_transport, but it is {describe(transport)}."
         )

@@ -26,7 +26,7 @@ from jaxmc.core.position import as_position, from_vector, to_vector, vector_type
 from jaxmc.core.types import Key, Position
 from jaxmc.kernels.entries import entries_of, get_entry
 from jaxmc.kernels.space import Constraints, Space, as_space, by_entry, integer_range
-from jaxmc.kernels.transport import Transport
+from jaxmc.kernels.transport import Transport, in_type
 from jaxmc.particles.population import Generator, Particles, joined
 from jaxmc.sampling.deadline import Deadline, OutOfTime
 from jaxmc.sampling.devices import KEY_TYPE
@@ -213,7 +213,7 @@ class FlatModel:
         other.takes_gradients = True
         if transport is not None:
             other.coordinates = self.coordinates.replace(
-                transport=transport.in_type(self.dtype, np.asarray),
+                transport=in_type(transport, self.dtype, np.asarray),
                 log_volume=np.asarray(transport.basis.log_volume(), self.dtype),
             )
             other._make_programs()

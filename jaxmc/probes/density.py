@@ -28,8 +28,6 @@ from jaxmc.kernels.restricted import Restricted
 from jaxmc.kernels.space import FreeDensity, as_space
 from jaxmc.kernels.transport import Transported
 
-_LARGEST_BATCH = 256
-
 # A search's later calls have few points, and pay for a whole batch. On a CPU, one that computes
 # more numbers than this is no quicker for each point.
 _NUMBERS_IN_A_SEARCH = 2**17
@@ -69,12 +67,16 @@ def _natural(density: FreeDensity, pairs: tuple[Position, Array]) -> Position:
     return map_chains(lambda *pair: density.space.constrain(_with_floats(*pair))[0], *pairs)
 
 
+def _of_vector(density: FreeDensity, free: Position, vector: Array) -> Array:
+    return density(_with_floats(free, vector))
+
+
 def _values(density: FreeDensity, pairs: tuple[Position, Array]) -> Array:
-    return map_chains(lambda *pair: density(_with_floats(*pair)), *pairs)
+    return map_chains(functools.partial(_of_vector, density), *pairs)
 
 
 def _with_gradients(density: FreeDensity, pairs: tuple[Position, Array]) -> tuple[Array, Array]:
-    return map_chains(jax.value_and_grad(lambda *pair: density(_with_floats(*pair)), 1), *pairs)
+    return map_chains(jax.value_and_grad(functools.partial(_of_vector, density), 1), *pairs)
 
 
 def _round_trip(density: FreeDensity, pairs: tuple[Position, Array]) -> Array:
@@ -89,15 +91,18 @@ class Probe:
     """A density around some positions, whose free floats are the rows of `points`.
 
     Its methods take other points, each with an `owner`: the position that has the rest of it, such
-    as its integers. A probe that expects many `calls` is sooner compiled.
+    as its integers. A probe that expects many `calls` is sooner compiled. It evaluates at most
+    `batch` points at once.
 
     Attributes:
         columns: by entry, its place in a point.
     """
 
-    def __init__(self, density: FreeDensity, positions: Position, calls: int = 1) -> None:
+    def __init__(
+        self, density: FreeDensity, positions: Position, calls: int = 1, batch: int = 256
+    ) -> None:
         self.density, positions = widened((density, positions))
-        self._example, self._calls = rows(positions, 0), calls
+        self._example, self._calls, self._batch = rows(positions, 0), calls, batch
         self._free = rows(once_in_batches(_free, self.density, positions), slice(None))
         floats = {name: x for name, x in named_leaves(self._free).items() if is_float(x)}
         self.points = np.hstack([x.reshape(len(x), -1) for x in floats.values()], dtype=float)
@@ -115,6 +120,10 @@ class Probe:
     def is_differentiable(self) -> bool:
         return is_differentiable(self.density.logdensity, self._example)
 
+    def function(self, owner: int) -> Callable[[Array], Array]:
+        """The log density of a point, as a pytree that JAX can trace."""
+        return jax.tree_util.Partial(_of_vector, self.density, rows(self._free, owner))
+
     def _applied(self, function: Callable[..., PyTree], points: np.ndarray, owners: Any) -> PyTree:
         """In batches of the size that the first call asks for, so that one program serves."""
         count, owners = len(points), np.broadcast_to(owners, len(points))
@@ -125,7 +134,7 @@ class Probe:
             return program(function, self.density, shapes)
 
         if function not in self._made:
-            most = _LARGEST_BATCH
+            most = self._batch
             if self._calls > 1 and on_cpu():
                 most = min(most, _NUMBERS_IN_A_SEARCH // max(foreign_cost(self.density), 1))
             size = largest_batch(max(min(count, most), FEWEST_CHAINS_LAST), make)

@@ -14,7 +14,7 @@ from jaxmc.core.function import as_function
 from jaxmc.core.position import from_vector
 from jaxmc.geometry import curvature
 from jaxmc.geometry.basis import common_basis
-from jaxmc.geometry.paths import joins, within_reach
+from jaxmc.geometry.paths import is_apart, within_reach
 from jaxmc.kernels.space import FreeDensity, as_space
 from jaxmc.probes.density import Probe
 from tests.geometry.hierarchies import FORMS, SharedScale, nested, normal, one_way, rough_draws
@@ -143,7 +143,7 @@ def test_a_chain_far_down_a_neck_is_brought_in_unless_there_is_a_mode(has_mode):
             transport.forward(np.eye(10)[9] * x)[0]
             for x in (0, np.log(far / 0.7) / transport.to_scales[0, 9])
         ]
-        assert joins(probe, transport, ends[1], ends[0], 1) != has_mode
+        assert is_apart(probe, transport, ends[1], ends[0], 1) == has_mode
     assert points[0, 9] == pytest.approx(np.log(0.6))
     assert np.array_equal(points[1], probe.points[1]) == has_mode
 
