@@ -15,6 +15,7 @@ from jaxmc.backend.host import HostFunction, host_functions, watching
 from jaxmc.backend.jaxprs import find, interpret, results_of
 from jaxmc.backend.lapack import with_batches_in_pieces
 from jaxmc.backend.precision import has_64_bits
+from jaxmc.backend.products import with_quick_products
 from jaxmc.backend.pytree import PyTree, size_of
 from jaxmc.backend.uncompiled import ONE_CALL_SECONDS, Routine, is_quick, translate
 from jaxmc.backend.versions import enable_x64
@@ -69,6 +70,7 @@ class Executable:
         how, options = self.how, None
         jaxpr = with_batches_in_pieces(self.jaxpr) if how.on_cpu else self.jaxpr
         if how.on_cpu and not how.is_nested:
+            jaxpr = with_quick_products(jaxpr)
             options = _CPU_OPTIONS | (_ON_ONE_CORE if how.one_core else {})
         run = functools.partial(self._run, jaxpr)
         run.__name__ = self.name  # type: ignore[attr-defined]

@@ -248,7 +248,8 @@ def with_body(program: Program, jaxpr: Jaxpr) -> Program:
 
 
 def with_replacements(program: Program, replacement: Callable[[JaxprEqn], Any]) -> Program:
-    """With a call in place of each equation, at any depth, that has a jitted `replacement`."""
+    """With another in place of each equation, at any depth, that has a `replacement`: a jitted
+    function, or one that binds a single primitive."""
 
     def replaced(eqn: JaxprEqn) -> JaxprEqn:
         if not (function := replacement(eqn)):
