@@ -29,23 +29,28 @@ from jaxmc.automatic.remedies import next_attempt
 from jaxmc.automatic.strategy import Choice
 from jaxmc.backend import precision
 from jaxmc.backend.compiling import called_once
+from jaxmc.backend.machine import on_cpu
 from jaxmc.backend.memory import memory_limit
 from jaxmc.backend.pytree import rows, size_of
 from jaxmc.core.types import Position
+from jaxmc.diagnostics.screening import FEWEST_BATCHES
 from jaxmc.kernels.transport import Map, Transport
 from jaxmc.probes import draws as probes
 from jaxmc.probes import funnels
 from jaxmc.results import assembly
 from jaxmc.results.positions import positions_of
 from jaxmc.results.result import Result
+from jaxmc.results.statistics import apart
 from jaxmc.results.summary import Summary
 from jaxmc.sampling.checkpoint import Checkpoint
 from jaxmc.sampling.deadline import Deadline
 from jaxmc.sampling.initialise import PerChain, states_at
 from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.pacing import is_wanted
+from jaxmc.sampling.progress import draw_shapes
 from jaxmc.sampling.sample import sample_from
 from jaxmc.sampling.stopping import Stopping
+from jaxmc.sampling.sums import RunningSums
 
 _DRAWS_FOR_MODES = 64
 
@@ -166,6 +171,8 @@ class Attempts:
         if checkpoint and (run := checkpoint.run()):  # it was chosen for that machine's memory
             draws, thin = -(-draws * thin // run["arguments"]["thin"]), run["arguments"]["thin"]
         monitor.most_steps = min(monitor.most_steps, draws * thin)
+        if not on_cpu() and chains >= FEWEST_BATCHES:
+            monitor.sums = RunningSums(apart(draw_shapes(settings, states))[0], settings.layout)
         if is_wanted(self._progress):
             print(f"fit: {chains:,} chains of {words}", file=sys.stderr)
         with checkpoint or contextlib.nullcontext():

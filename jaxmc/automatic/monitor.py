@@ -162,10 +162,8 @@ class Monitor(Stopping):
         if self.is_patient:
             return needed > self.most_steps
         gradients = max(counted(result, "leapfrogs") / result.steps, result.shape[0])
-        return (
-            needed
-            > self._patience + gradients_in_a_compilation(self._model, result.shape[0]) / gradients
-        )
+        compiling = gradients_in_a_compilation(self._model, result.shape[0]) / gradients
+        return needed > self._patience + compiling
 
     def _is_costly(self, result: Result) -> bool:
         """Trajectories are long if warmup ends with the chains still on their way. Another is then
@@ -178,7 +176,9 @@ class Monitor(Stopping):
         if (count, held_out) not in self._sizes:
             first = jax.tree.map(lambda x: x[:, :count], result.draws)
             enough = max(_DRAWS_A_LOOK * self.goal / result.shape[0], _FEWEST_STEPS)
-            found = least(first, max(1, int(count / enough)), held_out)
+            picking = max(_power_of_two(count // 2), _FIRST_LOOK) if held_out else count
+            shares = self.sums and self.sums.shares(picking)
+            found = least(first, max(1, int(count / enough)), held_out, shares)
             share = 1 if _has_many_scalars(result) else _SHARE_FOR_SPREAD
             self._sizes[count, held_out] = found._replace(spread=found.spread / share)
         return self._sizes[count, held_out]

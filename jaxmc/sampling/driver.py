@@ -24,6 +24,7 @@ from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.pacing import Pacer
 from jaxmc.sampling.progress import Progress, draw_shapes, tuned_kernel
 from jaxmc.sampling.storage import Store
+from jaxmc.sampling.sums import RunningSums, Sums
 
 
 def on_devices(layout: Layout, made: Program) -> Program:
@@ -33,9 +34,16 @@ def on_devices(layout: Layout, made: Program) -> Program:
 class Sampler:
     """The sampling program, for chains like these, in groups that suit the machine."""
 
-    def __init__(self, settings: Settings, stream: Stream, chains: Chains, draws: int = 0) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        stream: Stream,
+        chains: Chains,
+        draws: int = 0,
+        sums: RunningSums | None = None,
+    ) -> None:
         self._thin, self._draw = settings.thin, draw_shapes(settings, chains.states)
-        self._chain = one_chain(chains)
+        self._chain, self._sums = one_chain(chains), sums
         self.settings = settings.for_loop(stream, optimizer=None)
         self._made: dict[Any, Program] = {}
         trips = (1, 1) if settings.fixes_trips else None
@@ -45,6 +53,12 @@ class Sampler:
         self.blocks = devices.Blocks(self.layout, self._draw, self._thin, draws)
         self.settings = self.layout.replicate(self.settings.replace(layout=self.layout))
 
+    def _summed(self, layout: Layout) -> tuple[list[Sums], ...]:
+        """The last argument of an accelerator's program. Chains in groups keep no sums."""
+        if devices.on_cpu():
+            return ()
+        return (self._sums.latest if self._sums and layout.groups == 1 else [],)
+
     def program(self, layout: Layout, trips: tuple[int, int] | None) -> Program:
         if (name := (layout.groups, trips)) not in self._made:
             group = jax.tree.map(lambda x: x.update(shape=(*x.shape, layout.size)), self._chain)
@@ -53,7 +67,7 @@ class Sampler:
             args = block, settings, np.int32(0), np.int32(0), np.uint32(0), group
             busy = 1 < cores() <= layout.threads
             chunk = loop.sampling_chunk if devices.on_cpu() else loop.chunk_in_pieces
-            made = program(chunk, *args, donates=True, one_core=busy)
+            made = program(chunk, *args, *self._summed(layout), donates=True, one_core=busy)
             self._made[name] = on_devices(layout, made)
         return self._made[name]
 
@@ -73,7 +87,10 @@ class Sampler:
 
         def of_group(first: int, chains: Chains) -> tuple[Chains, Events, PyTree]:
             limits = np.int32(step), np.int32(stop), np.uint32(first)
-            chains, events, block = made(self.blocks.to_fill(), settings, *limits, chains)
+            own = *limits, chains, *self._summed(self.layout)
+            chains, events, block = made(self.blocks.to_fill(), settings, *own)
+            if self._sums and self.layout.groups == 1:
+                self._sums.update(stop // thin, block[-1])
             return chains, events, self.blocks.filled(block, stop // thin - step // thin)
 
         layout = self.layout.replace(threads=1) if in_turn else self.layout
@@ -86,11 +103,13 @@ def keep_draws(
     stop: int,
     store: Store,
     pause: Callable[[int], float] = lambda step: math.inf,
+    sums: RunningSums | None = None,
 ) -> Iterator[Progress]:
     """Sample up to the step numbered `stop`. A chunk ends at each step that `pause(step)` names."""
     settings = settings.replace(kernel=tuned_kernel(settings, progress.warmup))
     chains, step, thin = progress.chains(), progress.step, settings.thin
-    sampler = Sampler(settings, Stream.RUN, chains, int(min(stop, pause(step)) - step) // thin)
+    draws = int(min(stop, pause(step)) - step) // thin
+    sampler = Sampler(settings, Stream.RUN, chains, draws, sums)
     layout, blocks, pacer = sampler.layout, sampler.blocks, Pacer(sampler.layout.groups)
     groups, start, pending = layout.place(chains), progress, None
     del chains

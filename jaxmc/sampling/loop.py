@@ -28,8 +28,10 @@ from jaxmc.core.starts import phase_of, watch
 from jaxmc.core.types import KernelState
 from jaxmc.random.bits import Stream, key_in_phase
 from jaxmc.results.run import Chains
+from jaxmc.results.statistics import apart
 from jaxmc.sampling.devices import pieces
 from jaxmc.sampling.recording import Recording
+from jaxmc.sampling.sums import added
 
 
 class Settings(Node):
@@ -138,10 +140,17 @@ def sampling_chunk(
     return settings.layout.on_each_device(on_device, shared, (chains, events, block))[1]
 
 
-def chunk_in_pieces(block: PyTree, *args: Any) -> tuple[Chains, Events, PyTree]:
-    """`sampling_chunk`, whose block comes with its `pieces`."""
-    chains, events, block = sampling_chunk(block, *args)
-    return chains, events, (block, pieces(block))
+def chunk_in_pieces(
+    block: PyTree, settings: Settings, first: Array, stop: Array, *args: Any
+) -> tuple[Chains, Events, PyTree]:
+    """`sampling_chunk`, whose block comes with its `pieces`. A last argument holds any sums of the
+    earlier draws, which come back with these draws too."""
+    *rest, sums = args
+    chains, events, block = sampling_chunk(block, settings, first, stop, *rest)
+    if sums:
+        done, rows = first // settings.thin, stop // settings.thin - first // settings.thin
+        sums = added(sums, apart(block)[0], settings.layout, done, rows)
+    return chains, events, (block, pieces(block), sums)
 
 
 def learn(

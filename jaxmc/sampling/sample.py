@@ -32,6 +32,7 @@ from jaxmc.random.bits import check_key
 from jaxmc.results import assembly
 from jaxmc.results.positions import positions_of
 from jaxmc.results.result import Result
+from jaxmc.results.statistics import apart
 from jaxmc.sampling import traced
 from jaxmc.sampling.checkpoint import Checkpoint
 from jaxmc.sampling.deadline import Deadline
@@ -221,8 +222,11 @@ def sample_from(
                     break
             now = end_warmup(settings, now)
             now = checkpoint.after_warmup(now) if checkpoint else now
+        if stopping.sums and (kept := now.step // settings.thin):
+            stopping.sums.add_stored(apart(store.view(kept))[0], kept)
         if not stopped_by and not (stopped_by := target_met()):
-            chunks = keep_draws(settings, now, steps, store, stopping.pauses(settings.thin))
+            pauses = stopping.pauses(settings.thin)
+            chunks = keep_draws(settings, now, steps, store, pauses, stopping.sums)
             for now in shown(chunks, bar, now, steps):  # noqa: B020
                 save(if_due=True)
                 stopped_by = target_met()

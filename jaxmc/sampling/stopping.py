@@ -14,6 +14,7 @@ from jaxmc.sampling.deadline import Deadline
 from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.progress import draw_shapes
 from jaxmc.sampling.recording import Recording
+from jaxmc.sampling.sums import RunningSums
 
 Target = float | Mapping[str, float] | None
 
@@ -37,6 +38,7 @@ class Stopping:
                     name: one_positive(f"target_{kind}", x) for name, x in named.items()
                 }
         self.deadline = deadline
+        self.sums: RunningSums | None = None  # that the run keeps up to date
 
     @property
     def may_stop_early(self) -> bool:

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
+from jaxmc.backend.pytree import size_of
 from scripts.benchmarks.harness import CORES, Row, peak_megabytes, seconds
 
 COUNT, ROWS, SIZE, WARMUP, DRAWS = 10_000, 100, 5, 300, 500
@@ -86,14 +87,29 @@ def by_stan(path: Path) -> float:
     return extrapolated(fit, 100)
 
 
+def alone(count: int) -> tuple[float, float, float, float]:
+    """Seconds; the megabytes beyond the data and the results; the shares trusted and covered."""
+    (beta, data), found, key = simulated(count), [], jax.random.key(0)
+    took = seconds(lambda: found.append(jaxmc.fit_many(key, make_model, data, *GIVEN)))
+    peak, row = peak_megabytes(), found[0].summary()["beta"]
+    kept = size_of((data, found[0]._store.stacked)) / 1e6
+    return (
+        took,
+        peak - kept,
+        found[0].trustworthy.mean(),
+        np.mean((row.q5 < beta) & (beta < row.q95)),
+    )
+
+
 def rows() -> Iterator[Row]:
-    (beta, data), found, key = simulated(COUNT), [], jax.random.key(0)
-    ours = seconds(lambda: found.append(jaxmc.fit_many(key, make_model, data, *GIVEN)))
-    row = found[0].summary()["beta"]
-    trusted, covered = found[0].trustworthy.mean(), np.mean((row.q5 < beta) & (beta < row.q95))
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        tenth, (ours, memory, trusted, covered) = pool.map(alone, [COUNT // 10, COUNT])
     assert trusted >= 0.99
     assert 0.89 < covered < 0.91
-    name = f"{trusted:.1%} trusted, {covered:.1%} covered, {peak_megabytes():,.0f} MB"
+    name = f"{trusted:.1%} trusted, {covered:.1%} covered"
+    yield Row(name, "s", ours, "ten times a tenth of them", 10 * tenth[0], 1)
+    yield Row(name, "MB of working memory", memory, "a tenth of them", tenth[1], 1)
+    key = jax.random.key(0)
     loop = extrapolated(lambda _, one: jaxmc.fit(key, make_model(one), *GIVEN), 10)
     yield Row(name, "s", ours, "a loop over fit", loop, 20)
     yield Row(name, "s", ours, "NumPyro under jit", extrapolated(by_numpyro(), 100), 5)

@@ -5,13 +5,15 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc.automatic.monitor import Monitor
 from jaxmc.backend.executable import Program
 from jaxmc.backend.pytree import size_of
+from jaxmc.diagnostics import screening
 from jaxmc.sampling import pacing
 from scripts.benchmarks.evidence_targets import PROBLEMS
 from scripts.benchmarks.evidence_trial import in_jax
 from tests.conftest import give_memory_back
-from tests.sampling.chains import KEY, compilations
+from tests.sampling.chains import KEY, assert_same, compilations
 from tests.statistics import LIMIT
 
 
@@ -47,8 +49,11 @@ def traffic(monkeypatch):
     return launches, read
 
 
-def test_fit_takes_a_few_long_launches_and_copies_little_but_its_draws(as_if_on_a_gpu, traffic):
+def test_fit_takes_a_few_long_launches_and_copies_little_but_its_draws(
+    as_if_on_a_gpu, traffic, monkeypatch
+):
     give_memory_back()
+    monkeypatch.delattr(screening, "_shares")  # the host's own pass over the draws
     with compilations() as compiled:
         result = jaxmc.fit(KEY, normal, np.zeros(10))
     (launches, read), row = traffic, result.summary()["x"]
@@ -61,6 +66,25 @@ def test_fit_takes_a_few_long_launches_and_copies_little_but_its_draws(as_if_on_
     assert len(compiled) <= 6
     kept = size_of((result.draws, result._statistics))
     assert kept < size_of(read) <= 2 * kept
+
+
+def test_a_fit_with_sums_on_the_device_resumes_as_an_unbroken_one(
+    as_if_on_a_gpu, tmp_path, monkeypatch
+):
+    pytest.importorskip("zarr")
+    monkeypatch.delattr(screening, "_shares")
+    whole, reason = jaxmc.fit(KEY, normal, np.zeros(10)), Monitor.reason
+
+    def interrupted(monitor, result):
+        if result.steps == 64:
+            raise KeyboardInterrupt
+        return reason(monitor, result)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Monitor, "reason", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            jaxmc.fit(KEY, normal, np.zeros(10), checkpoint=tmp_path)
+    assert_same(jaxmc.fit(KEY, normal, np.zeros(10), checkpoint=tmp_path).draws, whole.draws)
 
 
 def test_the_route_is_that_of_the_devices_in_use(as_if_on_a_gpu):
