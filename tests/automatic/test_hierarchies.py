@@ -17,7 +17,7 @@ from jaxmc.constraints import interval
 from jaxmc.geometry import approximation
 from jaxmc.probes import funnels
 from tests.automatic.test_fit import assert_uniform, ranks_on_a_grid
-from tests.geometry.hierarchies import nested, one_way
+from tests.geometry.hierarchies import Slopes, nested, one_way
 from tests.sampling.chains import KEY, assert_same
 from tests.statistics import said
 
@@ -64,6 +64,28 @@ def test_many_groups_need_one_attempt():
 
 
 @pytest.mark.slow
+def test_many_groups_whose_scale_can_vanish_need_one_attempt():
+    model = one_way(noise=3.0, groups=300)
+    assert_exact(result := fit(model), model)
+    assert "Before that" not in said(result)
+
+
+@pytest.mark.slow
+def test_correlated_slopes_that_can_vanish_have_their_neck_and_resume(tmp_path):
+    pytest.importorskip("zarr")
+    result = fit(model := Slopes.simulated(), checkpoint=tmp_path)
+    assert result.summary().trustworthy, said(result)
+    assert "map of 40 groups" in said(result).partition("Before that")[0]
+    ends = {"r": (-1, 1, 40), "scale_a": (0.3, 2, 30), "scale_b": (0, 0.8, 200)}
+    grids = {name: a + (b - a) * (np.arange(n) + 0.5) / n for name, (a, b, n) in ends.items()}
+    table = model.log_marginals(**grids)
+    for name, others in {"r": (1, 2), "scale_b": (0, 1)}.items():
+        log_weights = np.logaddexp.reduce(table, others)
+        assert_uniform(ranks_on_a_grid(result.draws[name], grids[name], log_weights))
+    assert_same(fit(model, checkpoint=tmp_path).draws, result.draws)
+
+
+@pytest.mark.slow
 def test_non_centred_effects_that_the_data_pin_down():
     model = one_way(noise=0.01)._replace(is_centred=False)
     assert_exact(result := fit(model), model)
@@ -96,26 +118,28 @@ def test_a_neck_that_only_the_last_check_sees_gets_a_map(monkeypatch):
 @pytest.mark.parametrize(
     ("costs", "expected"),
     [
-        ([100], "new map"),
-        ([100, 10], "new map"),  # much better, so the chains have news for another
-        ([np.inf, np.inf], "new map"),  # they were on their way
-        ([100, 10, 8], "same"),
+        ([100], "terms"),
+        ([100, 10], "terms"),  # much better, so the chains have news for another
+        ([np.inf, np.inf], "terms"),  # they were on their way
+        ([100, 10, 8], "groups"),
+        ([100, 80], "groups"),
         ([1000, 100, 10, 1], "same"),  # there have been enough
-        ([100, 80], "no map"),
-        ([np.inf] * 3, "no map"),
+        ([100, 10, 8, 9], "same"),
+        ([100, 80, 90, 70], "no map"),
+        ([np.inf] * 4, "no map"),
     ],
 )
 def test_a_map_is_learned_again_while_it_improves_and_dropped_unless_it_pays(
     costs, expected, monkeypatch
 ):
-    plain, new = Choice(jaxmc.hmc, 100), Choice(jaxmc.hmc, 100, transport="new")
-    monkeypatch.setattr(coordinates, "_learned", lambda *args: new)
-    choices = [plain, *(plain._replace(transport=object()) for _ in costs[1:])]
-    history = [
-        SimpleNamespace(choice=x, cost=y, is_near=False)
-        for x, y in zip(choices, costs, strict=True)
-    ]
+    def learned(model, result, last, failed):
+        return "groups" if list in failed else "terms"
+
+    monkeypatch.setattr(coordinates, "_learned", learned)
+    plain = Choice(jaxmc.hmc, 100)
+    choices = [plain, *(plain._replace(transport=["a map"]) for _ in costs[1:])]
+    history = [SimpleNamespace(choice=x, cost=y) for x, y in zip(choices, costs, strict=True)]
     model = as_model(FUNNEL, FUNNEL.start, FUNNEL.constraints)
     found = coordinates.other_coordinates(model, SimpleNamespace(shape=(4, 8)), history)
-    wanted = {"new map": new, "same": None, "no map": plain._replace(warmup=200)}[expected]
+    wanted = {"same": None, "no map": plain._replace(warmup=200)}.get(expected, expected)
     assert (found and found[1]) == wanted

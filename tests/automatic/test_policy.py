@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 
@@ -11,7 +12,9 @@ from jaxmc.automatic import remedies
 from jaxmc.automatic.diagnosis import MOST_ATTEMPTS, Outcome, diagnose
 from jaxmc.automatic.model import as_model
 from jaxmc.automatic.modes import Modes
+from jaxmc.automatic.preparation import Request, first_attempt, following_attempt
 from jaxmc.automatic.strategy import Choice
+from jaxmc.core.tunables import values_of
 
 HMC, SLICE = Choice(jaxmc.hmc, 100, "dense"), Choice(jaxmc.slice_sampler, 100)
 FUNNEL = HMC._replace(method=jaxmc.multiscale_hmc)
@@ -28,7 +31,8 @@ def went(reason, *faults, choice=HMC, **numbers):
         ([went("slow", reach=np.array([x])) for x in (0, 5, 10)], "improper"),
         ([went("slow", reach=np.array([x])) for x in (0, 5, 5)], "slow"),
         ([went("faults", "untried")], "incurable"),
-        ([went("slow", choice=HMC._replace(patient=True))], "incurable"),
+        ([went("slow", was_patient=True)], "incurable"),
+        ([went("slow", "groups", was_patient=True)], "groups"),
         ([went("faults", "concerns", choice=SLICE)] * 2, "incurable"),
         ([went("diverged")] * MOST_ATTEMPTS, "incurable"),
         ([went("diverged", "groups")], "groups"),
@@ -85,3 +89,19 @@ def test_each_remedy(last, seen, changes, monkeypatch):
     result = SimpleNamespace(shape=(4, 100), state=state, tuning=tuning)
     _, choice = remedies.next_attempt(model, model, result, [last])
     np.testing.assert_equal({name: getattr(choice, name) for name in changes}, changes)
+
+
+def test_another_method_keeps_the_mass_matrix(quick_to_compile):
+    model, key = as_model(lambda x: -(x @ x), np.zeros(2), None), jax.random.key(0)
+    first = first_attempt(Request(key, 1000, 4, None, None), model, False)
+    factor = np.float32([[3, 0], [1, 2]])
+    kernel = first.settings.kernel.tuned(tuned_with(first.settings.kernel, model, factor=factor))
+    result = SimpleNamespace(kernel=kernel, state=first.states)
+    following = following_attempt(key, 1, first, result, model, FUNNEL).settings.kernel
+    values = tuned_with(following, model)
+    assert "frequencies" in values
+    np.testing.assert_allclose(values["factor"], factor)
+
+
+def tuned_with(kernel, model, **changes):
+    return values_of(kernel.tunables(jax.numpy.asarray(model.example))) | changes

@@ -89,6 +89,52 @@ class SharedScale(NamedTuple):
         return {"scale": positive, "scale_share": interval(0, 3)}
 
 
+class Slopes(NamedTuple):
+    """An intercept and a slope for each group, with a correlation, and noise of deviation 1."""
+
+    x: np.ndarray
+    y: np.ndarray
+    is_centred: bool = True
+
+    @staticmethod
+    def simulated(groups=40):
+        """The slopes hardly vary, so their scale can vanish, and their correlation is unknown."""
+        rng = np.random.default_rng(0)
+        x = rng.normal(size=(groups, 4))
+        return Slopes(
+            x, rng.normal(rng.normal(size=(groups, 1)) + rng.normal(0, 0.1, (groups, 1)) * x)
+        )
+
+    def __call__(self, p):
+        (a, b), r, scale_a, scale_b = p["effects"], p["r"], p["scale_a"], p["scale_b"]
+        slope, rest = r * scale_b / scale_a, scale_b * jnp.sqrt(1 - r**2)
+        prior = normal(a, 0, scale_a) + normal(b, slope * a, rest)
+        if not self.is_centred:
+            prior, a, b = normal(a) + normal(b), scale_a * a, slope * scale_a * a + rest * b
+        prior += normal(scale_a) + normal(scale_b) + jnp.log1p(-(r**2))
+        return prior + normal(self.y, a[:, None] + b[:, None] * self.x)
+
+    @property
+    def start(self):
+        return {"effects": np.zeros((2, len(self.x))), "r": 0.0, "scale_a": 1.0, "scale_b": 1.0}
+
+    @property
+    def constraints(self):
+        return {"r": interval(-1, 1), "scale_a": positive, "scale_b": positive}
+
+    def log_marginals(self, r, scale_a, scale_b):
+        """On a grid with these three axes, with the effects integrated out."""
+        r, a, b = np.meshgrid(r, scale_a, scale_b, indexing="ij")
+        prior = np.linalg.inv(np.moveaxis([[a * a, r * a * b], [r * a * b, b * b]], (0, 1), (3, 4)))
+        total = np.log1p(-(r**2)) - (a**2 + b**2) / 2
+        for x, y in zip(self.x, self.y, strict=True):
+            design = np.stack([np.ones_like(x), x])
+            precision = prior + design @ design.T
+            total += np.linalg.inv(precision) @ (design @ y) @ (design @ y) / 2
+            total += np.log(np.linalg.det(prior) / np.linalg.det(precision)) / 2
+        return total
+
+
 def simulated(noise, **labels):
     rng = np.random.default_rng(0)
     design = {name: np.eye(x.max() + 1)[x] for name, x in labels.items()}
@@ -110,6 +156,7 @@ def rough_draws(model):
 
     def around(name, x):
         noise = rng.normal(0, 0.3, (4, 16, *np.shape(x)))
+        noise = noise.clip(-0.9, 0.9) if name == "r" else noise
         return 0.7 * np.exp(noise) if name.startswith("scale") else x + noise
 
     return {name: around(name, x) for name, x in model.start.items()}

@@ -85,6 +85,14 @@ def test_many_groups_get_a_sparse_basis_which_is_exact_at_the_typical_scale(is_c
 
 
 @in_float64
+def test_a_sparse_basis_is_right_in_the_neck_of_a_scale_that_can_vanish():
+    model = one_way(noise=4.0, groups=300)
+    transport = learned(model)
+    assert transport.basis.dense.shape == (2, 2)
+    assert distance_from_normal(model, transport, [[-3], [-7]]) < 0.15
+
+
+@in_float64
 def test_shares_of_a_variance_are_scales_inside_the_whole():
     model = SharedScale(nested())
     transport = learned(model)

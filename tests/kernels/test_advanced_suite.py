@@ -9,6 +9,7 @@ import jaxmc
 from jaxmc import constraints, jumps, random
 from jaxmc.core.basis import Basis
 from jaxmc.core.factors import LowRank
+from jaxmc.core.groups import GroupTransport
 from jaxmc.kernels.gradient.dynamics import Dynamics
 from jaxmc.kernels.transport import Transport
 from tests.kernels.targets import (
@@ -206,10 +207,29 @@ SPARSE_MAP = some_map(
 
 
 def with_no_volume(kernel):
-    def forward(self, w):
-        return Transport.forward(self, w)[0], 0.0
+    def forward(self, w, logdensity):
+        return type(kernel.transport).forward(self, w, logdensity)[0], 0.0
 
     return kernel.replace(transport=altered(kernel.transport, forward=forward))
+
+
+GROUP_MAP = GroupTransport(
+    centre=np.float32([0, 0.3, -0.2]),
+    units=np.float32([1, 0.8, 1.2]),
+    members=np.int32([[1], [2]]),
+    places=np.int32([2, 0, 1]),
+)
+
+
+def funnel(data, p):
+    """a ~ N(0, 1), and two b around data·a, whose scale and correlation it sets."""
+    z = (p["b"] - data * p["a"]) * jnp.exp(-p["a"] / 2)
+    return -0.5 * (p["a"] ** 2 + z[0] ** 2 + (z[1] - p["a"] * z[0] / 2) ** 2) - p["a"]
+
+
+def draw_funnel(key):
+    a, first, second = random.normal(key, (3,))
+    return {"a": a, "b": a + jnp.exp(a / 2) * jnp.stack([first, second + a * first / 2])}
 
 
 def short_hmc(density):
@@ -230,6 +250,11 @@ CASES = {
     "sparse transport": twinned(
         lambda data: jaxmc.transported(linked(data), short_hmc, SPARSE_MAP),
         draw_linked,
+        with_no_volume,
+    ),
+    "transport by group": twinned(
+        lambda data: jaxmc.transported(Partial(funnel, data), short_hmc, GROUP_MAP),
+        draw_funnel,
         with_no_volume,
     ),
     "tempering under a sparse transport": twinned(
