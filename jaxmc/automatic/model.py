@@ -8,9 +8,10 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc.automatic.integers import check_integers
-from jaxmc.backend.compiling import program, shapes_from
+from jaxmc.backend.compiling import jaxpr_of, program, shapes_from
 from jaxmc.backend.function import with_orders
 from jaxmc.backend.host import HostFunction
+from jaxmc.backend.jaxprs import find, name_of
 from jaxmc.backend.precision import widened
 from jaxmc.backend.pytree import PyTree, is_float
 from jaxmc.core.function import Function, as_function, evaluated
@@ -190,6 +191,12 @@ def noncentred(model: Model, draws: PyTree = None) -> Model | None:
 
 def host_functions_of(model: Model) -> frozenset[HostFunction]:
     return program(evaluated, model.logdensity, model.example).executable.host_functions
+
+
+def may_hold_a_solver(model: Model) -> bool:
+    """Whether the time of an evaluation can depend on the position."""
+    jaxpr = jaxpr_of(evaluated, model.logdensity, model.example)
+    return bool(host_functions_of(model) or find(jaxpr, lambda eqn: name_of(eqn) == "while"))
 
 
 def floats_in(model: Model) -> int:

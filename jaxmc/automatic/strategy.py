@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan
-from jaxmc.automatic.model import Model, floats_in, host_functions_of
+from jaxmc.automatic.model import Model, floats_in, host_functions_of, may_hold_a_solver
 from jaxmc.backend.calls import foreign_cost
 from jaxmc.backend.machine import cores, default_devices, on_cpu
 from jaxmc.core.kernel import Kernel
@@ -209,7 +209,9 @@ def first_choice(model: Model, chains: int) -> Choice:
     if size > SMALL:
         warmup = max(warmup * 5 // 4, _dense_warmup(size, chains))
         return Choice(microcanonical, warmup, "dense", is_brief=True)
-    return Choice(microcanonical if chains >= _MANY_CHAINS else hmc, warmup, "dense", is_brief=True)
+    # From a cold start `hmc` flings chains to points where a solver can take a million steps.
+    method = microcanonical if chains >= _MANY_CHAINS or may_hold_a_solver(model) else hmc
+    return Choice(method, warmup, "dense", is_brief=True)
 
 
 def transport_choice(transport: Map, chains: int, positions: Position) -> Choice:

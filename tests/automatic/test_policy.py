@@ -15,6 +15,7 @@ from jaxmc.automatic.modes import Modes
 from jaxmc.automatic.preparation import Request, first_attempt, following_attempt
 from jaxmc.automatic.strategy import Choice
 from jaxmc.core.tunables import values_of
+from jaxmc.interop import from_numpy
 
 HMC, SLICE = Choice(jaxmc.hmc, 100, "dense"), Choice(jaxmc.slice_sampler, 100)
 FUNNEL = HMC._replace(method=jaxmc.multiscale_hmc)
@@ -105,3 +106,15 @@ def test_another_method_keeps_the_mass_matrix(quick_to_compile):
 
 def tuned_with(kernel, model, **changes):
     return values_of(kernel.tunables(jax.numpy.asarray(model.example))) | changes
+
+
+def test_a_density_that_may_hold_a_solver_is_not_evaluated_far_from_a_steep_start():
+    seen = []
+
+    def steep(x):
+        seen.append(abs(x).max())
+        return -1e6 * np.sum(np.cosh(x)), -1e6 * np.sinh(x)
+
+    result = jaxmc.fit(jax.random.key(0), from_numpy(steep, gradient=True), np.full(2, 2.0))
+    assert result.summary().trustworthy
+    assert max(seen) < 30

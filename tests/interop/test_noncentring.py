@@ -145,7 +145,7 @@ def test_each_family_is_changed_with_the_right_jacobian(learn, quick_to_compile,
 @pytest.mark.parametrize("has_map", [True, False])
 def test_with_plenty_of_data_fit_takes_a_map_or_else_centres_in_one_program(has_map, monkeypatch):
     if not has_map:
-        monkeypatch.setattr(learning, "fitted_transport", lambda *args: None)
+        monkeypatch.setattr(learning, "_fitted_transport", lambda *args: None)
     errors = ERRORS / np.array([300, 300, 300, 300, 300, 300, 1, 1])
     with compilations() as compiled:
         result = jaxmc.fit(KEY, from_numpyro(schools, EFFECTS, errors))

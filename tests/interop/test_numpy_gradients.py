@@ -44,7 +44,7 @@ def test_fit_uses_it_through_constraints_and_a_pool():
         logdensity = from_numpy(named, pool=pool, gradient=True)
         result = jaxmc.fit(KEY, logdensity, {"z": np.zeros(3), "a": 1.0}, {"a": positive}, 5000)
     assert result.summary().trustworthy
-    assert "chains of hmc" in repr(result.summary())
+    assert "chains of microcanonical" in repr(result.summary())
     assert_mean(result.draws["a"], 3)
     assert_mean((result.draws["z"] - 1) ** 2, SCALES**2)
 
