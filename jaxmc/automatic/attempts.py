@@ -100,7 +100,12 @@ def _draws_and_thin(
     """
     likely = _DRAWS_FOR_CHECKS * max(monitor.goal, 1000) / chains
     longest = min(max(1.2 * monitor.most_steps, likely), 2**30)
-    if history and history[-1].reason == "slow":
+    # What the last attempt needed says nothing of one in other coordinates.
+    if (
+        history
+        and history[-1].reason == "slow"
+        and monitor.choice.has_metric_of(history[-1].choice)
+    ):
         likely = max(likely, 2 * history[-1].needed_steps)
     memory = min(_SHARE_OF_MEMORY * memory_limit(), _MOST_BYTES)
     room = max(memory / (size_of(model.example) + _STATISTICS_BYTES), 2 * monitor.goal) / chains

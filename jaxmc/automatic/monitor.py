@@ -5,14 +5,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jaxmc.automatic.chains import ESS_A_CHAIN, gradients_in_a_compilation
 from jaxmc.automatic.diagnosis import Outcome, attempts_left, reach_of
 from jaxmc.automatic.model import Model
-from jaxmc.automatic.strategy import (
-    ESS_A_CHAIN,
-    LONG_TRAJECTORY,
-    Choice,
-    gradients_in_a_compilation,
-)
+from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice
 from jaxmc.backend.pytree import one_chain
 from jaxmc.core import traits
 from jaxmc.core.kernel import Events
@@ -177,7 +173,7 @@ class Monitor(Stopping):
             first = jax.tree.map(lambda x: x[:, :count], result.draws)
             enough = max(_DRAWS_A_LOOK * self.goal / result.shape[0], _FEWEST_STEPS)
             picking = max(_power_of_two(count // 2), _FIRST_LOOK) if held_out else count
-            shares = self.sums and self.sums.shares(picking)
+            shares = self.sums.shares(picking) if self.sums else None
             found = least(first, max(1, int(count / enough)), held_out, shares)
             share = 1 if _has_many_scalars(result) else _SHARE_FOR_SPREAD
             self._sizes[count, held_out] = found._replace(spread=found.spread / share)

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxmc import random
 from jaxmc.adaptation.optimizer import as_optimizer
+from jaxmc.automatic.chains import count_chains
 from jaxmc.automatic.model import Model, noncentred, spread_out
-from jaxmc.automatic.strategy import Choice, count_chains, first_choice
+from jaxmc.automatic.strategy import Choice, first_choice
 from jaxmc.backend.compiling import called_once
 from jaxmc.backend.layout import Layout
 from jaxmc.backend.pytree import rows
@@ -106,9 +107,10 @@ def _tuned_values(kernel: Kernel, old: Kernel, positions: Position) -> Tree:
     own, learned = (
         values_of(each.tunables(jax.tree.map(lambda x: x[0], positions))) for each in (kernel, old)
     )
-    if jax.tree.structure(own) == jax.tree.structure(learned):
+    found = dict(jax.tree.leaves_with_path(learned))
+    if found.keys() == dict(jax.tree.leaves_with_path(own)).keys():
         return learned
-    factors = {x: value for x, value in jax.tree.leaves_with_path(learned) if _FACTOR in x}
+    factors = {path: value for path, value in found.items() if _FACTOR in path}
     return jax.tree.map_with_path(factors.get, own)
 
 

@@ -11,17 +11,14 @@ from jaxmc.automatic.diagnosis import Diagnosis, Outcome, attempts_left, diagnos
 from jaxmc.automatic.model import Model, floats_in
 from jaxmc.automatic.modes import Modes, weigh_modes
 from jaxmc.automatic.probes import has_jumps, has_walls
-from jaxmc.automatic.strategy import LONG_WARMUP, Choice, funnel_warmup
+from jaxmc.automatic.strategy import LARGE, LONG_WARMUP, SHORT_WARMUP, Choice
 from jaxmc.automatic.symmetry import aligned
 from jaxmc.backend.pytree import rows
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.results.result import Result
 
-# A slice sampler visits every coordinate in turn. That is too slow beyond the first many, and up to
-# the second it costs less than a long trajectory.
-_MOST_FOR_SLICES, _FEW_DIMENSIONS = 100, 3
-
+_FEW_DIMENSIONS = 3  # in which a slice sampler costs less than a long trajectory
 _HIGH_ACCEPTANCE = 0.93
 _STEPS_A_DRAW, _MOST_LENGTHENING = 4, 3  # what longer trajectories aim for, and by what factor
 _COMMON_MODE = 0.25  # the share of the chains that have found it
@@ -46,7 +43,8 @@ class Case(NamedTuple):
 
     @property
     def may_slice(self) -> bool:
-        return self.same.takes_gradients and floats_in(self.model) <= _MOST_FOR_SLICES
+        """A slice sampler visits every coordinate in turn."""
+        return self.same.takes_gradients and floats_in(self.model) <= LARGE
 
     def changed(self, **changes: object) -> Plan:
         return self.model, self.same._replace(**changes)  # type: ignore[arg-type]
@@ -72,7 +70,7 @@ def longer_trajectories(case: Case) -> Plan | None:
     if not factor >= _MOST_LENGTHENING / 2:
         return None
     mean = max(x[-1] for name, x in case.result.tuning.values.items() if name.endswith("leapfrogs"))
-    return case.changed(fewest_leapfrogs=float(factor * mean), warmup=LONG_WARMUP // 4)
+    return case.changed(fewest_leapfrogs=float(factor * mean), warmup=SHORT_WARMUP)
 
 
 def slices_across_jumps(case: Case) -> Plan | None:
@@ -128,7 +126,7 @@ def slices_in_few_dimensions(case: Case) -> Plan | None:
 def steps_of_many_sizes(case: Case) -> Plan:
     if case.same.method is multiscale_hmc:
         return case.changed(warmup=2 * case.same.warmup, strict=False)
-    warmup = case.warmup(funnel_warmup(case.result.shape[0]))
+    warmup = case.warmup(LONG_WARMUP)
     return case.changed(method=multiscale_hmc, target_acceptance=None, warmup=warmup)
 
 

@@ -1,4 +1,4 @@
-"""The kernels that `fit` chooses between, and the chains and kernel that it starts with."""
+"""The kernels that `fit` chooses between, and the one that it starts with."""
 
 import inspect
 from collections.abc import Callable
@@ -8,9 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmc.automatic.auto_kernel import Maker, assemble, plan
-from jaxmc.automatic.model import Model, floats_in, host_functions_of, may_hold_a_solver
-from jaxmc.backend.calls import foreign_cost
-from jaxmc.backend.machine import cores, default_devices, on_cpu
+from jaxmc.automatic.model import Model, floats_in, may_hold_a_solver
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import On
 from jaxmc.core.types import LogDensity, Position
@@ -21,21 +19,10 @@ from jaxmc.kernels.gradient.microcanonical import MANY_DIMENSIONS, microcanonica
 from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.kernels.transport import Map, transported
 
-# The numbers that a batch of chains should compute in one evaluation of the density. A smaller
-# batch takes no less time, and a larger one pays for more warmups than it needs.
-_CPU_BATCH, _ACCELERATOR_BATCH = 2**17, 2**26
-_BATCHES_IN_A_COMPILATION = 2**13
-_COST_OF_A_COORDINATE = 32  # to the kernel itself, in a leapfrog step
-_FEWEST_CHAINS, _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 4, 32, 4096
-
-# At equilibrium R-hat is about 1 + chains / ESS, so for 1.01 a chain needs this many effective
-# draws. More chains than share the target between them so would only overshoot it.
-ESS_A_CHAIN = 75
-
 # The metric needs about this many moves, from all chains together, and each chain a way in.
-_MOVES, _FEWEST_WARMUP = 800, 100
+_MOVES, SHORT_WARMUP = 800, 100
 _MOVES_A_DIMENSION = 32  # for a dense one
-LONG_WARMUP, _MOVES_IN_A_FUNNEL = 400, 6400
+LONG_WARMUP = 4 * SHORT_WARMUP
 
 # The microcanonical sampler takes fewer gradients in many dimensions, and many chains reach the
 # typical set sooner by its unadjusted start.
@@ -46,17 +33,7 @@ SMALL, LARGE, _MANY_CHAINS = 32, 128, 256
 _HIGH_ACCEPTANCE = 0.9
 
 # Under a metric that is not learned yet, the best trajectory can be hundreds of steps long.
-_EARLY_LEAPFROGS, LONG_TRAJECTORY, _MOST_LEAPFROGS = 32, 64, 1024
-
-# On the host every evaluation counts, and each chain pays for its own way into the target. Fewer
-# chains than this save little more, and their disagreement would say less.
-_HOST_CHAINS = 8
-
-# Each call to the host holds the interpreter's lock for a while, so it must serve a few chains.
-_CHAINS_A_THREAD = 4
-
-# Beyond this many dimensions, an archive takes more evaluations to fill than a slice sampler needs.
-_MOST_FOR_ARCHIVE, _FEWEST_ARCHIVE_WARMUP = 100, 300
+LONG_TRAJECTORY, _MOST_LEAPFROGS = 64, 1024
 
 
 def _with_limits(
@@ -133,7 +110,7 @@ class Choice(NamedTuple):
             max_leapfrogs=self.max_leapfrogs,
             # Floats are a program's arguments, so attempts that differ in these alone share one.
             limits={
-                "early_leapfrogs": float(self.max_leapfrogs if tuned else _EARLY_LEAPFROGS),
+                "early_leapfrogs": float(self.max_leapfrogs if tuned else LONG_TRAJECTORY / 2),
                 "fewest_leapfrogs": self.fewest_leapfrogs,
             },
             target_acceptance=self.target_acceptance or usual,
@@ -154,60 +131,24 @@ class Choice(NamedTuple):
         return kernel, "; ".join(dict.fromkeys(words for _, words in blocks))
 
 
-def _dense_warmup(size: int, chains: int) -> int:
+def dense_warmup(size: int, chains: int) -> int:
     """The steps that teach a dense metric."""
     return _MOVES_A_DIMENSION * size // chains
 
 
-def funnel_warmup(chains: int) -> int:
-    return int(np.clip(_MOVES_IN_A_FUNNEL // chains, LONG_WARMUP // 2, LONG_WARMUP))
-
-
-def _cost(model: Model) -> int:
-    """About how many numbers a leapfrog step computes, once the density has been traced."""
-    return max(foreign_cost(model.logdensity), _COST_OF_A_COORDINATE * floats_in(model), 1)
-
-
-def gradients_in_a_compilation(model: Model, chains: int) -> float:
-    """About how many the chains take together in the time that a new kernel takes to compile."""
-    batch = _CPU_BATCH if on_cpu() else _ACCELERATOR_BATCH
-    return _BATCHES_IN_A_COMPILATION * min(chains, batch / _cost(model))
-
-
-def count_chains(model: Model, target: float) -> int:
-    """As many as the device can evaluate for little more than the time of one, and as the `target`
-    ESS has use for."""
-    if on_host := host_functions_of(model):
-        workers = max(function.workers for function in on_host)
-        in_threads = all(function.is_thread_safe for function in on_host)
-        return workers * max(-(-_HOST_CHAINS // workers), _CHAINS_A_THREAD if in_threads else 1)
-    if on_cpu():
-        lanes, batch, most = cores(), _CPU_BATCH, _MOST_ON_CPU
-    else:
-        lanes, batch = len(default_devices()), _ACCELERATOR_BATCH
-        most = int(np.clip(target / ESS_A_CHAIN, 2 * _MOST_ON_CPU, _MOST_ON_ACCELERATOR))
-    each = batch / _cost(model)
-    # A dense metric's moves cost the same from more chains, whose warmup then has fewer steps.
-    if SMALL < floats_in(model) <= LARGE:
-        sharing = _dense_warmup(floats_in(model), lanes) / _FEWEST_WARMUP
-        each = max(each, sharing)
-    each = 2 ** int(np.log2(np.clip(each, 1, max(1, most // lanes))))
-    return lanes * max(each, -(-_FEWEST_CHAINS // lanes))
-
-
 def first_choice(model: Model, chains: int) -> Choice:
     """A dense metric, until there are too many dimensions for a short warmup to teach it."""
-    size, warmup = floats_in(model), max(_FEWEST_WARMUP, _MOVES // chains)
+    size, warmup = floats_in(model), max(SHORT_WARMUP, _MOVES // chains)
     if not is_differentiable(model.logdensity, model.example):
-        if size > _MOST_FOR_ARCHIVE:
+        if size > LARGE:  # an archive then takes more evaluations to fill than slices need
             return Choice(slice_sampler, warmup)
         # A covariance needs some 10·size draws, each of which takes 3·size steps.
         evaluations = 1500 + 250 * size + 30 * size**2
-        return Choice(differential_evolution, max(_FEWEST_ARCHIVE_WARMUP, evaluations // chains))
+        return Choice(differential_evolution, max(3 * SHORT_WARMUP, evaluations // chains))
     if size > LARGE:
-        return Choice(microcanonical, max(warmup, 2 * _FEWEST_WARMUP), "low_rank", is_brief=True)
+        return Choice(microcanonical, max(warmup, 2 * SHORT_WARMUP), "low_rank", is_brief=True)
     if size > SMALL:
-        warmup = max(warmup * 5 // 4, _dense_warmup(size, chains))
+        warmup = max(warmup * 5 // 4, dense_warmup(size, chains))
         return Choice(microcanonical, warmup, "dense", is_brief=True)
     # From a cold start `hmc` flings chains to points where a solver can take a million steps.
     method = microcanonical if chains >= _MANY_CHAINS or may_hold_a_solver(model) else hmc
@@ -218,7 +159,7 @@ def transport_choice(transport: Map, chains: int, positions: Position) -> Choice
     """The map leaves a metric little to learn but the scales' own correlations."""
     is_small = len(transport.centre) <= SMALL
     method = hmc if is_small and chains < _MANY_CHAINS else microcanonical
-    warmup, metric = max(_FEWEST_WARMUP, _MOVES // chains), "dense" if is_small else "low_rank"
+    warmup, metric = max(SHORT_WARMUP, _MOVES // chains), "dense" if is_small else "low_rank"
     return Choice(
         method,
         warmup,

@@ -118,3 +118,17 @@ class LowRank(NamedTuple):
 # `apply(z)` is L·z, `whiten(x)` is L⁻¹·x, `whiten_gradient(g)` is Lᵀ·g, and `rescaled(m)` is
 # diag(m)·L.
 Factor = Diagonal | Dense | Rescaled | LowRank
+
+
+def variance_inflations(factor: Factor) -> Array:
+    """Each coordinate's variance under L·Lᵀ, over its variance given the others."""
+    if isinstance(factor, Rescaled):
+        return variance_inflations(factor.dense)
+    if isinstance(factor, Dense):
+        identity = jnp.eye(len(factor.lower), dtype=factor.lower.dtype)
+        inverse = solve_triangular(factor.lower, identity, lower=True)
+        return jnp.sum(factor.lower**2, axis=1) * jnp.sum(inverse**2, axis=0)
+    if isinstance(factor, LowRank):
+        shares, squares = factor.directions**2, factor.stretches**2
+        return (1 + times(shares, squares - 1)) * (1 + times(shares, 1 / squares - 1))
+    return jnp.ones_like(factor.deviations)

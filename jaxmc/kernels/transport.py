@@ -72,8 +72,8 @@ class Transport(Node):
             jnp.sqrt(weights @ self.diagonals),
         )
 
-    def forward(self, w: Array, _: OfVector | None = None) -> tuple[Array, Array]:
-        """x, and the log Jacobian up to a constant."""
+    def forward(self, w: Array, logdensity: OfVector | None = None) -> tuple[Array, Array]:
+        """x, and the log Jacobian up to a constant. Only a map by groups reads the density."""
         roots, log_jacobian, gradient, lower, diagonal = self._given(w)
         size = len(lower)
         along = (w[size:] + gradient[size:] / diagonal) / diagonal
@@ -84,7 +84,7 @@ class Transport(Node):
             log_jacobian -= jnp.log(jnp.sum(lower * jnp.eye(size, dtype=w.dtype), axis=1)).sum()
         return roots * (self.centre + self.basis.apply(along)), log_jacobian
 
-    def backward(self, x: Array, _: OfVector | None = None) -> Array:
+    def backward(self, x: Array, logdensity: OfVector | None = None) -> Array:
         # The scales' own rows of the map are affine, so this has them right.
         roots, _, gradient, lower, diagonal = self._given(self.basis.solve(x - self.centre))
         along, size = self.basis.solve(x / roots - self.centre), len(lower)

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import jaxmc
+from jaxmc.automatic.chains import count_chains
 from jaxmc.automatic.model import as_model
-from jaxmc.automatic.strategy import count_chains
 from jaxmc.backend.calls import one_call
 from jaxmc.backend.machine import cores
 from jaxmc.kernels.space import FreeDensity, as_space

@@ -10,7 +10,8 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.automatic import attempts, preparation, probes, strategy
+from jaxmc.automatic import attempts, preparation, probes
+from jaxmc.automatic import chains as chain_counts
 from jaxmc.automatic.diagnosis import MOST_ATTEMPTS
 from jaxmc.automatic.model import as_model
 from jaxmc.automatic.modes import weigh_modes
@@ -114,12 +115,12 @@ def test_ctrl_c_in_the_search_for_modes_keeps_the_draws(result, monkeypatch):
 
 def test_a_costly_model_gets_few_chains_and_an_accelerator_many(monkeypatch):
     rows = np.ones(10**6, np.float32)
-    monkeypatch.setattr(strategy, "cores", lambda: 2)
+    monkeypatch.setattr(chain_counts, "cores", lambda: 2)
 
     @one_call()
     def counts(target=1000):
         models = (lambda x: -(x**2), lambda x: -jnp.sum((rows - x) ** 2))
-        return [strategy.count_chains(as_model(each, 0.0, None), target) for each in models]
+        return [chain_counts.count_chains(as_model(each, 0.0, None), target) for each in models]
 
     assert counts() == [32, 4]
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -407,10 +408,10 @@ def test_the_program_that_compiles_while_the_starts_are_drawn_is_the_one_that_ru
 
 def test_a_costly_model_gets_the_chains_that_teach_its_dense_metric(monkeypatch):
     rows = np.ones(10**6, np.float32)
-    monkeypatch.setattr(strategy, "cores", lambda: 2)
+    monkeypatch.setattr(chain_counts, "cores", lambda: 2)
     with one_call():
         models = [
             as_model(lambda x: -jnp.sum((rows - x[0]) ** 2), np.zeros(n), None)
             for n in (30, 90, 300)
         ]
-        assert [strategy.count_chains(x, 1000) for x in models] == [4, 16, 4]
+        assert [chain_counts.count_chains(x, 1000) for x in models] == [4, 16, 4]

@@ -6,6 +6,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxmc
+from jaxmc.core.factors import Dense, LowRank, variance_inflations
 from tests import posteriors
 from tests.kernels.targets import altered
 from tests.statistics import LIMIT, assert_mean, assert_moments
@@ -49,10 +50,19 @@ def test_the_neck_of_a_funnel_gets_its_mass():
         error = shares.std(ddof=1) / len(shares) ** 0.5
         assert abs(shares.mean() - exact) < LIMIT * error < 0.8 * exact
     assert_mean(v**2, 1)
-    exponents = result.kernel.exponents(jnp.zeros(10))
+    exponents = result.kernel.exponents(Dense(result.kernel.factor), jnp.zeros(10))
     assert exponents[0] < 0.2
     assert (exponents[1:] == 1).all()
     assert (result.events["leapfrogs"] == result.events["leapfrogs"][0]).all()
+
+
+def test_a_coordinate_that_the_metric_ties_to_another_keeps_in_step_with_it(float64):
+    covariance = np.array([[1, 0.999, 0], [0.999, 1, 0], [0, 0, 1]])
+    dense, ridge = np.linalg.cholesky(covariance), np.array([[1, 1], [1, -1], [0, 0]]) / 2**0.5
+    exact = np.diag(covariance) * np.diag(np.linalg.inv(covariance))
+    for factor in Dense(dense), LowRank(np.ones(3), ridge, np.sqrt([1.999, 0.001])):
+        np.testing.assert_allclose(variance_inflations(factor), exact, rtol=1e-3)
+        assert tuned_for_a_funnel(1.0).exponents(factor, jnp.zeros(3))[0] > 0.99
 
 
 @pytest.mark.slow

@@ -20,6 +20,7 @@ from jax.typing import ArrayLike
 
 from jaxmc.backend.pytree import select
 from jaxmc.core.accept import Decision, accept
+from jaxmc.core.factors import Factor, variance_inflations
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.loops import loop_for
 from jaxmc.core.position import On, take, to_vector
@@ -137,7 +138,7 @@ class MultiscaleHamiltonian(Hamiltonian):
         dynamics, here = self.dynamics(state.position), current_point(state, self.on)
         noise, step_size, shortened = draw_momentum(key, here.x, self.scale, spare=2)
         momentum, exponential = noise[:-2], (noise[-2] ** 2 + noise[-1] ** 2) / 2
-        exponents, count = self.exponents(here.x), self.length(state)
+        exponents, count = self.exponents(dynamics.factor, here.x), self.length(state)
         drawn, zero = jnp.log(exponential) / _SHAPE, jnp.zeros_like(exponential)
 
         def probe_and_follow(index: Array, carry: _Trajectory) -> _Trajectory:
@@ -176,11 +177,13 @@ class MultiscaleHamiltonian(Hamiltonian):
             return jnp.zeros(2, x.dtype), jnp.zeros((2, len(x)), x.dtype)
         return jnp.asarray(self.frequencies, x.dtype), jnp.asarray(self.gradients, x.dtype)
 
-    def exponents(self, x: Array) -> Array:
-        """β, for a position like `x`."""
+    def exponents(self, factor: Factor, x: Array) -> Array:
+        """β, for a position like `x`. A coordinate that the metric ties to others must keep in step
+        with them, or its moves would leave their ridge."""
         (_, variance), (_, covariances) = self._regression(x)
         slopes = (covariances + _LEAST_VARIANCE) / (variance + _LEAST_VARIANCE)
-        return jnp.clip((slopes - _SLOPES[0]) / (_SLOPES[1] - _SLOPES[0]), 0, 1)
+        tied = (1 - 1 / variance_inflations(factor)) ** 2
+        return jnp.clip((slopes - _SLOPES[0]) / (_SLOPES[1] - _SLOPES[0]), tied, 1)
 
     def start(self, position: Position) -> MultiscaleState:
         state = super().start(position)
@@ -201,7 +204,7 @@ class MultiscaleHamiltonian(Hamiltonian):
         (usual, _), (usual_gradients, _) = self._regression(gradient)
         # The metric learns from moves as they would have been at the usual depth.
         gap = jnp.clip((before + after) / 2 - usual, -_DEEPEST, _DEEPEST)
-        widening = jnp.exp(self.exponents(gradient) * gap)
+        widening = jnp.exp(self.exponents(self.factor_of(state), gradient) * gap)
         displacement, change = jnp.asarray(state.move[0]), jnp.asarray(state.move[1])
         move = Move(displacement * widening, change / widening)
         # Only the energy error says whether the step size is right.
