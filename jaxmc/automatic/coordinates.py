@@ -65,9 +65,8 @@ def _learned(model: Model, result: Result, last: Outcome, failed: Set[type]) -> 
             found = _by_terms(probe, model, starts, last)
     except refusals_of(model):
         return None
-    if groups and not (found and len(found[0].typical)):
-        return transport_choice(groups, result.shape[0], starts)
-    return found and transport_choice(found[0], result.shape[0], found[1])
+    transport, starts = found or (groups, starts)
+    return transport_choice(transport, result.shape[0], starts) if transport else None
 
 
 def first_map(key: Key, model: Model, chains: int, deadline: Deadline) -> Choice | None:
@@ -123,8 +122,11 @@ def other_coordinates(
         for i, x in enumerate(history)
         if any(_GAIN * x.cost > before.cost for before in history[:i])
     }
-    if maps_in(history) < MOST_MAPS and (choice := _learned(as_given, result, last, failed)):
-        return as_given, choice
+    # One that showed no cost may only have met chains on their way, so it just loses its turn.
+    turns = [failed | {type(transport)}] if transport and last.cost == np.inf else []
+    for avoided in (*turns, failed) if maps_in(history) < MOST_MAPS else ():
+        if choice := _learned(as_given, result, last, avoided):
+            return as_given, choice
     has_paid = all(_GAIN * last.cost < x.cost for x in plain) if plain else not last.is_costly
     if transport is None or has_paid:
         return None

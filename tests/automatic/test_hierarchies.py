@@ -120,7 +120,7 @@ def test_a_neck_that_only_the_last_check_sees_gets_a_map(monkeypatch):
     [
         ([100], "terms"),
         ([100, 10], "terms"),  # much better, so the chains have news for another
-        ([np.inf, np.inf], "terms"),  # they were on their way
+        ([np.inf, np.inf], "groups"),
         ([100, 10, 8], "groups"),
         ([100, 80], "groups"),
         ([1000, 100, 10, 1], "same"),  # there have been enough
