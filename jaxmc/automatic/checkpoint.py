@@ -15,7 +15,7 @@ from jaxmc.automatic.preparation import Attempt, Request, first_attempt
 from jaxmc.automatic.strategy import Choice, transport_choice
 from jaxmc.backend.pytree import rows
 from jaxmc.core.extras import require
-from jaxmc.core.groups import GroupTransport
+from jaxmc.kernels.group_transport import GroupTransport
 from jaxmc.kernels.transport import BLANK, BLANK_GROUPS
 from jaxmc.loading.chains import attempts_in, entries_of, latest_result
 from jaxmc.results import assembly

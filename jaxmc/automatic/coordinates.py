@@ -10,12 +10,12 @@ from jaxmc.automatic.model import Model, floats_in, host_functions_of, noncentre
 from jaxmc.automatic.modes import from_starts
 from jaxmc.automatic.strategy import SMALL, Choice, first_choice, transport_choice
 from jaxmc.backend.pytree import is_float, rows
-from jaxmc.core.groups import GroupTransport
 from jaxmc.core.types import Key, Position
 from jaxmc.geometry import learning
 from jaxmc.geometry.curvature import LARGEST_DENSE
 from jaxmc.geometry.optimum import from_optimum
 from jaxmc.geometry.paths import within_reach
+from jaxmc.kernels.group_transport import GroupTransport
 from jaxmc.kernels.transport import Transport
 from jaxmc.probes.density import Probe
 from jaxmc.results.positions import draws_like, positions_of

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxmc.core.groups import GroupTransport
 from jaxmc.geometry.approximation import first_units
 from jaxmc.geometry.curvature import sparse_precision
 from jaxmc.geometry.terms import Gradients, central_half, deviations
+from jaxmc.kernels.group_transport import GroupTransport
 
 # Each member of a group costs a gradient in every leapfrog step.
 _LARGEST_GROUP = 6

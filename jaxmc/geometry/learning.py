@@ -10,17 +10,18 @@ from jaxmc.backend.precision import most_precisely
 from jaxmc.backend.pytree import PyTree, is_float, rows
 from jaxmc.core.checks import describe
 from jaxmc.core.function import as_function
-from jaxmc.core.groups import GroupTransport
 from jaxmc.core.types import LogDensity, Position
 from jaxmc.geometry.approximation import approximation, first_units
 from jaxmc.geometry.curvature import typical_place
 from jaxmc.geometry.groups import group_transport
 from jaxmc.geometry.necks import for_necks
 from jaxmc.geometry.scales import find_scales
+from jaxmc.geometry.tails import with_normal_priors
 from jaxmc.geometry.terms import (
     Density,
     Scale,
     at_typical,
+    central_first,
     central_half,
     centred,
     columns_of,
@@ -28,6 +29,7 @@ from jaxmc.geometry.terms import (
     given_scales,
 )
 from jaxmc.kernels.differentiable import is_differentiable
+from jaxmc.kernels.group_transport import GroupTransport
 from jaxmc.kernels.space import Constraints, FreeDensity, as_space
 from jaxmc.kernels.transport import Map, Transport
 from jaxmc.probes.density import Probe
@@ -49,7 +51,8 @@ def density_of(probe: Probe, check: Callable[[], None] = lambda: None) -> Densit
         found[~np.isfinite(values)] = np.nan
         return values, found
 
-    return Density(lambda points: with_gradients(points)[0], with_gradients, probe.dtype)
+    values, gradients = (lambda x: with_gradients(x)[0]), (lambda x: with_gradients(x)[1])
+    return Density(values, with_gradients, gradients, probe.dtype)
 
 
 def _fitted_transport(
@@ -78,6 +81,9 @@ def _fitted_transport(
 def transport_at(probe: Probe, needs_scale: bool = False) -> tuple[list[Scale], Transport | None]:
     """Around the probe's positions. There is no map if it `needs_scale` and finds none."""
     density = density_of(probe)
+    density = density._replace(
+        gradients=with_normal_priors(density.gradients, central_first(probe.points))
+    )
     scales = find_scales(density.gradients, probe.points)
     if needs_scale and not scales:
         return scales, None

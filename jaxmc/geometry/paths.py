@@ -7,7 +7,7 @@ from numpy.linalg import pinv
 
 from jaxmc.adaptation.rescue import NEGLIGIBLE
 from jaxmc.backend.compiling import called_once
-from jaxmc.core.groups import OfVector
+from jaxmc.kernels.group_transport import OfVector
 from jaxmc.kernels.transport import Map, Transport
 from jaxmc.probes.basins import has_no_valley
 from jaxmc.probes.density import Probe

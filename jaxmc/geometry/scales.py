@@ -62,7 +62,7 @@ class _Term(NamedTuple):
     is_quadratic: bool
 
 
-class _Draws:
+class Draws:
     """Points near the typical set, and what the gradient around them says of one coordinate."""
 
     def __init__(self, gradients: Gradients, points: np.ndarray) -> None:
@@ -70,10 +70,10 @@ class _Draws:
         self.typical, self.deviations = np.median(points, axis=0), deviations(points)
         self.reach = np.minimum(_REACH * self.deviations, _DEPTH / 2)
 
-    def given(self, scales: list[Scale]) -> "_Draws":
+    def given(self, scales: list[Scale]) -> "Draws":
         """With these scales' effects multiplied out, and themselves held still."""
         points = at_typical(scales, centred(scales, self.points))
-        return _Draws(in_centred(scales, self.gradients), points)
+        return Draws(in_centred(scales, self.gradients), points)
 
     def candidates(self) -> list[int]:
         """The coordinates that most change the curvature along the draws' own moves."""
@@ -151,7 +151,7 @@ class _Draws:
 
     def _weighs_a_prior(self, scales: list[Scale], scale: Scale) -> bool:
         gradients, is_seen = in_centred(scales, self.gradients), ~of_twin(scales, scale)
-        draws = _Draws(lambda x: gradients(x) * is_seen, centred(scales, self.points))
+        draws = Draws(lambda x: gradients(x) * is_seen, centred(scales, self.points))
         return draws.misfit(scale) < _EXACT and draws.term(scale.column, scale.neck).rank > 0
 
     def _is_exact_weight(self, index: int) -> bool:
@@ -202,7 +202,7 @@ def _is_clear_of(scale: Scale, other: Scale) -> bool:
     return is_nested and not scale.effects[other.column]
 
 
-def _multipliers(draws: _Draws, candidates: list[int], found: list[Scale]) -> list[Scale]:
+def _multipliers(draws: Draws, candidates: list[int], found: list[Scale]) -> list[Scale]:
     every = list(found)
     for index in candidates:
         if len(every) < _MOST_SCALES and not any(x.effects[index] for x in every):
@@ -211,7 +211,7 @@ def _multipliers(draws: _Draws, candidates: list[int], found: list[Scale]) -> li
     return every[len(found) :]
 
 
-def _weights(draws: _Draws, candidates: list[int], are_typical: bool) -> Iterator[Scale]:
+def _weights(draws: Draws, candidates: list[int], are_typical: bool) -> Iterator[Scale]:
     weights = []
     for index in candidates:
         # Only what looks like a prior nearby is tried far out, where a solver might never end.
@@ -227,10 +227,15 @@ def _weights(draws: _Draws, candidates: list[int], are_typical: bool) -> Iterato
             yield scale
 
 
+def normal_weights(draws: Draws, candidates: list[int]) -> list[Scale]:
+    """Those that weigh a normal law of several coordinates."""
+    return list(_weights(draws, candidates, False))
+
+
 def find_scales(gradients: Gradients, points: np.ndarray, are_typical: bool = True) -> list[Scale]:
     """From a few dozen `points`. Unless they `are_typical`, as even a rough run's are, only the
     scales of normal laws and of non-centred effects are found."""
-    draws, found = _Draws(gradients, central_first(points)), list[Scale]()
+    draws, found = Draws(gradients, central_first(points)), list[Scale]()
     tried, hubs = np.zeros(points.shape[1], bool), draws.hubs()
     hubs += [] if are_typical else draws.steady()
     # A strong scale hides weaker ones, so the search goes on with it held still.

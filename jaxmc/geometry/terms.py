@@ -13,10 +13,8 @@ class Density(NamedTuple):
 
     values: Callable[[np.ndarray], np.ndarray]
     with_gradients: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    gradients: Gradients
     precision: np.dtype
-
-    def gradients(self, points: np.ndarray) -> np.ndarray:
-        return self.with_gradients(points)[1]
 
 
 class Scale(NamedTuple):

@@ -14,13 +14,13 @@ from jaxmc.backend.pytree import Node, is_float, select, static
 from jaxmc.core.basis import Basis
 from jaxmc.core.checks import describe
 from jaxmc.core.function import Function, as_function
-from jaxmc.core.groups import GroupTransport, OfVector
 from jaxmc.core.kernel import Events, Kernel, State, Tree
 from jaxmc.core.position import as_continuous, dimension, from_vector, to_vector, vector_type
 from jaxmc.core.traits import Traits
 from jaxmc.core.types import KernelLike, KernelState, Key, LogDensity, Position
 from jaxmc.kernels.composite import Builder, as_builder, transparent
 from jaxmc.kernels.constrained import constrained
+from jaxmc.kernels.group_transport import GroupTransport, OfVector
 from jaxmc.kernels.space import Constraints
 
 

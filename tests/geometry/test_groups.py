@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import jaxmc
-from jaxmc.core.groups import GroupTransport
 from jaxmc.core.position import from_vector
 from jaxmc.geometry.groups import independent_groups
+from jaxmc.kernels.group_transport import GroupTransport
 from tests.geometry.hierarchies import Slopes, normal, rough_draws
 from tests.geometry.test_learning import free_density
 

@@ -110,6 +110,27 @@ def test_a_dense_precision_that_is_too_large_for_a_dense_basis_is_refused(monkey
         jaxmc.learn_transport(lambda x: normal(jnp.cumsum(x)), draws)
 
 
+@in_float64
+def test_effects_with_heavy_tails_follow_their_scale_down_its_neck():
+    model = one_way(noise=2.0)
+
+    def logdensity(p):
+        student = -2.5 * jnp.log1p(((p["a"] - p["mu"]) / p["scale_a"]) ** 2 / 4) - jnp.log(
+            p["scale_a"]
+        )
+        return (
+            student.sum() + normal(p["mu"], 0, 10) + normal(model.y, model.design["a"] @ p["a"], 2)
+        )
+
+    transport = jaxmc.learn_transport(logdensity, rough_draws(model), model.constraints)
+    noise = np.random.default_rng(0).normal(size=10) * ~np.any(transport.to_scales, axis=0)
+    way = np.linalg.pinv(transport.to_scales)[:, 0]
+    deep, deeper = (transport.forward(noise + depth * way)[0] for depth in (-5, -9))
+    standard = [(x[:8] - x[8]) / np.exp(x[9]) for x in (deep, deeper)]
+    np.testing.assert_allclose(*standard, atol=0.05)
+    assert 0.3 < np.std(standard[0]) < 3
+
+
 def test_the_intercept_of_a_poisson_model_is_no_scale():
     rng = np.random.default_rng(0)
     counts = rng.poisson(np.exp(5 + rng.normal(size=10)))

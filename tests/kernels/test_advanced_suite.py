@@ -1,5 +1,7 @@
 """Gradient kernels, constraints, tempering and reversible jump."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
@@ -9,8 +11,8 @@ import jaxmc
 from jaxmc import constraints, jumps, random
 from jaxmc.core.basis import Basis
 from jaxmc.core.factors import LowRank
-from jaxmc.core.groups import GroupTransport
 from jaxmc.kernels.gradient.dynamics import Dynamics
+from jaxmc.kernels.group_transport import GroupTransport
 from jaxmc.kernels.transport import Transport
 from tests.kernels.targets import (
     altered,
@@ -236,8 +238,8 @@ def short_hmc(density):
     return jaxmc.hmc(density, 0.4, leapfrogs=2)
 
 
-def transported_ladder(data):
-    inner = Partial(jaxmc.transported, inner=Partial(jaxmc.random_walk), transport=SPARSE_MAP)
+def transported_ladder(transport, data):
+    inner = Partial(jaxmc.transported, inner=Partial(jaxmc.random_walk), transport=transport)
     return jaxmc.tempering(linked(data), inner, betas=[1, 0.4])
 
 
@@ -258,7 +260,10 @@ CASES = {
         with_no_volume,
     ),
     "tempering under a sparse transport": twinned(
-        transported_ladder, draw_linked, with_flipped_swaps
+        partial(transported_ladder, SPARSE_MAP), draw_linked, with_flipped_swaps
+    ),
+    "tempering under a transport by group": twinned(
+        partial(transported_ladder, GROUP_MAP), draw_linked, with_flipped_swaps
     ),
     "mala": twinned(
         lambda data: jaxmc.mala(linked(data), 0.7, on="b"), draw_linked, with_euler_steps
