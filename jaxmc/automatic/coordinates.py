@@ -127,7 +127,7 @@ def other_coordinates(
     for avoided in (*turns, failed) if maps_in(history) < MOST_MAPS else ():
         if choice := _learned(as_given, result, last, avoided):
             return as_given, choice
-    has_paid = all(_GAIN * last.cost < x.cost for x in plain) if plain else not last.is_costly
+    has_paid = _GAIN * last.cost < min((x.cost for x in plain), default=np.inf)
     if transport is None or has_paid:
         return None
     choice = plain[-1].choice if plain else first_choice(as_given, result.shape[0])

@@ -131,7 +131,7 @@ class Monitor(Stopping):
         self.choice, self.target = choice, target
         self.goal = goal = max(target, ESS_A_CHAIN * chains)  # the ESS that it will end with
         has_no_map_to_try = bool(choice.transport) or not choice.takes_gradients
-        warmups = _WARMUPS * _GROWTH ** (len(history) + has_no_map_to_try)
+        warmups = _WARMUPS * _GROWTH ** max(len(history), has_no_map_to_try)
         self._patience = warmups * choice.warmup + _FEWEST_STEPS_A_DRAW * goal / chains
         self.most_steps = max(
             _MOST_STEPS_A_DRAW * goal / chains, _WARMUPS * _GROWTH**2 * choice.warmup
@@ -241,7 +241,9 @@ class Monitor(Stopping):
         diverged, gradients = (counted(result, name) for name in ("diverged", "leapfrogs"))
         ess = self._fair(result).bulk if result.shape[1] >= _FIRST_LOOK else 0
         return Outcome(
-            cost=gradients / ess * (1 + diverged / steps / SHARE_OF_DIVERGENCES) if ess else np.inf,
+            cost=gradients / ess * (1 + diverged / steps / SHARE_OF_DIVERGENCES)
+            if 0 < ess < np.inf
+            else np.inf,
             was_patient=self.is_patient,
             choice=self.choice,
             words=words,

@@ -19,7 +19,7 @@ from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.results.result import Result
 
 _FEW_DIMENSIONS = 3  # in which a slice sampler costs less than a long trajectory
-_HIGH_ACCEPTANCE = 0.93
+_HIGH_ACCEPTANCE = 0.95
 _STEPS_A_DRAW, _MOST_LENGTHENING = 4, 3  # what longer trajectories aim for, and by what factor
 _COMMON_MODE = 0.25  # the share of the chains that have found it
 _LOST = 0.2  # if this share of the steps diverge, warmup never found the typical set
@@ -110,7 +110,7 @@ def shorter_steps(case: Case) -> Plan | None:
     """The funnel's kernel is slow with no funnel, and would make long trajectories longer still.
     The metric carries over, so the warmup can be short."""
     last, same = case.last, case.same
-    is_moot = last.is_costly or (same.transport is not None and not last.funnel)
+    is_moot = last.is_costly or same.transport is not None
     suits = (is_moot and last.reason == "diverged") or last.funnel is False
     if same.target_acceptance == _HIGH_ACCEPTANCE or not (suits or same.method is multiscale_hmc):
         return None

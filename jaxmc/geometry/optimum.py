@@ -32,6 +32,7 @@ _GAIN, _GAIN_A_COORDINATE = 2.0, 1e-3
 # The mean square of the whitened gradient's error, for each coordinate, beyond which a normal law
 # is no guide; and at how many measurements that may be so.
 _MISFIT, _CHANCES = 1.0, 3
+_SHARE_MISSED = 1 / 4  # of the coordinates, that a scale which was not found may govern
 
 
 def _climbed(density: Density, place: Place, starts: np.ndarray, enough: float = np.inf) -> Climbed:
@@ -87,11 +88,16 @@ def _at_top(place: Place) -> Place:
     return place
 
 
-def _misfit(place: Place) -> float:
+def _misfit(place: Place) -> float | None:
+    """None if it is small but for a scale that was missed. At the joint mode with its n effects,
+    such a one is pushed away by √(n/2) of its deviations."""
     noise = np.random.default_rng(0).normal(size=(_POINTS // 4, len(place.centre)))
     noise = np.vstack([noise, -noise]) * (place.factor.units > 0)
-    errors = place.pulled(place.gradients(place.centre + place.moves(noise))) + noise
-    return float(np.median(np.mean(errors**2, axis=1)))
+    gradients = place.gradients(place.centre + place.moves(noise))
+    misfit = np.median(np.mean((place.pulled(gradients) + noise) ** 2, axis=1))
+    effects = 2 * np.max((gradients.mean(axis=0) * place.units) ** 2)
+    has_missed = misfit < _MISFIT and effects > _SHARE_MISSED * len(place.centre)
+    return None if has_missed else float(misfit)
 
 
 def _settled(density: Density, points: np.ndarray, scales: list[Scale]) -> Approximation | None:
@@ -109,8 +115,10 @@ def _settled(density: Density, points: np.ndarray, scales: list[Scale]) -> Appro
         place = place and _at_top(place)
         if place is None or (law := approximation(place, scales, place.centre[None])) is None:
             return None
+        if (misfit := _misfit(place)) is None:
+            return None
         here = (marginal := _Marginal(density, law)).typical[None]
-        top, is_normal = marginal.tops(here), _misfit(place) < _MISFIT
+        top, is_normal = marginal.tops(here), misfit < _MISFIT
         if not top.values[0] - marginal.values(here)[0] > _GAIN + _GAIN_A_COORDINATE * len(units):
             return law if is_normal else None
         if not (chances := chances - (not is_normal)):

@@ -25,6 +25,7 @@ from jaxmc.geometry.terms import (
 )
 
 _CANDIDATES, _MOST_SCALES = 24, 12  # each scale adds to the cost of every leapfrog step
+_MULTIPLIERS = 128  # candidates among typical points, since a few gradients rule one out
 
 # A difference of gradients over this share of the way between two draws stands for a derivative.
 _SMALL_STEP = 0.01
@@ -75,12 +76,12 @@ class Draws:
         points = at_typical(scales, centred(scales, self.points))
         return Draws(in_centred(scales, self.gradients), points)
 
-    def candidates(self) -> list[int]:
+    def candidates(self, count: int = _CANDIDATES) -> list[int]:
         """The coordinates that most change the curvature along the draws' own moves."""
         moves = _SMALL_STEP * _moves(self.points)
         below, at, above = (self.gradients(self.points + x * moves) for x in (-1, 0, 1))
         third = np.median(np.nan_to_num(below - 2 * at + above), axis=0)
-        return _highest(third * self.deviations, _CANDIDATES)
+        return _highest(third * self.deviations, count)
 
     def hubs(self) -> list[int]:
         """The coordinates that most others' gradients depend on at the origin. A non-centred scale
@@ -111,7 +112,9 @@ class Draws:
 
     def term(self, index: int, neck: float) -> _Term:
         """The part of the log density that grows as this coordinate goes to the `neck`."""
-        moves = _moves(with_value(self.points, index, 0))[:_MOVES]
+        # The coordinates that it leaves alone stay still, since they may be other scales.
+        pulls = abs(self._changes(index, np.array([self.typical[index], neck]))[0])
+        moves = _moves(self.points)[:_MOVES] * (pulls > _EXACT**4 * pulls.max())
         points = self.points[0] + np.vstack([0 * moves[0], moves, _FAR * moves[0]])
         usual, deep = (
             self.gradients(with_value(points, index, x)) for x in (self.typical[index], neck)
@@ -217,8 +220,12 @@ def _weights(draws: Draws, candidates: list[int], are_typical: bool) -> Iterator
         # Only what looks like a prior nearby is tried far out, where a solver might never end.
         side = draws.steeper_side(index)
         found = draws.as_weight(index, side) if draws.term(index, side).rank else None
-        if found is not None and found[1] < _FAIR:
-            weights.append((found[0], draws.term(index, found[0].neck)))
+        if found is None:
+            continue
+        # A normal prior's neck is a funnel even if its scale is part of others too, as in a sum.
+        term = draws.term(index, found[0].neck)
+        if found[1] < _FAIR or (are_typical and term.is_quadratic and term.rank > 1):
+            weights.append((found[0], term))
     # A normal prior of several effects is sure to be one. Any other term must show in the draws.
     for scale, (rank, is_quadratic) in sorted(weights, key=lambda x: not x[1].is_quadratic):
         is_sure = is_quadratic and rank > (not are_typical)
@@ -242,7 +249,8 @@ def find_scales(gradients: Gradients, points: np.ndarray, are_typical: bool = Tr
     while (before := len(found)) < _MOST_SCALES:
         candidates = [x for x in dict.fromkeys(draws.candidates() + hubs) if not tried[x]]
         tried[candidates] = True
-        new = _multipliers(draws, candidates, found)
+        others = draws.candidates(_MULTIPLIERS) if are_typical and not before else []
+        new = _multipliers(draws, list(dict.fromkeys(candidates + others)), found)
         draws, found = draws.given(new), found + new
         candidates = [
             x

@@ -147,6 +147,17 @@ def test_the_intercept_of_a_poisson_model_is_no_scale():
     assert len(transport.typical) == 1
 
 
+@in_float64
+def test_a_scale_is_found_although_it_is_part_of_another():
+    model = nested(0.3)
+
+    def ordered(p):
+        return model(p | {"scale_b": p["scale_a"] + p["scale_b"]})
+
+    transport = jaxmc.learn_transport(ordered, rough_draws(model), model.constraints)
+    assert np.flatnonzero(transport.basis.dense @ transport.to_scales[0]).tolist() == [17]
+
+
 def test_a_scale_is_found_although_the_chains_have_lost_it():
     model = one_way()._replace(is_centred=False)
     draws = rough_draws(model)

@@ -8,8 +8,9 @@ import pytest
 from jaxmc.automatic.coordinates import first_map
 from jaxmc.automatic.model import as_model
 from jaxmc.backend.calls import one_call
+from jaxmc.geometry import optimum
 from jaxmc.sampling.deadline import Deadline
-from tests.geometry.hierarchies import normal, one_way
+from tests.geometry.hierarchies import nested, normal, one_way
 from tests.geometry.test_learning import distance_from_normal
 from tests.sampling.chains import KEY
 
@@ -52,3 +53,23 @@ def test_there_is_none_for_a_density_with(name):
 
 def test_there_is_none_once_the_time_is_up():
     assert found(MODEL, seconds=1e-9) is None
+
+
+def test_there_is_none_if_a_scale_is_missed(monkeypatch):
+    """Its joint mode with the effects would be taken for their typical set."""
+    model, find = nested()._replace(noise=0.3), optimum.find_scales
+    model = model._replace(design={"a": model.design["a"], "b": np.tile(np.eye(24), 2)})
+
+    def start():
+        with one_call():
+            return first_map(
+                KEY, as_model(model, model.start, model.constraints), 4, Deadline(None)
+            )
+
+    assert len(start().transport.typical) == 2
+    monkeypatch.setattr(optimum, "find_scales", lambda *x, **y: [min(find(*x, **y), key=column)])
+    assert start() is None
+
+
+def column(scale):
+    return scale.column
