@@ -294,7 +294,8 @@ class Attempts:
         while following := self._following(attempt.settings):
             assert self._result is not None
             number, (model, choice) = len(self._history), following
-            if self._folder and choice.transport and choice.transport is not self._transport:
+            is_new = all(choice.transport is not x.choice.transport for x in self._history)
+            if self._folder and choice.transport and is_new:
                 if stored := self._folder.stored_map(number, model, self._result.shape[0]):
                     choice = stored
                 else:

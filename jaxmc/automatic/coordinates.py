@@ -107,28 +107,41 @@ def centring_of(model: Model, result: Result) -> Model | None:
     return noncentred(model, jax.tree.map(np.asarray, result.draws))
 
 
-def other_coordinates(
-    as_given: Model, result: Result, history: Sequence[Outcome]
-) -> tuple[Model, Choice] | None:
-    """What follows an attempt that went badly; None to go on in the same coordinates."""
-    *earlier, last = history
-    transport, plain = last.choice.transport, [x for x in earlier if x.choice.transport is None]
-    is_new = not earlier or transport is not earlier[-1].choice.transport
-    if maps_in(history) and not (transport and is_new):
-        return None
-    # A map that was much better is learned again, since its chains have news. Else its kind failed.
+def _next_map(model: Model, result: Result, history: Sequence[Outcome]) -> Choice | None:
+    """A map that was much better than all before is learned again, since its chains have news. Else
+    its kind has failed. One that showed no cost may only have met chains on their way, so its kind
+    just loses a turn."""
+    last = history[-1]
     failed = {
         type(x.choice.transport)
         for i, x in enumerate(history)
         if any(_GAIN * x.cost > before.cost for before in history[:i])
     }
-    # One that showed no cost may only have met chains on their way, so it just loses its turn.
-    turns = [failed | {type(transport)}] if transport and last.cost == np.inf else []
-    for avoided in (*turns, failed) if maps_in(history) < MOST_MAPS else ():
-        if choice := _learned(as_given, result, last, avoided):
-            return as_given, choice
-    has_paid = _GAIN * last.cost < min((x.cost for x in plain), default=np.inf)
-    if transport is None or has_paid:
+    loses_turn = last.choice.transport and last.cost == np.inf
+    turns = (failed | {type(last.choice.transport)}, failed) if loses_turn else (failed,)
+    return next(filter(None, (_learned(model, result, last, x) for x in turns)), None)
+
+
+def other_coordinates(
+    as_given: Model, result: Result, history: Sequence[Outcome]
+) -> tuple[Model, Choice] | None:
+    """What follows an attempt that went badly: a new map, or else coordinates that did much better
+    before. None to go on in the same ones."""
+    *earlier, last = history
+    transport, maps = last.choice.transport, maps_in(history)
+    if maps and maps == maps_in(earlier):  # these were kept on purpose
         return None
+    if maps < MOST_MAPS and (choice := _next_map(as_given, result, history)):
+        return as_given, choice
+    if transport is None:
+        return None
+    plain = [x for x in earlier if x.choice.transport is None]
+    mapped = [x for x in earlier if x.choice.transport and _GAIN * x.cost < last.cost]
+    best = min([last, *mapped], key=lambda x: x.cost)
+    # Chains that had not mixed show only a lower bound on their cost.
+    to_beat = [x.cost / (1 if "unmixed" in x.faults else _GAIN) for x in plain]
+    if best.cost < min(to_beat, default=np.inf):
+        again = best.choice._replace(warmup=2 * best.choice.warmup)
+        return None if best is last else (as_given, again)
     choice = plain[-1].choice if plain else first_choice(as_given, result.shape[0])
     return centring_of(as_given, result) or as_given, choice.longer()

@@ -5,7 +5,7 @@ such as 1/σ². Where effects are non-centred, that holds once they are multipli
 the same form here however it was written. Only gradients are read, at points of our choosing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -110,10 +110,12 @@ class Draws:
         near, far = self._changes(scale.column, values) / (scale.weight(values[1:]) - 1)[:, None]
         return float(np.nan_to_num(np.linalg.norm(near - far) / np.linalg.norm(far), nan=np.inf))
 
-    def term(self, index: int, neck: float) -> _Term:
-        """The part of the log density that grows as this coordinate goes to the `neck`."""
+    def term(self, index: int, neck: float, held: Sequence[int] = ()) -> _Term:
+        """The part of the log density that grows as this coordinate goes to the `neck`, in the
+        coordinates that are not `held`."""
         # The coordinates that it leaves alone stay still, since they may be other scales.
         pulls = abs(self._changes(index, np.array([self.typical[index], neck]))[0])
+        pulls[list(held)] = 0
         moves = _moves(self.points)[:_MOVES] * (pulls > _EXACT**4 * pulls.max())
         points = self.points[0] + np.vstack([0 * moves[0], moves, _FAR * moves[0]])
         usual, deep = (
@@ -215,7 +217,8 @@ def _multipliers(draws: Draws, candidates: list[int], found: list[Scale]) -> lis
 
 
 def _weights(draws: Draws, candidates: list[int], are_typical: bool) -> Iterator[Scale]:
-    weights = []
+    # Where there are plenty of others, a prior need not be normal in the hyperparameters.
+    weights, held = [], candidates * (are_typical and 2 * len(candidates) < len(draws.typical))
     for index in candidates:
         # Only what looks like a prior nearby is tried far out, where a solver might never end.
         side = draws.steeper_side(index)
@@ -223,7 +226,7 @@ def _weights(draws: Draws, candidates: list[int], are_typical: bool) -> Iterator
         if found is None:
             continue
         # A normal prior's neck is a funnel even if its scale is part of others too, as in a sum.
-        term = draws.term(index, found[0].neck)
+        term = draws.term(index, found[0].neck, held)
         if found[1] < _FAIR or (are_typical and term.is_quadratic and term.rank > 1):
             weights.append((found[0], term))
     # A normal prior of several effects is sure to be one. Any other term must show in the draws.

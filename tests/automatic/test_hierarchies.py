@@ -9,6 +9,7 @@ import pytest
 
 import jaxmc
 from jaxmc.automatic import coordinates
+from jaxmc.automatic.diagnosis import Outcome
 from jaxmc.automatic.model import as_model
 from jaxmc.automatic.monitor import Monitor
 from jaxmc.automatic.strategy import Choice
@@ -125,6 +126,7 @@ def test_a_neck_that_only_the_last_check_sees_gets_a_map(monkeypatch):
         ([100, 80], "groups"),
         ([1000, 100, 10, 1], "same"),  # there have been enough
         ([100, 10, 8, 9], "same"),
+        ([100, 10, 4, 90], "the second"),
         ([100, 80, 90, 70], "no map"),
         ([np.inf] * 4, "no map"),
     ],
@@ -137,9 +139,10 @@ def test_a_map_is_learned_again_while_it_improves_and_dropped_unless_it_pays(
 
     monkeypatch.setattr(coordinates, "_learned", learned)
     plain = Choice(jaxmc.hmc, 100)
-    choices = [plain, *(plain._replace(transport=["a map"]) for _ in costs[1:])]
-    history = [SimpleNamespace(choice=x, cost=y) for x, y in zip(choices, costs, strict=True)]
+    choices = [plain, *(plain._replace(transport=[x]) for x in costs[1:])]
+    history = [Outcome(x, "", "slow", cost=y) for x, y in zip(choices, costs, strict=True)]
     model = as_model(FUNNEL, FUNNEL.start, FUNNEL.constraints)
     found = coordinates.other_coordinates(model, SimpleNamespace(shape=(4, 8)), history)
-    wanted = {"same": None, "no map": plain._replace(warmup=200)}.get(expected, expected)
-    assert (found and found[1]) == wanted
+    longer = plain._replace(warmup=200)
+    wanted = {"same": None, "no map": longer, "the second": longer._replace(transport=[4])}
+    assert (found and found[1]) == wanted.get(expected, expected)

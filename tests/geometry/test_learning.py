@@ -158,6 +158,19 @@ def test_a_scale_is_found_although_it_is_part_of_another():
     assert np.flatnonzero(transport.basis.dense @ transport.to_scales[0]).tolist() == [17]
 
 
+@in_float64
+def test_the_scale_of_a_series_is_found_although_its_correlation_is_unknown():
+    def logdensity(p):
+        steps = normal(p["a"][1:], jnp.tanh(p["r"]) * p["a"][:-1], p["scale"])
+        return steps + normal(p["a"], 0, 5) + normal(p["r"])
+
+    rng = np.random.default_rng(0)
+    draws = {"a": rng.normal(size=(4, 16, 100)), "r": rng.normal(0, 0.3, (4, 16))}
+    draws["scale"] = rng.lognormal(0, 0.01, (4, 16))  # as chains that have hardly moved
+    transport = jaxmc.learn_transport(logdensity, draws, {"scale": positive})
+    assert np.flatnonzero(transport.basis.dense @ transport.to_scales[0]).tolist() == [101]
+
+
 def test_a_scale_is_found_although_the_chains_have_lost_it():
     model = one_way()._replace(is_centred=False)
     draws = rough_draws(model)
