@@ -121,7 +121,7 @@ def learn_transport(
         constraints: as for `jaxmc.constrained`.
         by_group: whether to find groups of up to 6 parameters that are independent given the rest,
             θ. The map then takes each group's m and L from the density at every step, and so
-            follows any θ, such as a correlation (Kleppe 2019). It needs second derivatives.
+            follows any θ, such as a correlation. It needs second derivatives.
 
     Returns:
         A pytree for `jaxmc.transported`. It has up to 12 scales. It removes the correlations of up

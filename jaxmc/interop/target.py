@@ -61,7 +61,6 @@ class Target(abc.ABC):
     example: dict[str, Array]
     constraints: dict[str, Constraint]
     remarks: tuple[str, ...] = ()
-    parameters: tuple[str, ...] = ()  # recorded entries that stand for the position
     hidden_sites: tuple[str, ...] = ()
     generated_sites: tuple[str, ...] = ()
     log_likelihood_sites: tuple[str, ...] | None = None
@@ -69,6 +68,11 @@ class Target(abc.ABC):
     # Whether the density is finite at `example`. If not, `init` searches for valid starts.
     _example_is_valid: bool | Array = True
     _held_values: Mapping[str, Numbers] = {}
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the recorded entries that are sampled, and not derived from others."""
+        return tuple(self.example)
 
     def _copy(self) -> Self:
         changed = copy.copy(self)

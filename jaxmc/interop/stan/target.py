@@ -80,7 +80,6 @@ class Target(base.Target):
     `"unconstrained__"`; `record` and the result of `fit` have the program's own variables.
 
     Attributes:
-        parameters: the names in its parameters block.
     """
 
     hidden_sites = (FREE,)
@@ -97,7 +96,6 @@ class Target(base.Target):
         )
         self.prior = self.draw_prior = hold(_no_prior)
         self.example, self.constraints = {FREE: jnp.zeros(runtime.size)}, {}
-        self.parameters = tuple(runtime.parameters)
         self.generated_sites = tuple(x for x in runtime.outputs if x not in runtime.parameters)
         self.log_likelihood_sites = tuple({_LOG_LIKELIHOOD} & set(self.generated_sites))
         blocks = ("transformed parameters", "generated quantities")
