@@ -42,10 +42,12 @@ class Target(results.Model, Protocol):
     prior: LogDensity
     draw_prior: Callable[[Key], Position]
     remarks: tuple[str, ...]
-    parameters: tuple[str, ...]
 
     @property
     def init(self) -> Callable[[Key], Position]: ...
+
+    @property
+    def parameters(self) -> tuple[str, ...]: ...
 
     def starting_at(self, values: Mapping[str, PyTree]) -> "Target": ...
 

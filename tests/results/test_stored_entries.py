@@ -54,7 +54,7 @@ def test_arviz_gets_the_log_prior_and_a_run_that_passes_its_rule(result):
     )
     assert "mean" in data.posterior
     table = arviz.summary(data, var_names=["slope", "sigma"]).astype(float)
-    assert table["r_hat"].max() <= 1.01
+    assert table["r_hat"].max().round(2) <= 1.01  # ArviZ 1 rounds only what it prints
     assert table[["ess_bulk", "ess_tail"]].min(axis=None) >= 400
 
 

@@ -78,11 +78,14 @@ class _Functions:
 class Target(base.Target):
     """A Stan program with its data. Its position is Stan's unconstrained vector, as the one entry
     `"unconstrained__"`; `record` and the result of `fit` have the program's own variables.
-
-    Attributes:
     """
 
     hidden_sites = (FREE,)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names in its parameters block."""
+        return tuple(self._runtime.parameters)
 
     def __init__(self, runtime: Runtime, is_new_data: bool = False) -> None:
         self._runtime, self._functions, self._is_new_data = (
