@@ -67,6 +67,11 @@ class Place(NamedTuple):
         found = self.products(np.eye(self.factor.block), scales)
         return (found + found.mT) / 2
 
+    def whitened(self) -> "Place | None":
+        """With its block measured; None if that is not finite."""
+        block = self.blocks([])[0]
+        return self._replace(white=whitening(block)) if np.isfinite(block).all() else None
+
     def diagonals(self, scales: list[Scale]) -> np.ndarray:
         """Of each term's precision after the block, from random signs (Bekas, Kokiopoulou and Saad
         2007)."""
@@ -173,10 +178,8 @@ def _measured(
     is_small = len(centre) <= LARGEST_BLOCK
     place = Place(gradients, centre, units, plain_factor(units, is_small))
     place = place if is_small else _factorised(place, precision)
-    if not np.isfinite(block := place.blocks([])[0]).all():
-        return None
-    place = place._replace(white=whitening(block))
-    return place if place.is_dense else place.stretched()
+    white = place.whitened()
+    return white if white is None or white.is_dense else white.stretched()
 
 
 def typical_place(

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from jaxmc.adaptation.rescue import NEGLIGIBLE
 from jaxmc.geometry.approximation import Approximation, approximation
-from jaxmc.geometry.basis import whitening
 from jaxmc.geometry.curvature import Place, sparse_precision
 from jaxmc.geometry.elimination import sparse_factor
 from jaxmc.geometry.terms import Density, roots, with_value
@@ -44,11 +43,8 @@ def _from_neck(place: Place, neck: np.ndarray, precision: np.dtype) -> Place | N
         return None
     ratios = sparse.diags_array(np.nan_to_num(units / narrow))
     factor = sparse_factor((ratios @ deep @ ratios).tocsr(), units, typical)
-    place = Place(place.gradients, place.centre, units, factor)
-    if not np.isfinite(block := place.blocks([])[0]).all():
-        return None
-    place = place._replace(white=whitening(block))
-    return place if place.needs_no_stretch() else None
+    white = Place(place.gradients, place.centre, units, factor).whitened()
+    return white if white and white.needs_no_stretch() else None
 
 
 def for_necks(density: Density, law: Approximation, points: np.ndarray) -> Approximation:

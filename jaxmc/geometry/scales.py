@@ -250,9 +250,10 @@ def find_scales(gradients: Gradients, points: np.ndarray, are_typical: bool = Tr
     hubs += [] if are_typical else draws.steady()
     # A strong scale hides weaker ones, so the search goes on with it held still.
     while (before := len(found)) < _MOST_SCALES:
-        candidates = [x for x in dict.fromkeys(draws.candidates() + hubs) if not tried[x]]
+        ranked = draws.candidates(_MULTIPLIERS)
+        candidates = [x for x in dict.fromkeys(ranked[:_CANDIDATES] + hubs) if not tried[x]]
         tried[candidates] = True
-        others = draws.candidates(_MULTIPLIERS) if are_typical and not before else []
+        others = ranked if are_typical and not before else []
         new = _multipliers(draws, list(dict.fromkeys(candidates + others)), found)
         draws, found = draws.given(new), found + new
         candidates = [
