@@ -4,6 +4,7 @@ import contextlib
 import math
 import sys
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -25,8 +26,7 @@ from jaxmc.automatic.preparation import (
     moved,
 )
 from jaxmc.automatic.probes import findings_at
-from jaxmc.automatic.remedies import next_attempt
-from jaxmc.automatic.strategy import Choice
+from jaxmc.automatic.remedies import Plan, next_attempt
 from jaxmc.backend import precision
 from jaxmc.backend.compiling import called_once
 from jaxmc.backend.machine import on_cpu
@@ -34,7 +34,7 @@ from jaxmc.backend.memory import memory_limit
 from jaxmc.backend.pytree import rows, size_of
 from jaxmc.core.types import Position
 from jaxmc.diagnostics.screening import FEWEST_BATCHES
-from jaxmc.kernels.transport import Map, Transport
+from jaxmc.kernels.transport import Map
 from jaxmc.probes import draws as probes
 from jaxmc.probes import funnels
 from jaxmc.results import assembly
@@ -76,12 +76,6 @@ _ALIGNED = (
     "They were aligned, so the draws are those of one such mode."
 )
 
-_CENTRINGS = {
-    "given": "",
-    "none": ", non-centred",
-    "learned": ", non-centred as far as suits each site",
-}
-
 _REASONS = {
     "funnel": "its scale varied as in a funnel",
     "diverged": "trajectories diverged",
@@ -115,13 +109,9 @@ def _draws_and_thin(
 
 def _in_words(history: Sequence[Outcome], chains: int) -> tuple[str, ...]:
     def attempt(outcome: Outcome) -> str:
-        coordinates = _CENTRINGS[outcome.centring]
-        if isinstance(transport := outcome.choice.transport, Transport):
-            count = int(np.any(np.asarray(transport.to_scales), axis=0).sum())
-            scales = f" with {count} scale{'s' * (count > 1)}" if count else ""
-            coordinates = f" under a transport map{scales}"
-        elif transport:
-            coordinates = f" under a transport map of {transport.members.shape[1]:,} groups"
+        coordinates = ", non-centred" * (not outcome.is_as_given)
+        if transport := outcome.choice.transport:
+            coordinates = f" under a transport map{transport.in_words()}"
         longer = ", longer trajectories" * (outcome.choice.fewest_leapfrogs > 1)
         return f"{outcome.words}{coordinates}, {outcome.choice.warmup:,} steps of warmup{longer}"
 
@@ -204,6 +194,10 @@ class Attempts:
             None if drawn is None else unvisited_modes(self._model, healthy, drawn, self._transport)
         )
 
+    def _one_draw(self, settings: Settings, starts: Position) -> Result:
+        stopping, states = Stopping(None, None, self._deadline), states_at(settings.kernel, starts)
+        return sample_from(settings, states, 1, stopping, None, False)
+
     def _lead_back(self, starts: Position, healthy: Position, settings: Settings) -> bool:
         """A climb also ends in a funnel's neck or on a curved ridge. A short run from there shows
         that for less than another attempt would cost."""
@@ -211,22 +205,25 @@ class Attempts:
         kernel, (chains, _), steps = self._result.kernel, self._result.shape, self._result.steps
         positions = moved(self._result.state.position, np.ones(chains, bool), starts)
         short = settings.replace(kernel=kernel, warmup=0, thin=max(1, steps // 4))
-        stopping, states = Stopping(None, None, self._deadline), states_at(kernel, positions)
-        ends = sample_from(short, states, 1, stopping, None, False).state.position
-        return have_returned(self._model, healthy, ends)
+        return have_returned(self._model, healthy, self._one_draw(short, positions).state.position)
 
-    def _for_a_neck(self, result: Result) -> tuple[Model, Choice] | None:
+    def _remedy(self, history: list[Outcome], settings: Settings) -> Plan | None:
+        assert self._result is not None
+        warm_up = partial(self._one_draw, settings.replace(warmup=len(history) * settings.warmup))
+        return next_attempt(self._model, self._as_given, self._result, history, warm_up)
+
+    def _for_a_neck(self, result: Result, settings: Settings) -> Plan | None:
         """What to try next, if the checks of the density show a neck that the chains missed."""
         self._found = self._findings(result)
         if not any(map(funnels.is_warning, self._found.warnings)):
             return None
         missed = self._history[-1]._replace(reason="funnel", funnel=True, cost=math.inf)
         history = [*self._history[:-1], missed]
-        if following := next_attempt(self._model, self._as_given, result, history):
+        if following := self._remedy(history, settings):
             self._history[-1], self._found = missed, None
         return following
 
-    def _following(self, settings: Settings) -> tuple[Model, Choice] | None:
+    def _following(self, settings: Settings) -> Plan | None:
         """What to try next, or None if the result stands."""
         result, history, following = self._result, self._history, None
         assert result is not None
@@ -243,10 +240,10 @@ class Attempts:
                 quarter = np.arange(result.shape[0]) % 4 == 0
                 positions = moved(result.state.position, quarter, starts)
                 following = self._model, history[-1].choice.going_on()._replace(positions=positions)
-            elif (following := self._for_a_neck(result)) is None:
+            elif (following := self._for_a_neck(result, settings)) is None:
                 return None
         elif not self._deadline.is_past():
-            following = next_attempt(self._model, self._as_given, result, history)
+            following = self._remedy(history, settings)
         if self._deadline.is_past():
             self._stop("seconds")
             return None
@@ -257,7 +254,7 @@ class Attempts:
             self._warnings.append(each_mode.in_words(self._modes) or advice(history, self._target))
         return following
 
-    def _finish_each_mode(self, result: Result) -> tuple[Model, Choice] | None:
+    def _finish_each_mode(self, result: Result) -> Plan | None:
         """If there proves to be only one, all chains go on there, once."""
         fits: list[Attempts] = []
 
@@ -313,7 +310,8 @@ class Attempts:
     def _findings(self, result: Result) -> probes.Findings:
         # The coordinates of a stored fit are not known.
         is_known = bool(self._history) or not self._model.target
-        return findings_at(self._model, result, is_known and self._transport is None)
+        has_no_neck = self._transport and self._transport.follows_necks()
+        return findings_at(self._model, result, is_known and not has_no_neck)
 
     def result_from(self, first: Attempt, notes: Sequence[str]) -> Result:
         """Take the `first` attempt and those that follow. Ctrl-C keeps the draws so far."""

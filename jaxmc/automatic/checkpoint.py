@@ -15,8 +15,7 @@ from jaxmc.automatic.preparation import Attempt, Request, first_attempt
 from jaxmc.automatic.strategy import Choice, transport_choice
 from jaxmc.backend.pytree import rows
 from jaxmc.core.extras import require
-from jaxmc.kernels.group_transport import GroupTransport
-from jaxmc.kernels.transport import BLANK, BLANK_GROUPS
+from jaxmc.kernels.transport import blank, kind_of
 from jaxmc.loading.chains import attempts_in, entries_of, latest_result
 from jaxmc.results import assembly
 from jaxmc.results.positions import draws_like
@@ -74,8 +73,9 @@ class FitCheckpoint(Folder):
     def store_map(self, number: int, choice: Choice) -> None:
         """With the starts of its chains. Another machine would learn them with other rounding, and
         take the attempt for another run."""
+        assert choice.transport is not None
         leaves = jax.tree.leaves((choice.transport, choice.positions))
-        facts = {"by group": isinstance(choice.transport, GroupTransport)}
+        facts = {"kind": kind_of(choice.transport)}
         with together(), self.writing():
             if self.writes:
                 arrays = {str(i): x for i, x in enumerate(leaves)}
@@ -86,8 +86,7 @@ class FitCheckpoint(Folder):
         if not (self.attempt(number).run() and self._map_path(number).exists()):
             return None
         facts, arrays = archive.read(self._map_path(number), _MAP_FORMAT)
-        blank = BLANK_GROUPS if facts.get("by group") else BLANK
-        structure = jax.tree.structure((blank, model.example))
+        structure = jax.tree.structure((blank(facts["kind"]), model.example))
         transport, positions = jax.tree.unflatten(structure, list(arrays.values()))
         return transport_choice(jax.tree.map(jax.numpy.asarray, transport), chains, positions)
 

@@ -6,12 +6,14 @@ from typing import Literal, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.automatic.model import Centring
 from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice
 from jaxmc.backend.pytree import is_float
+from jaxmc.geometry.learning import GAIN
 from jaxmc.results.result import Result
 
-MOST_ATTEMPTS = 7  # besides those that try a new map
+# Besides the attempts that try a new map. The first map may come from chains that are on their way,
+# and the second from ones that have not yet been down every neck.
+MOST_ATTEMPTS, MOST_MAPS = 7, 3
 
 # The chains of an improper posterior range further with every attempt: far further if the metric
 # grows with them, which ends the fit at once, and otherwise as a diffusion does.
@@ -19,7 +21,7 @@ _RUNNING_AWAY, _DIFFUSING = 30.0, 2.0
 
 _OF_CURVATURE = {"stalls", "stuck", "concerns"}
 
-Diagnosis = Literal["improper", "incurable", "groups", "curvature", "slow", "unsettled"]
+Diagnosis = Literal["improper", "incurable", "groups", "worse", "curvature", "slow", "unsettled"]
 
 
 class Outcome(NamedTuple):
@@ -27,6 +29,7 @@ class Outcome(NamedTuple):
 
     Attributes:
         reason: why it ended; see `Monitor`.
+        is_as_given: whether its model was the user's, and not the non-centred form of that.
         faults: the kinds of fault that its summary found, if it got that far.
         needed_steps: about how many steps it would have needed for the target.
         divergences, leapfrogs: the share of its steps that diverged, and their mean length.
@@ -39,7 +42,7 @@ class Outcome(NamedTuple):
     choice: Choice
     words: str
     reason: str
-    centring: Centring = "given"
+    is_as_given: bool = True
     faults: frozenset[str] = frozenset()
     needed_steps: float = np.inf
     divergences: float = 0.0
@@ -76,6 +79,15 @@ def attempts_left(history: Sequence[Outcome]) -> int:
     return MOST_ATTEMPTS + maps_in(history) - len(history)
 
 
+def better_attempt(history: Sequence[Outcome]) -> Outcome | None:
+    """The latest attempt with another kernel or map, if that mixed much faster than the last, and
+    showed no funnel."""
+    latest = {(x.choice.method, id(x.choice.transport), x.is_as_given): x for x in history}
+    rivals = [x for x in latest.values() if x.choice.takes_gradients and not x.funnel]
+    best = min(rivals, key=lambda x: x.cost, default=history[-1])
+    return best if GAIN * best.cost < history[-1].cost else None
+
+
 def _runs_away(outcomes: Sequence[Outcome], factor: float) -> bool:
     """Whether some scalar ranged `factor` times further in each of these attempts than before."""
     reaches = [outcome.reach for outcome in outcomes]
@@ -90,6 +102,9 @@ def diagnose(history: Sequence[Outcome]) -> Diagnosis:
     last = history[-1]
     if len(history) >= 3 and _runs_away(history[-3:], _RUNNING_AWAY):
         return "improper"
+    is_slow = last.reason in ("slow", "costly")
+    if is_slow and attempts_left(history) > 0 and better_attempt(history):
+        return "worse"
     has_waited = last.was_patient and last.reason == "slow" and "groups" not in last.faults
     is_unchanged = len(history) > 1 and all(x.has_only_concerns for x in history[-2:])
     is_frozen = "untried" in last.faults  # no warmup gives an integer a move that it lacks
@@ -103,7 +118,7 @@ def diagnose(history: Sequence[Outcome]) -> Diagnosis:
     is_curved = bool(last.faults & _OF_CURVATURE) and last.reason != "costly"
     if is_curved or last.reason in ("diverged", "funnel"):
         return "curvature"
-    return "slow" if last.reason in ("slow", "costly") else "unsettled"
+    return "slow" if is_slow else "unsettled"
 
 
 def advice(history: Sequence[Outcome], target: float) -> str:

@@ -16,7 +16,7 @@ from jaxmc.core.checks import SamplingWarning
 from jaxmc.core.estimate import Estimate
 from jaxmc.geometry import learning
 from jaxmc.kernels.space import FreeDensity
-from jaxmc.kernels.transport import BLANK, Transport
+from jaxmc.kernels.transport import Transport, blank
 from jaxmc.particles import mixture as mixtures
 from jaxmc.particles.mixture import NO_MIXTURE, Mixture
 from jaxmc.particles.model import FlatModel
@@ -50,7 +50,7 @@ class Explored(NamedTuple):
     mixture: Mixture = NO_MIXTURE
     check: np.ndarray = np.zeros(2)
     faults: np.ndarray = np.zeros(0, str)
-    leaves: tuple[np.ndarray, ...] = (np.zeros(0),) * len(jax.tree.leaves(BLANK))
+    leaves: tuple[np.ndarray, ...] = (np.zeros(0),) * len(jax.tree.leaves(blank("terms")))
 
     @property
     def status(self) -> str:
@@ -62,7 +62,7 @@ class Explored(NamedTuple):
 
     @property
     def transport(self) -> Transport | None:
-        transport = jax.tree.unflatten(jax.tree.structure(BLANK), self.leaves)
+        transport = jax.tree.unflatten(jax.tree.structure(blank("terms")), self.leaves)
         return transport if transport.centre.size else None
 
 
@@ -87,8 +87,8 @@ def advance(
         raise OutOfTime(None)
     density = FreeDensity(logdensity=model.logdensity, space=model.coordinates.space)
     drawn = [positions_of(mode, _DRAWS, model.example) for mode in result.modes]
-    probe = learning.probe_at(density, rows(drawn[0], slice(learning.MOST_DRAWS)))
-    if (transport := learning.transport_at(probe)[1]) is not None:
+    probe = learning.probe_at(density, rows(drawn[0], slice(learning.DRAWS_FOR_STRUCTURE)))
+    if (transport := learning.by_terms(probe).transport) is not None:
         state = state._replace(leaves=tuple(map(np.asarray, jax.tree.leaves(transport))))
     model = model.under(state.transport)
     modes = list(map(model.vectors, drawn))

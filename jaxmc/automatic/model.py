@@ -1,7 +1,7 @@
 """What `fit` needs to know of a model, whether it came as a log density or from `jaxmc.interop`."""
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Literal, NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
@@ -29,9 +29,6 @@ from jaxmc.sampling.recording import Recording, as_recording
 
 _ALWAYS_STORED = 100  # numbers in an entry
 
-# How far a hierarchical model's sites are centred.
-Centring = Literal["given", "none", "learned"]
-
 
 class Target(results.Model, Protocol):
     """A model from another library: see `jaxmc.interop.target.Target`."""
@@ -53,7 +50,7 @@ class Target(results.Model, Protocol):
 
     def normalised(self) -> "Target": ...
 
-    def noncentred(self, draws: PyTree = None) -> "Target | None": ...
+    def noncentred(self) -> "Target | None": ...
 
     def summed_out(self) -> "Target": ...
 
@@ -74,7 +71,6 @@ class Model(NamedTuple):
     init: PyTree
     record: PyTree = None
     target: Target | None = None
-    centring: Centring = "given"
     deferred: tuple[str, ...] = ()
     as_given: "Model | None" = None
 
@@ -180,15 +176,11 @@ def as_model(model: LogDensity | Target, init: PyTree, constraints: Constraints)
     return Model(logdensity, example, constraints, init)
 
 
-def noncentred(model: Model, draws: PyTree = None) -> Model | None:
-    """The model without its funnels: wholly non-centred, or as far as suits the `draws`."""
-    if model.target is None or (other := model.target.noncentred(draws)) is None:
+def noncentred(model: Model) -> Model | None:
+    """The model with its hierarchical sites non-centred, if it has any."""
+    if model.target is None or (other := model.target.noncentred()) is None:
         return None
-    return as_model(other, None, None)._replace(
-        centring="none" if draws is None else "learned",
-        deferred=model.deferred,
-        as_given=model.as_given or model,
-    )
+    return as_model(other, None, None)._replace(deferred=model.deferred, as_given=model)
 
 
 def host_functions_of(model: Model) -> frozenset[HostFunction]:

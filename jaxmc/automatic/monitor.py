@@ -9,6 +9,7 @@ from jaxmc.automatic.chains import ESS_A_CHAIN, gradients_in_a_compilation
 from jaxmc.automatic.diagnosis import Outcome, attempts_left, reach_of
 from jaxmc.automatic.model import Model
 from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice
+from jaxmc.automatic.strays import are_low
 from jaxmc.backend.pytree import one_chain
 from jaxmc.core import traits
 from jaxmc.core.kernel import Events
@@ -102,7 +103,7 @@ def has_funnel(result: Result) -> bool | None:
     # The gradient kernel's own log densities, which are in free coordinates.
     statistics = result.sample_stats
     own = max((name for name in statistics if name.endswith("energy")), key=len)
-    logdensities = np.asarray(statistics[own.removesuffix("energy") + "lp"])
+    logdensities = np.asarray(statistics[own.removesuffix("energy") + "lp"])[~are_low(result)]
     return bool(np.var(logdensities, dtype=float) > funnels.telling(size))
 
 
@@ -226,7 +227,7 @@ class Monitor(Stopping):
     def outcome(self, result: Result, words: str) -> Outcome:
         reason = "slow" if result.stopped_by == "steps" else result.stopped_by
         if reason in ("seconds", "interrupt"):  # nothing follows, so there is nothing to work out
-            return Outcome(self.choice, words, reason, self._model.centring)
+            return Outcome(self.choice, words, reason, self._model.as_given is None)
         if self.needed_steps == np.inf and reason == "slow":  # its last look was skipped
             bulk = self._least(result, result.shape[1]).bulk
             self.needed_steps = result.steps * self.target / bulk
@@ -253,6 +254,6 @@ class Monitor(Stopping):
             divergences=diverged / steps,
             leapfrogs=gradients / steps,
             reach=reach_of(result),
-            centring=self._model.centring,
+            is_as_given=self._model.as_given is None,
             funnel=has_funnel(result) if reason in ("diverged", "faults") else None,
         )

@@ -88,7 +88,7 @@ def _first(request: Request, model: Model) -> Attempt:
 
 
 def first_attempt(request: Request, model: Model, may_noncentre: bool) -> Attempt:
-    """A hierarchical model starts non-centred, from where any centring shares its programs."""
+    """A hierarchical model starts non-centred, which needs no map if its data are weak."""
     if may_noncentre:
         with contextlib.suppress(ValueError):  # it recurs below, about the model's own sites
             if other := noncentred(model):

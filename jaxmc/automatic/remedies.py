@@ -6,12 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc.adaptation.rescue import NEGLIGIBLE
-from jaxmc.automatic.coordinates import centring_of, other_coordinates
-from jaxmc.automatic.diagnosis import Diagnosis, Outcome, attempts_left, diagnose
-from jaxmc.automatic.model import Model, floats_in
+from jaxmc.automatic.coordinates import next_map
+from jaxmc.automatic.diagnosis import (
+    MOST_MAPS,
+    Diagnosis,
+    Outcome,
+    attempts_left,
+    better_attempt,
+    diagnose,
+    maps_in,
+)
+from jaxmc.automatic.model import Model, floats_in, noncentred
 from jaxmc.automatic.modes import Modes, weigh_modes
 from jaxmc.automatic.probes import has_jumps, has_walls
 from jaxmc.automatic.strategy import LARGE, LONG_WARMUP, SHORT_WARMUP, Choice
+from jaxmc.automatic.strays import WarmUp, led_back
 from jaxmc.automatic.symmetry import aligned
 from jaxmc.backend.pytree import rows
 from jaxmc.kernels.gradient.multiscale import multiscale_hmc
@@ -19,7 +28,7 @@ from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.results.result import Result
 
 _FEW_DIMENSIONS = 3  # in which a slice sampler costs less than a long trajectory
-_HIGH_ACCEPTANCE = 0.95
+_MOST_CAUTION = 3  # which asks for an acceptance of about 0.99
 _STEPS_A_DRAW, _MOST_LENGTHENING = 4, 3  # what longer trajectories aim for, and by what factor
 _COMMON_MODE = 0.25  # the share of the chains that have found it
 _LOST = 0.2  # if this share of the steps diverge, warmup never found the typical set
@@ -29,13 +38,15 @@ Plan = tuple[Model, Choice]
 
 class Case(NamedTuple):
     """The last attempt's `model` and `result`, whose draws are positions of the model `as_given`.
-    `same` is the choice that goes on as that attempt did."""
+    `same` is the choice that goes on as that attempt did, and `warm_up` runs its kernel's
+    warmup, for longer after more attempts."""
 
     model: Model
     as_given: Model
     result: Result
     history: Sequence[Outcome]
     same: Choice
+    warm_up: WarmUp
 
     @property
     def last(self) -> Outcome:
@@ -87,15 +98,25 @@ def slices_at_walls(case: Case) -> Plan | None:
 
 
 def transport_map(case: Case) -> Plan | None:
-    if not case.same.takes_gradients:
+    if not case.same.takes_gradients or maps_in(case.history) >= MOST_MAPS:
         return None
-    return other_coordinates(case.as_given, case.result, case.history)
+    choice = next_map(case.as_given, case.result, case.history)
+    return choice and (case.as_given, choice)
 
 
-def other_centring(case: Case) -> Plan | None:
-    if case.same.transport is None and (other := centring_of(case.model, case.result)):
-        return other, case.same._replace(warmup=case.warmup(LONG_WARMUP // 2))
-    return None
+def warmup_for_strays(case: Case) -> Plan | None:
+    positions = led_back(case.result, case.warm_up)
+    return None if positions is None else case.changed(positions=positions)
+
+
+def earlier_kernel(case: Case) -> Plan | None:
+    """With a longer warmup, and shorter steps if it diverged."""
+    if (best := better_attempt(case.history)) is None:
+        return None
+    model = case.as_given if best.is_as_given else noncentred(case.as_given)
+    choice = best.choice.going_on()._replace(strict=case.same.strict, is_brief=False)
+    choice = choice.more_careful() if best.reason == "diverged" else choice
+    return model and (model, choice._replace(warmup=2 * choice.warmup))
 
 
 def diagonal_metric(case: Case) -> Plan | None:
@@ -107,14 +128,14 @@ def diagonal_metric(case: Case) -> Plan | None:
 
 
 def shorter_steps(case: Case) -> Plan | None:
-    """The funnel's kernel is slow with no funnel, and would make long trajectories longer still.
-    The metric carries over, so the warmup can be short."""
+    """The kernel for funnels is slow with no funnel. It comes after one such try if it would make
+    long trajectories longer still, or if a map has removed most of the funnel."""
     last, same = case.last, case.same
-    is_moot = last.is_costly or same.transport is not None
-    suits = (is_moot and last.reason == "diverged") or last.funnel is False
-    if same.target_acceptance == _HIGH_ACCEPTANCE or not (suits or same.method is multiscale_hmc):
+    is_moot = (last.is_costly or same.transport) and last.reason == "diverged" and not same.caution
+    has_tried = any(x.choice.method is multiscale_hmc for x in case.history)
+    if not (is_moot or has_tried or (last.funnel is False and same.caution < _MOST_CAUTION)):
         return None
-    return case.changed(target_acceptance=_HIGH_ACCEPTANCE, warmup=LONG_WARMUP // 2)
+    return case.model, same.more_careful()._replace(warmup=case.warmup(LONG_WARMUP // 2))
 
 
 def slices_in_few_dimensions(case: Case) -> Plan | None:
@@ -124,10 +145,7 @@ def slices_in_few_dimensions(case: Case) -> Plan | None:
 
 
 def steps_of_many_sizes(case: Case) -> Plan:
-    if case.same.method is multiscale_hmc:
-        return case.changed(warmup=2 * case.same.warmup, strict=False)
-    warmup = case.warmup(LONG_WARMUP)
-    return case.changed(method=multiscale_hmc, target_acceptance=None, warmup=warmup)
+    return case.changed(method=multiscale_hmc, caution=0, warmup=case.warmup(LONG_WARMUP))
 
 
 def _log_masses(history: Sequence[Outcome]) -> list[float]:
@@ -173,14 +191,21 @@ REMEDIES: dict[Diagnosis, tuple[Callable[[Case], Plan | None], ...]] = {
     "improper": (),
     "incurable": (),
     # Chains that are spread along a ridge look like groups too.
-    "groups": (alignment, slices_across_jumps, transport_map, restarts_of_minor_modes),
+    "groups": (
+        alignment,
+        slices_across_jumps,
+        transport_map,
+        warmup_for_strays,
+        restarts_of_minor_modes,
+    ),
+    "worse": (alignment, transport_map, warmup_for_strays, earlier_kernel),
     "curvature": (
         alignment,
         slices_across_jumps,
         transport_map,
+        warmup_for_strays,
         slices_at_walls,
         diagonal_metric,
-        other_centring,
         slices_in_few_dimensions,
         shorter_steps,
         steps_of_many_sizes,
@@ -189,20 +214,21 @@ REMEDIES: dict[Diagnosis, tuple[Callable[[Case], Plan | None], ...]] = {
         alignment,
         slices_across_jumps,
         transport_map,
+        warmup_for_strays,
         diagonal_metric,
-        other_centring,
         longer_trajectories,
         longer_warmup,
     ),
     "unsettled": (
         alignment,
+        warmup_for_strays,
         longer_warmup,
     ),
 }
 
 
 def next_attempt(
-    model: Model, as_given: Model, result: Result, history: Sequence[Outcome]
+    model: Model, as_given: Model, result: Result, history: Sequence[Outcome], warm_up: WarmUp
 ) -> Plan | None:
     """The model, perhaps in other coordinates, and the kernel to try; None to give up."""
     last, is_last = history[-1], attempts_left(history) == 1
@@ -210,5 +236,5 @@ def next_attempt(
         is_brief=last.choice.is_brief and not last.is_costly,
         strict=last.choice.strict and not is_last,
     )
-    case = Case(model, as_given, result, history, same)
+    case = Case(model, as_given, result, history, same, warm_up)
     return next(filter(None, (remedy(case) for remedy in REMEDIES[diagnose(history)])), None)

@@ -12,6 +12,7 @@ from jaxmc.automatic.model import Model, floats_in, may_hold_a_solver
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.position import On
 from jaxmc.core.types import LogDensity, Position
+from jaxmc.kernels.coupling import CouplingTransport
 from jaxmc.kernels.differentiable import is_differentiable
 from jaxmc.kernels.ensemble import differential_evolution
 from jaxmc.kernels.gradient.hmc import hmc
@@ -27,10 +28,6 @@ LONG_WARMUP = 4 * SHORT_WARMUP
 # The microcanonical sampler takes fewer gradients in many dimensions, and many chains reach the
 # typical set sooner by its unadjusted start.
 SMALL, LARGE, _MANY_CHAINS = 32, 128, 256
-
-# For a map, whose log scales have a long tail that sets their metric, and a steep side too; and for
-# a two-stage integrator, whose error rises so fast with its step that this costs it little.
-_HIGH_ACCEPTANCE = 0.9
 
 # Under a metric that is not learned yet, the best trajectory can be hundreds of steps long.
 LONG_TRAJECTORY, _MOST_LEAPFROGS = 64, 1024
@@ -53,6 +50,8 @@ def _transported(inner: Maker, transport: Map, logdensity: LogDensity) -> Kernel
 class Choice(NamedTuple):
     """The kernel for the floats, and the length of its next warmup.
 
+    `caution` cuts the share of its trajectories that warmup lets fail to a quarter, an eighth, …
+
     While `strict`, a few divergences end the attempt. If it `is_brief`, its trajectories are kept
     short, and it ends if they would be long.
 
@@ -64,7 +63,7 @@ class Choice(NamedTuple):
     method: Callable[..., Kernel]
     warmup: int
     metric: str = "low_rank"
-    target_acceptance: float | None = None
+    caution: int = 0
     fewest_leapfrogs: float = 1.0
     strict: bool = True
     is_brief: bool = False
@@ -90,9 +89,8 @@ class Choice(NamedTuple):
         is_same = (self.takes_gradients, self.metric) == (other.takes_gradients, other.metric)
         return is_same and self.transport is other.transport
 
-    def longer(self) -> "Choice":
-        """The same kernel with twice the warmup, and no limit on its trajectories."""
-        return Choice(self.method, 2 * self.warmup, self.metric)
+    def more_careful(self) -> "Choice":
+        return self._replace(caution=self.caution + 1)
 
     def maker(self, tuned: bool, size: int) -> Maker:
         """As a pytree, which equals that of an earlier fit, so that its programs are reused."""
@@ -101,8 +99,10 @@ class Choice(NamedTuple):
         if self.method is differential_evolution:
             return Partial(differential_evolution, independence=True)
         usual = inspect.signature(self.method).parameters["target_acceptance"].default
-        if self.method is microcanonical and size > MANY_DIMENSIONS:
-            usual = _HIGH_ACCEPTANCE
+        # A map's log scales have a long tail that sets their metric, and a steep side too. The
+        # error of a two-stage integrator rises so fast with its step that caution costs it little.
+        is_paired = self.method is microcanonical and size > MANY_DIMENSIONS
+        halvings = max(is_paired or self.transport is not None, self.caution > 0) + self.caution
         maker = Partial(
             _with_limits,
             Partial(self.method),
@@ -113,7 +113,7 @@ class Choice(NamedTuple):
                 "early_leapfrogs": float(self.max_leapfrogs if tuned else LONG_TRAJECTORY / 2),
                 "fewest_leapfrogs": self.fewest_leapfrogs,
             },
-            target_acceptance=self.target_acceptance or usual,
+            target_acceptance=1 - (1 - usual) / 2**halvings,
         )
         return maker if self.transport is None else Partial(_transported, maker, self.transport)
 
@@ -136,36 +136,34 @@ def dense_warmup(size: int, chains: int) -> int:
     return _MOVES_A_DIMENSION * size // chains
 
 
+def _with_gradients(size: int, chains: int, is_white: bool = False) -> Choice:
+    """A dense metric, until there are too many dimensions for a short warmup to teach it. If the
+    target `is_white`, there is little to learn but the correlations of its scales."""
+    warmup = max(SHORT_WARMUP, _MOVES // chains)
+    if size <= SMALL:
+        method = microcanonical if chains >= _MANY_CHAINS else hmc
+        return Choice(method, warmup, "dense", is_brief=True)
+    if is_white or size > LARGE:
+        warmup = warmup if is_white else max(warmup, 2 * SHORT_WARMUP)
+        return Choice(microcanonical, warmup, "low_rank", is_brief=True)
+    warmup = max(warmup * 5 // 4, dense_warmup(size, chains))
+    return Choice(microcanonical, warmup, "dense", is_brief=True)
+
+
 def first_choice(model: Model, chains: int) -> Choice:
-    """A dense metric, until there are too many dimensions for a short warmup to teach it."""
-    size, warmup = floats_in(model), max(SHORT_WARMUP, _MOVES // chains)
-    if not is_differentiable(model.logdensity, model.example):
-        if size > LARGE:  # an archive then takes more evaluations to fill than slices need
-            return Choice(slice_sampler, warmup)
-        # A covariance needs some 10·size draws, each of which takes 3·size steps.
-        evaluations = 1500 + 250 * size + 30 * size**2
-        return Choice(differential_evolution, max(3 * SHORT_WARMUP, evaluations // chains))
-    if size > LARGE:
-        return Choice(microcanonical, max(warmup, 2 * SHORT_WARMUP), "low_rank", is_brief=True)
-    if size > SMALL:
-        warmup = max(warmup * 5 // 4, dense_warmup(size, chains))
-        return Choice(microcanonical, warmup, "dense", is_brief=True)
-    # From a cold start `hmc` flings chains to points where a solver can take a million steps.
-    method = microcanonical if chains >= _MANY_CHAINS or may_hold_a_solver(model) else hmc
-    return Choice(method, warmup, "dense", is_brief=True)
+    size = floats_in(model)
+    if is_differentiable(model.logdensity, model.example):
+        choice = _with_gradients(size, chains)
+        # From a cold start `hmc` flings chains to points where a solver can take a million steps.
+        return choice._replace(method=microcanonical) if may_hold_a_solver(model) else choice
+    if size > LARGE:  # an archive then takes more evaluations to fill than slices need
+        return Choice(slice_sampler, max(SHORT_WARMUP, _MOVES // chains))
+    # A covariance needs some 10·size draws, each of which takes 3·size steps.
+    evaluations = 1500 + 250 * size + 30 * size**2
+    return Choice(differential_evolution, max(3 * SHORT_WARMUP, evaluations // chains))
 
 
 def transport_choice(transport: Map, chains: int, positions: Position) -> Choice:
-    """The map leaves a metric little to learn but the scales' own correlations."""
-    is_small = len(transport.centre) <= SMALL
-    method = hmc if is_small and chains < _MANY_CHAINS else microcanonical
-    warmup, metric = max(SHORT_WARMUP, _MOVES // chains), "dense" if is_small else "low_rank"
-    return Choice(
-        method,
-        warmup,
-        metric,
-        _HIGH_ACCEPTANCE,
-        is_brief=True,
-        transport=transport,
-        positions=positions,
-    )
+    is_white = not isinstance(transport, CouplingTransport)
+    choice = _with_gradients(len(transport.centre), chains, is_white)
+    return choice._replace(transport=transport, positions=positions)

@@ -29,7 +29,7 @@ def independent_groups(pattern: sparse.csr_array) -> np.ndarray | None:
     def parts(hubs: int) -> bool:
         return bool(np.bincount(labels(hubs)).max() <= _LARGEST_GROUP)
 
-    if (hubs := bisect.bisect_left(range(most := size // 8 + 1), True, key=parts)) == most:
+    if (hubs := bisect.bisect_left(range(most := size // 3 + 1), True, key=parts)) == most:
         return None
     by_label = np.argsort(found := labels(hubs), kind="stable")
     found, coordinates = found[by_label], order[hubs:][by_label]

@@ -1,6 +1,7 @@
 """Learn a transport map from a density and some of its draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,11 +9,12 @@ import numpy as np
 from jaxmc.backend.calls import one_call
 from jaxmc.backend.precision import most_precisely
 from jaxmc.backend.pytree import PyTree, is_float, rows
-from jaxmc.core.checks import describe
+from jaxmc.core.checks import check_choice, describe
 from jaxmc.core.function import as_function
 from jaxmc.core.types import LogDensity, Position
 from jaxmc.geometry.approximation import approximation, first_units
-from jaxmc.geometry.curvature import typical_place
+from jaxmc.geometry.curvature import LARGEST_DENSE, typical_place
+from jaxmc.geometry.fisher import MOST_COUPLED, coupling_transport, divergence
 from jaxmc.geometry.groups import group_transport
 from jaxmc.geometry.necks import for_necks
 from jaxmc.geometry.scales import find_scales
@@ -29,13 +31,28 @@ from jaxmc.geometry.terms import (
     given_scales,
 )
 from jaxmc.kernels.differentiable import is_differentiable
-from jaxmc.kernels.group_transport import GroupTransport
 from jaxmc.kernels.space import Constraints, FreeDensity, as_space
-from jaxmc.kernels.transport import Map, Transport
+from jaxmc.kernels.transport import Map, Transport, in_type
 from jaxmc.probes.density import Probe
 
-FEWEST_DRAWS, MOST_DRAWS = 16, 64
+FEWEST_DRAWS, DRAWS_FOR_STRUCTURE, _MOST_DRAWS, _MOST_NUMBERS = 16, 64, 512, 2**21
 _BATCH, _CALLS = 8, 500  # about how many batches of gradients a map takes
+
+# A map makes each gradient dearer, and must be compiled. So it has to divide the Fisher divergence
+# by this much; and no other kind is tried after one that leaves less than this.
+GAIN, _NEARLY_NORMAL = 2, 0.1
+
+
+class Learned(NamedTuple):
+    """`scales` are the coordinates that a map by terms follows into any depth of their necks."""
+
+    transport: Map | None
+    scales: tuple[int, ...] = ()
+
+
+def draws_for(size: int) -> int:
+    """How many positions of this size a map is learned from."""
+    return int(np.clip(_MOST_NUMBERS // size, DRAWS_FOR_STRUCTURE, _MOST_DRAWS))
 
 
 def probe_at(density: FreeDensity, positions: Position) -> Probe:
@@ -78,24 +95,61 @@ def _fitted_transport(
 
 
 @np.errstate(all="ignore")
-def transport_at(probe: Probe, needs_scale: bool = False) -> tuple[list[Scale], Transport | None]:
-    """Around the probe's positions. There is no map if it `needs_scale` and finds none."""
-    density = density_of(probe)
-    density = density._replace(
-        gradients=with_normal_priors(density.gradients, central_first(probe.points))
-    )
-    scales = find_scales(density.gradients, probe.points)
-    if needs_scale and not scales:
-        return scales, None
-    return scales, _fitted_transport(density, probe.points, scales)
+def by_terms(probe: Probe) -> Learned:
+    density, points = density_of(probe), probe.points[:DRAWS_FOR_STRUCTURE]
+    gradients = with_normal_priors(density.gradients, central_first(points))
+    scales = find_scales(gradients, points)
+    transport = _fitted_transport(density._replace(gradients=gradients), points, scales)
+    return Learned(transport, tuple(scale.column for scale in scales))
+
+
+def _by_groups(probe: Probe) -> Learned:
+    """If JAX has the density's second derivatives."""
+    points = probe.points[:DRAWS_FOR_STRUCTURE]
+    transport = group_transport(density_of(probe).gradients, points, probe.dtype)
+    is_usable = transport and is_differentiable(probe.function(0), points[0].astype(probe.dtype), 2)
+    return Learned(transport if is_usable else None)
+
+
+def _by_coupling(probe: Probe) -> Learned:
+    return Learned(coupling_transport(density_of(probe).gradients, probe.points))
+
+
+_LEARNERS = {"terms": by_terms, "groups": _by_groups, "coupling": _by_coupling}
+_OBSTACLES = {
+    "terms": f"over {LARGEST_DENSE:,} parameters have a dense precision",
+    "groups": "most parameters are in no small group, or JAX has no second derivatives",
+    "coupling": f"no parameter is a scale, or there are over {MOST_COUPLED:,}",
+}
 
 
 @np.errstate(all="ignore")
-def groups_at(probe: Probe) -> GroupTransport | None:
-    """Around the probe's positions, if JAX has the density's second derivatives."""
-    transport = group_transport(density_of(probe).gradients, probe.points, probe.dtype)
-    point = probe.points[0].astype(probe.dtype)
-    return transport if transport and is_differentiable(probe.function(0), point, 2) else None
+def best_map(probe: Probe, rivals: Sequence[Map | None], scales: int = 0) -> Learned:
+    """The cheapest map that is much better than the `rivals` at the probe's positions, if any. A
+    rival that is None stands for no map.
+
+    Most of a neck lies where no draws have been. So a map that follows over so many `scales` needs
+    only to be little worse.
+    """
+    gradients = density_of(probe).gradients(probe.points)
+    usable = np.isfinite(gradients).all(axis=1)
+    if usable.sum() < FEWEST_DRAWS:
+        return Learned(None)
+
+    def left_by(transport: Map | None) -> float:
+        transport = in_type(transport, probe.dtype, np.asarray)
+        return divergence(transport, probe.function(0), probe.points[usable], gradients[usable])
+
+    best, least = Learned(None), min(map(left_by, rivals), default=np.inf)
+    for learn in _LEARNERS.values():
+        if (found := learn(probe)).transport is None:
+            continue
+        left = left_by(found.transport)
+        if left < least * (GAIN**0.5 if len(found.scales) > scales else 1 / GAIN):
+            best, least = found, min(left, least)
+            if left < _NEARLY_NORMAL:
+                break
+    return best
 
 
 @one_call()
@@ -104,29 +158,33 @@ def learn_transport(
     draws: PyTree,
     constraints: Constraints = None,
     *,
-    by_group: bool = False,
+    kind: str = "auto",
 ) -> Map:
-    """Find a hierarchy's scales, and a map under which the rest is nearly standard normal.
+    """Find a hierarchy's scales θ, and a map under which the rest u is nearly standard normal.
 
-    With the scales θ and the other parameters u, the log density is taken to be a sum of terms
-    φₖ(θₖ)·fₖ(u), where a non-centred effect counts as multiplied out. The weights φₖ, and the
-    gradient and curvature of each fₖ, are measured by differences of the density's gradient. Their
-    sum gives u a normal law with the mean m(θ) and the precision L(θ)·L(θ)ᵀ, and the map is
-    u = m(θ) + L(θ)⁻ᵀ·w (Knorr-Held and Rue 2002; Osmundsen, Kleppe and Liesenfeld 2021).
+    The map is u = m(θ) + L(θ)⁻ᵀ·w, where m and L·Lᵀ are about the mean and the precision of u given
+    θ (Knorr-Held and Rue 2002; Osmundsen, Kleppe and Liesenfeld 2021).
 
     Args:
         logdensity: differentiable, of a position of floats.
         draws: at least 16 positions with the leading axes `(chains, draws)`, as in `result.draws`.
             A short run that has not mixed will do.
         constraints: as for `jaxmc.constrained`.
-        by_group: whether to find groups of up to 6 parameters that are independent given the rest,
-            θ. The map then takes each group's m and L from the density at every step, and so
-            follows any θ, such as a correlation. It needs second derivatives.
+        kind: where m and L come from.
+
+            - `"terms"`: the log density is taken to be a sum of terms φₖ(θₖ)·fₖ(u), for up to 12
+              scales, and each is measured by differences of the gradient. That removes the
+              correlations of up to 1,500 parameters, or of any number if their precision is sparse.
+            - `"groups"`: from the density at every step, for groups of up to 6 parameters that are
+              independent given the rest. That follows any θ, and needs second derivatives.
+            - `"coupling"`: L is diagonal, and each parameter follows up to 4 others, such as a
+              scale of its own. They are trained on the Fisher divergence, for up to 4,096 numbers.
+            - `"auto"`: the first of these, unless a later one halves that divergence.
 
     Returns:
-        A pytree for `jaxmc.transported`. It has up to 12 scales. It removes the correlations of up
-        to 1,500 parameters, and of any number if their precision is sparse.
+        A pytree for `jaxmc.transported`.
     """
+    check_choice("kind", kind, ("auto", *_LEARNERS))
     leaves = jax.tree.leaves(draws := jax.tree.map(np.asarray, draws))
     shapes = {x.shape[:2] for x in leaves}
     if len(shapes) != 1 or len(shape := shapes.pop()) < 2 or not all(map(is_float, leaves)):
@@ -136,7 +194,8 @@ def learn_transport(
         )
     if (count := shape[0] * shape[1]) < FEWEST_DRAWS:
         raise ValueError(f"draws must hold at least {FEWEST_DRAWS} positions, but it has {count}.")
-    chosen = np.random.default_rng(0).choice(count, min(count, MOST_DRAWS), replace=False)
+    most = draws_for(max(1, sum(x.size for x in leaves) // count))
+    chosen = np.random.default_rng(0).choice(count, min(count, most), replace=False)
     space = as_space({} if constraints is None else constraints)
     density = FreeDensity(logdensity=as_function("logdensity", logdensity), space=space)
     positions = rows(draws, np.divmod(chosen, shape[1]))
@@ -144,19 +203,16 @@ def learn_transport(
     def learn() -> Map | None:
         if not (probe := probe_at(density, positions)).is_differentiable:
             raise TypeError("learn_transport needs a gradient, and logdensity has none.")
-        return jax.tree.map(np.asarray, groups_at(probe) if by_group else transport_at(probe)[1])
+        with np.errstate(all="ignore"):
+            found = best_map(probe, ()) if kind == "auto" else _LEARNERS[kind](probe)
+        return jax.tree.map(np.asarray, found.transport)
 
     with most_precisely(learn) as (transport, _):
         pass
-    if transport is None and by_group:
-        raise ValueError(
-            "No groups were found. They must hold most of the parameters, at most 6 each, which "
-            "all moved in these draws, and JAX must have second derivatives. Drop by_group."
-        )
     if transport is None:
         raise ValueError(
             "No map could be learned: a parameter never moved in these draws, the gradient is not "
-            "finite near them, or over 1,500 parameters have a dense precision. Run the chains "
-            "for longer, and declare bounds with constraints=."
+            f"finite near them, or {_OBSTACLES.get(kind, _OBSTACLES['terms'])}. Run the chains for "
+            "longer, declare bounds with constraints=, or try another kind."
         )
     return jax.tree.map(jax.numpy.asarray, transport)

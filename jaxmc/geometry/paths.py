@@ -1,5 +1,7 @@
 """Straight lines under a transport map, which follow the curved ridges of the density itself."""
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 from jax import Array
@@ -53,14 +55,9 @@ def is_apart(probe: Probe, transport: Map, peak: np.ndarray, end: np.ndarray, ow
     return not (heights[0] < heights[-1] - NEGLIGIBLE - len(end) or has_no_valley(heights))
 
 
-@np.errstate(all="ignore")
-def within_reach(probe: Probe, transport: Transport, scales: list[int]) -> np.ndarray | None:
-    """The probe's points, as starts under a map whose scales are these coordinates; or None if
-    the map loses one of them to rounding.
-
-    A point that is far out moves in only along paths with no valley. So a chain in another mode
-    stays there, and can still disagree.
-    """
+def _moved_in(probe: Probe, transport: Transport, scales: list[int]) -> np.ndarray:
+    """A point that is far out moves in only along paths with no valley. So a chain in another mode
+    stays there, and can still disagree."""
     typical, to_scales = np.asarray(transport.typical), np.asarray(transport.to_scales)
     points, rng, from_scales = probe.points.copy(), np.random.default_rng(0), pinv(to_scales)
     for row, point in enumerate(points):
@@ -79,6 +76,16 @@ def within_reach(probe: Probe, transport: Transport, scales: list[int]) -> np.nd
             rises = np.all(np.diff(heights[:-1]) > 0)
             if rises and has_no_valley(_heights(probe, transport, point, found[-1], row)):
                 point[:] = found[-1]
+    return points
+
+
+@np.errstate(all="ignore")
+def within_reach(probe: Probe, transport: Map, scales: Sequence[int]) -> np.ndarray | None:
+    """The probe's points, as starts under a map whose scales are these coordinates; or None if
+    the map loses one of them to rounding."""
+    points = probe.points
+    if isinstance(transport, Transport) and scales:
+        points = _moved_in(probe, transport, list(scales))
     mapped = np.asarray(_backward(transport, probe.function(0), points.astype(probe.dtype)))
     heights = _along(probe, transport, mapped, np.arange(len(points)))[1]
     return points if np.isfinite(heights).all() else None

@@ -173,10 +173,12 @@ class Draws:
         """The exponential that fits how the gradient grows far out on one `side`, or the weight
         with that growth that a scale with two bounds would have; and its misfit."""
         typical, none = self.typical[index], np.zeros(len(self.typical), bool)
-        values = typical + np.sign(side - typical) * _DEPTH * np.array([0.75, 0.875, 1])
-        half, whole = np.linalg.norm(self._changes(index, values), axis=1)
-        if not 2 < whole / half < np.inf:
-            return None
+        # Only what still grows part of the way is tried far out, where a solver might never end.
+        for depth in (_DEPTH / 3, _DEPTH):
+            values = typical + np.sign(side - typical) * depth * np.array([0.75, 0.875, 1])
+            half, whole = np.linalg.norm(self._changes(index, values), axis=1)
+            if not 2 < whole / half < np.inf:
+                return None
         rate = np.log(whole / half - 1) / (values[2] - values[1])
         forms = (rate, 0), (rate, -rate) if rate < 0 else (0, rate)
         weights = [Scale(index, typical, values[2], np.array(form), none) for form in forms]
@@ -220,7 +222,6 @@ def _weights(draws: Draws, candidates: list[int], are_typical: bool) -> Iterator
     # Where there are plenty of others, a prior need not be normal in the hyperparameters.
     weights, held = [], candidates * (are_typical and 2 * len(candidates) < len(draws.typical))
     for index in candidates:
-        # Only what looks like a prior nearby is tried far out, where a solver might never end.
         side = draws.steeper_side(index)
         found = draws.as_weight(index, side) if draws.term(index, side).rank else None
         if found is None:

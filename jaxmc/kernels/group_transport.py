@@ -50,6 +50,12 @@ class GroupTransport(Node):
     members: Array
     places: Array
 
+    def follows_necks(self) -> bool:
+        return True
+
+    def in_words(self) -> str:
+        return f" of {self.members.shape[1]:,} groups"
+
     def _by_group(self, x: Array) -> Array:
         return x.at[self.members].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 

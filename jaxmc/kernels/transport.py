@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
@@ -20,6 +21,7 @@ from jaxmc.core.traits import Traits
 from jaxmc.core.types import KernelLike, KernelState, Key, LogDensity, Position
 from jaxmc.kernels.composite import Builder, as_builder, transparent
 from jaxmc.kernels.constrained import constrained
+from jaxmc.kernels.coupling import CouplingTransport
 from jaxmc.kernels.group_transport import GroupTransport, OfVector
 from jaxmc.kernels.space import Constraints
 
@@ -55,6 +57,14 @@ class Transport(Node):
     gradients: Array
     diagonals: Array
     blocks: Array
+
+    def follows_necks(self) -> bool:
+        """Whether it stays right beyond the draws that it was learned from."""
+        return bool(len(self.typical))
+
+    def in_words(self) -> str:
+        count = int(np.any(np.asarray(self.to_scales), axis=0).sum())
+        return f" with {count} scale{'s' * (count > 1)}" if count else ""
 
     def _given(self, w: Array) -> tuple[Array, Array, Array, Array, Array]:
         """At the scales in `w`: √φ for each coordinate, the sum of its logs, b, and L in parts."""
@@ -95,17 +105,23 @@ class Transport(Node):
         return w
 
 
-Map = Transport | GroupTransport
-MapT = TypeVar("MapT", bound=Map)
+Map = Transport | GroupTransport | CouplingTransport
+KINDS = {"terms": Transport, "groups": GroupTransport, "coupling": CouplingTransport}
+T = TypeVar("T")
 
 
-def in_type(transport: MapT, dtype: DTypeLike, convert: Callable[..., Any] = jnp.asarray) -> MapT:
-    return jax.tree.map(lambda x: convert(x, dtype if is_float(x) else None), transport)
+def in_type(tree: T, dtype: DTypeLike, convert: Callable[..., Any] = jnp.asarray) -> T:
+    return jax.tree.map(lambda x: convert(x, dtype if is_float(x) else None), tree)
 
 
-# These give their structure to a stored map, which is a flat list of arrays.
-BLANK_GROUPS = GroupTransport(**dict.fromkeys(GroupTransport.__dataclass_fields__, 0))  # type: ignore[arg-type]
-BLANK = Transport(**dict.fromkeys(Transport.__dataclass_fields__, 0) | {"basis": Basis(0, 0)})  # type: ignore[arg-type]
+def kind_of(transport: Map) -> str:
+    return next(name for name, kind in KINDS.items() if isinstance(transport, kind))
+
+
+def blank(kind: str) -> Map:
+    """It gives its structure to a stored map, which is a flat list of arrays."""
+    fields = (field.name for field in dataclasses.fields(KINDS[kind]))
+    return KINDS[kind](**{name: Basis(0, 0) if name == "basis" else 0 for name in fields})  # type: ignore[arg-type]
 
 
 class TransportedDensity(Node):

@@ -309,6 +309,7 @@ def test_a_change_point_that_no_gradient_sees_gets_a_slice_sampler():
     [
         (lambda x: -0.5 * x @ x + jnp.where(x[0] > 0.2, 1.0, 0.0), True),
         (lambda x: -5 * jnp.sum(jnp.abs(x)), False),
+        (lambda x: -50 * jnp.sum(jnp.abs(x[0] - np.linspace(-3, 3, 200))), False),
         (lambda x: -100 * (x[1] - x[0] ** 2) ** 2 - jnp.exp(3 * x[0]), False),
     ],
 )
@@ -316,6 +317,16 @@ def test_a_jump_is_told_from_a_kink_and_from_a_steep_curve(logdensity, expected,
     positions = np.random.default_rng(0).normal(size=(32, 2))
     with one_call():
         assert probes.has_jumps(as_model(logdensity, positions[0], None), positions) == expected
+
+
+@pytest.mark.parametrize(("edge", "expected"), [(1.5, True), (7.0, False)])
+def test_a_wall_matters_only_where_the_density_is_still_high(edge, expected, float64):
+    def logdensity(x):
+        return jnp.where(abs(x).max() < edge, -0.5 * x @ x, -jnp.inf)
+
+    positions = np.random.default_rng(0).normal(size=(32, 6)).clip(-0.9 * edge, 0.9 * edge)
+    with one_call():
+        assert probes.has_walls(as_model(logdensity, positions[0], None), positions) == expected
 
 
 def test_a_spike_that_no_chain_entered_is_reported_with_a_bound_on_its_mass():

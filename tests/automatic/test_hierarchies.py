@@ -1,24 +1,21 @@
-"""`fit` on hierarchies, against their exact marginal laws; and when it keeps a transport map."""
+"""`fit` on hierarchies, against their exact marginal laws."""
 
 import pickle
-from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 import jaxmc
-from jaxmc.automatic import coordinates
-from jaxmc.automatic.diagnosis import Outcome
-from jaxmc.automatic.model import as_model
 from jaxmc.automatic.monitor import Monitor
-from jaxmc.automatic.strategy import Choice
 from jaxmc.backend.pytree import is_float
-from jaxmc.constraints import interval
-from jaxmc.geometry import approximation
+from jaxmc.constraints import interval, positive
+from jaxmc.geometry import approximation, learning
 from jaxmc.probes import funnels
 from tests.automatic.test_fit import assert_uniform, ranks_on_a_grid
-from tests.geometry.hierarchies import Slopes, nested, one_way
+from tests.geometry.hierarchies import Horseshoe, Slopes, nested, normal, one_way
 from tests.sampling.chains import KEY, assert_same
 from tests.statistics import said
 
@@ -116,33 +113,37 @@ def test_a_neck_that_only_the_last_check_sees_gets_a_map(monkeypatch):
     assert not any(map(funnels.is_warning, result.summary().warnings))
 
 
-@pytest.mark.parametrize(
-    ("costs", "expected"),
-    [
-        ([100], "terms"),
-        ([100, 10], "terms"),  # much better, so the chains have news for another
-        ([np.inf, np.inf], "groups"),
-        ([100, 10, 8], "groups"),
-        ([100, 80], "groups"),
-        ([1000, 100, 10, 1], "same"),  # there have been enough
-        ([100, 10, 8, 9], "same"),
-        ([100, 10, 4, 90], "the second"),
-        ([100, 80, 90, 70], "no map"),
-        ([np.inf] * 4, "no map"),
-    ],
-)
-def test_a_map_is_learned_again_while_it_improves_and_dropped_unless_it_pays(
-    costs, expected, monkeypatch
-):
-    def learned(model, result, last, failed):
-        return "groups" if list in failed else "terms"
+@pytest.mark.slow
+@pytest.mark.parametrize("is_centred", [False, True])
+def test_a_horseshoe_has_its_exact_law_and_resumes(is_centred, tmp_path, monkeypatch):
+    """Its effects would be correlated in a regression, so here too they get no map by groups."""
+    pytest.importorskip("zarr")
+    monkeypatch.setattr(learning, "group_transport", lambda *args: None)
+    model = Horseshoe.simulated()._replace(is_centred=is_centred)
+    result, (logs, weights, local) = fit(model, checkpoint=tmp_path), model.posterior()
+    assert result.summary().trustworthy, said(result)
+    assert "map trained for" in said(result).partition("Before that")[0]
+    assert_uniform(ranks_on_a_grid(np.log(result.draws["scale"]), logs, np.log(weights + 1e-300)))
+    for index in (0, 2, 5):
+        log_weights = np.log(weights @ local[:, index] + 1e-300)
+        assert_uniform(
+            ranks_on_a_grid(np.log(result.draws["local"][..., index]), logs, log_weights)
+        )
+    assert_same(fit(model, checkpoint=tmp_path).draws, result.draws)
 
-    monkeypatch.setattr(coordinates, "_learned", learned)
-    plain = Choice(jaxmc.hmc, 100)
-    choices = [plain, *(plain._replace(transport=[x]) for x in costs[1:])]
-    history = [Outcome(x, "", "slow", cost=y) for x, y in zip(choices, costs, strict=True)]
-    model = as_model(FUNNEL, FUNNEL.start, FUNNEL.constraints)
-    found = coordinates.other_coordinates(model, SimpleNamespace(shape=(4, 8)), history)
-    longer = plain._replace(warmup=200)
-    wanted = {"same": None, "no map": longer, "the second": longer._replace(transport=[4])}
-    assert (found and found[1]) == wanted.get(expected, expected)
+
+@pytest.mark.slow
+def test_laplace_effects_whose_scale_can_vanish_have_their_neck(monkeypatch):
+    monkeypatch.setattr(learning, "group_transport", lambda *args: None)
+    y = np.random.default_rng(0).normal(size=40)
+
+    def logdensity(p):
+        prior = -jnp.sum(abs(p["effects"]) / p["scale"] + jnp.log(p["scale"])) - p["scale"]
+        return prior + normal(y, p["effects"])
+
+    result = jaxmc.fit(KEY, logdensity, {"effects": 0 * y, "scale": 1.0}, {"scale": positive})
+    assert result.summary().trustworthy, said(result)
+    grid = np.linspace(1e-4, 2, 4000)[:, None]
+    sides = [x * y / grid + special.log_ndtr(-x * y - 1 / grid) for x in (-1, 1)]
+    log_weights = np.sum(np.logaddexp(*sides) + 0.5 / grid**2 - np.log(grid), 1) - grid[:, 0]
+    assert_uniform(ranks_on_a_grid(result.draws["scale"], grid[:, 0], log_weights))

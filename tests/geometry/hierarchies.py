@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from jaxmc.constraints import interval, positive
 
@@ -133,6 +133,50 @@ class Slopes(NamedTuple):
             total += np.linalg.inv(precision) @ (design @ y) @ (design @ y) / 2
             total += np.log(np.linalg.det(prior) / np.linalg.det(precision)) / 2
         return total
+
+
+class Horseshoe(NamedTuple):
+    """y ~ N(effects, 1), effects ~ N(0, scale·local), and half-Cauchy priors on both of those."""
+
+    y: np.ndarray
+    is_centred: bool = False
+
+    @staticmethod
+    def simulated(size=20):
+        return Horseshoe(np.random.default_rng(0).normal(np.r_[30, -12, 4, np.zeros(size - 3)]))
+
+    def __call__(self, p):
+        scales = p["scale"] * p["local"]
+        prior, factor = (scales, 1.0) if self.is_centred else (1.0, scales)
+        tails = jnp.log1p(p["local"] ** 2).sum() + jnp.log1p(p["scale"] ** 2)
+        return normal(p["effects"], 0, prior) + normal(self.y, factor * p["effects"]) - tails
+
+    @property
+    def start(self):
+        return {"effects": 0 * self.y, "local": 1 + 0 * self.y, "scale": 1.0}
+
+    @property
+    def constraints(self):
+        return {"local": positive, "scale": positive}
+
+    def posterior(self):
+        """Logs, the law of the scale's on those, and that of each local one given the scale."""
+        logs = np.linspace(-12, 12, 600)
+        variances = 1 + np.exp(2 * (logs[:, None, None] + logs))
+        joint = np.exp(-(self.y[:, None] ** 2) / variances / 2) / variances**0.5 / np.cosh(logs)
+        sums = joint.sum(axis=2, keepdims=True) + 1e-300
+        log_weights = np.log(sums).sum(axis=(1, 2)) - np.log(np.cosh(logs))
+        return logs, special.softmax(log_weights), joint / sums
+
+    def draws(self, seed):
+        rng, (logs, weights, local) = np.random.default_rng(seed), self.posterior()
+        picked = rng.choice(len(logs), (4, 128), p=weights)
+        below = local[picked].cumsum(axis=-1) < rng.random((4, 128, len(self.y), 1))
+        scale, local = np.exp(logs[picked]), np.exp(logs[below.sum(axis=-1)])
+        share = 1 / (1 + (scale[..., None] * local) ** -2)
+        effects = rng.normal(share * self.y, share**0.5)
+        effects /= 1 if self.is_centred else scale[..., None] * local
+        return {"effects": effects, "local": local, "scale": scale}
 
 
 def simulated(noise, **labels):

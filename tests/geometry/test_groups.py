@@ -34,7 +34,7 @@ def test_the_groups_are_what_the_fewest_hubs_leave(seed, sizes, hubs):
 @pytest.mark.parametrize("is_centred", [True, False])
 def test_correlated_effects_are_standard_normal_at_any_correlation_and_deep_in_a_neck(is_centred):
     model = Slopes.simulated()._replace(is_centred=is_centred)
-    transport = jaxmc.learn_transport(model, rough_draws(model), model.constraints, by_group=True)
+    transport = jaxmc.learn_transport(model, rough_draws(model), model.constraints, kind="groups")
     assert transport.members.shape == (2, 40)
     density, like = free_density(model, model.constraints), jax.tree.map(jnp.asarray, model.start)
 
@@ -84,5 +84,5 @@ def test_a_density_with_no_groups_or_no_second_derivative_is_named():
         return opaque(*primals), slope @ tangents[0]
 
     for logdensity in (lambda x: normal(jnp.cumsum(x)), opaque):
-        with pytest.raises(ValueError, match="No groups were found"):
-            jaxmc.learn_transport(logdensity, draws, by_group=True)
+        with pytest.raises(ValueError, match="in no small group"):
+            jaxmc.learn_transport(logdensity, draws, kind="groups")

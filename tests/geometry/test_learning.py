@@ -1,5 +1,7 @@
 """The learned map makes a normal hierarchy standard normal, however that was written."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +23,7 @@ from tests.geometry.hierarchies import FORMS, SharedScale, nested, normal, one_w
 
 pytestmark = pytest.mark.usefixtures("quick_to_compile")
 in_float64 = pytest.mark.usefixtures("float64")
+by_terms = partial(jaxmc.learn_transport, kind="terms")
 
 
 def free_density(model, constraints):
@@ -43,7 +46,7 @@ def distance_from_normal(model, transport, shifts):
 
 
 def learned(model):
-    return jaxmc.learn_transport(model, rough_draws(model), model.constraints)
+    return by_terms(model, rough_draws(model), model.constraints)
 
 
 @pytest.mark.parametrize("is_centred", [True, False])
@@ -107,7 +110,7 @@ def test_a_dense_precision_that_is_too_large_for_a_dense_basis_is_refused(monkey
     monkeypatch.setattr(curvature, "LARGEST_DENSE", 100)
     draws = np.random.default_rng(0).normal(size=(4, 16, 400))
     with pytest.raises(ValueError, match="dense precision"):
-        jaxmc.learn_transport(lambda x: normal(jnp.cumsum(x)), draws)
+        by_terms(lambda x: normal(jnp.cumsum(x)), draws)
 
 
 @in_float64
@@ -122,7 +125,7 @@ def test_effects_with_heavy_tails_follow_their_scale_down_its_neck():
             student.sum() + normal(p["mu"], 0, 10) + normal(model.y, model.design["a"] @ p["a"], 2)
         )
 
-    transport = jaxmc.learn_transport(logdensity, rough_draws(model), model.constraints)
+    transport = by_terms(logdensity, rough_draws(model), model.constraints)
     noise = np.random.default_rng(0).normal(size=10) * ~np.any(transport.to_scales, axis=0)
     way = np.linalg.pinv(transport.to_scales)[:, 0]
     deep, deeper = (transport.forward(noise + depth * way)[0] for depth in (-5, -9))
@@ -142,7 +145,7 @@ def test_the_intercept_of_a_poisson_model_is_no_scale():
     mu = rng.normal(5, 0.3, (4, 16))
     offsets = np.log(counts) + rng.normal(size=(4, 16, 10)) / np.sqrt(counts) - mu[..., None]
     draws = {"mu": mu, "a": offsets, "scale": rng.lognormal(0, 0.2, (4, 16))}
-    transport = jaxmc.learn_transport(logdensity, draws, {"scale": positive})
+    transport = by_terms(logdensity, draws, {"scale": positive})
     assert np.flatnonzero(transport.basis.dense @ transport.to_scales[0]).tolist() == [11]
     assert len(transport.typical) == 1
 
@@ -154,7 +157,7 @@ def test_a_scale_is_found_although_it_is_part_of_another():
     def ordered(p):
         return model(p | {"scale_b": p["scale_a"] + p["scale_b"]})
 
-    transport = jaxmc.learn_transport(ordered, rough_draws(model), model.constraints)
+    transport = by_terms(ordered, rough_draws(model), model.constraints)
     assert np.flatnonzero(transport.basis.dense @ transport.to_scales[0]).tolist() == [17]
 
 
@@ -167,7 +170,7 @@ def test_the_scale_of_a_series_is_found_although_its_correlation_is_unknown():
     rng = np.random.default_rng(0)
     draws = {"a": rng.normal(size=(4, 16, 100)), "r": rng.normal(0, 0.3, (4, 16))}
     draws["scale"] = rng.lognormal(0, 0.01, (4, 16))  # as chains that have hardly moved
-    transport = jaxmc.learn_transport(logdensity, draws, {"scale": positive})
+    transport = by_terms(logdensity, draws, {"scale": positive})
     assert np.flatnonzero(transport.basis.dense @ transport.to_scales[0]).tolist() == [101]
 
 
@@ -175,7 +178,7 @@ def test_a_scale_is_found_although_the_chains_have_lost_it():
     model = one_way()._replace(is_centred=False)
     draws = rough_draws(model)
     draws["scale_a"] *= 1e-3
-    assert jaxmc.learn_transport(model, draws, model.constraints).effects.sum() == 8
+    assert by_terms(model, draws, model.constraints).effects.sum() == 8
 
 
 @in_float64
@@ -241,7 +244,7 @@ def test_each_prior_pins_its_own_directions_and_no_other(seed, ranks):
 )
 def test_bad_draws_are_named(draws, message):
     with pytest.raises(ValueError, match=message):
-        jaxmc.learn_transport(normal, draws)
+        by_terms(normal, draws)
 
 
 def test_a_map_for_another_position_is_named():

@@ -13,7 +13,6 @@ from numpyro.contrib.control_flow import scan
 import jaxmc
 from jaxmc.geometry import learning
 from jaxmc.interop import from_numpyro
-from tests.sampling.chains import compilations
 from tests.statistics import LIMIT, assert_mean
 
 KEY = jax.random.key(0)
@@ -142,18 +141,15 @@ def test_each_family_is_changed_with_the_right_jacobian(learn, quick_to_compile,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("has_map", [True, False])
-def test_with_plenty_of_data_fit_takes_a_map_or_else_centres_in_one_program(has_map, monkeypatch):
-    if not has_map:
+@pytest.mark.parametrize("by_terms", [True, False])
+def test_with_plenty_of_data_fit_takes_a_map(by_terms, monkeypatch):
+    if not by_terms:
         monkeypatch.setattr(learning, "_fitted_transport", lambda *args: None)
     errors = ERRORS / np.array([300, 300, 300, 300, 300, 300, 1, 1])
-    with compilations() as compiled:
-        result = jaxmc.fit(KEY, from_numpyro(schools, EFFECTS, errors))
+    result = jaxmc.fit(KEY, from_numpyro(schools, EFFECTS, errors))
     summary, exact = result.summary(), exact_schools(EFFECTS, errors, 1)[1]
     assert summary.trustworthy
-    remedy = "under a transport map" if has_map else "non-centred as far as suits each site"
-    assert remedy in " ".join(str(summary).split())
-    assert compiled.count("jit(sampling_chunk)") <= 1 + has_map
+    assert "under a transport map" + " with 1 scale" * by_terms in " ".join(str(summary).split())
     for name in ("mu", "theta"):
         assert np.all(np.abs(summary[name].mean - exact[name]) < LIMIT * summary[name].mcse)
 

@@ -11,6 +11,7 @@ import jaxmc
 from jaxmc import constraints, jumps, random
 from jaxmc.core.basis import Basis
 from jaxmc.core.factors import LowRank
+from jaxmc.kernels.coupling import CouplingTransport
 from jaxmc.kernels.gradient.dynamics import Dynamics
 from jaxmc.kernels.group_transport import GroupTransport
 from jaxmc.kernels.transport import Transport
@@ -222,6 +223,18 @@ GROUP_MAP = GroupTransport(
     places=np.int32([2, 0, 1]),
 )
 
+COUPLING = CouplingTransport(
+    centre=GROUP_MAP.centre,
+    units=GROUP_MAP.units,
+    children=np.int32([1, 2]),
+    places=GROUP_MAP.places,
+    parents=np.int32([[0, 0]]),
+    coefficients=np.float32(
+        [[[[-0.7] * 2, [x] * 2] for x in pair] for pair in ((-1.2, 0), (1, 0.5), (0.2, -0.3))]
+    )
+    * np.float32([1, 0.8]),
+)
+
 
 def funnel(data, p):
     """a ~ N(0, 1), and two b around data·a, whose scale and correlation it sets."""
@@ -258,6 +271,14 @@ CASES = {
         lambda data: jaxmc.transported(Partial(funnel, data), short_hmc, GROUP_MAP),
         draw_funnel,
         with_no_volume,
+    ),
+    "coupling": twinned(
+        lambda data: jaxmc.transported(Partial(funnel, data), short_hmc, COUPLING),
+        draw_funnel,
+        with_no_volume,
+    ),
+    "tempering under a coupling": twinned(
+        partial(transported_ladder, COUPLING), draw_linked, with_flipped_swaps
     ),
     "tempering under a sparse transport": twinned(
         partial(transported_ladder, SPARSE_MAP), draw_linked, with_flipped_swaps

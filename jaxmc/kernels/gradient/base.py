@@ -56,7 +56,7 @@ _HARMFUL_DIVERGENCES = 3e-3
 _COST_OF_DIVERGENCE = 40
 
 # With gradients a dense metric is quick to learn; beyond this size it costs too much to apply.
-_LARGEST_DENSE = 128
+LARGEST_DENSE_METRIC = 128
 
 # A step that changes the log density by less than this is far too short for its coordinate.
 _NEGLIGIBLE_CHANGE = 1e-3
@@ -233,7 +233,7 @@ class GradientKernel(Generic[AnyGradientState], DensityKernel):
         scale = Scale(
             value=jnp.asarray(self.scale, dtype), target=jnp.asarray(self.target_acceptance, dtype)
         )
-        metric = metric_tunables(factor, self.metric, dimension(part), _LARGEST_DENSE)
+        metric = metric_tunables(factor, self.metric, dimension(part), LARGEST_DENSE_METRIC)
         return {"scale": scale, **metric}
 
     def signals(self, state: AnyGradientState) -> Tree:
