@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxmc.automatic.chains import ESS_A_CHAIN, gradients_in_a_compilation
-from jaxmc.automatic.diagnosis import Outcome, attempts_left, reach_of
+from jaxmc.automatic.diagnosis import Outcome, attempts_left, better_attempt, reach_of
 from jaxmc.automatic.model import Model
 from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice
 from jaxmc.automatic.strays import are_low
@@ -127,7 +127,7 @@ class Monitor(Stopping):
         key: Key,
     ) -> None:
         super().__init__(target, None, deadline)
-        self._model, self._key = model, key
+        self._model, self._key, self._history = model, key, tuple(history)
         self._follows_groups = any("groups" in outcome.faults for outcome in history[-1:])
         self.choice, self.target = choice, target
         self.goal = goal = max(target, ESS_A_CHAIN * chains)  # the ESS that it will end with
@@ -156,11 +156,21 @@ class Monitor(Stopping):
         if result.steps < self.choice.warmup:
             return False
         needed = result.steps * self.target / self._fair(result).ess
+        is_as_given, cost = self._model.as_given is None, self._cost(result)
+        so_far = Outcome(self.choice, "", "slow", is_as_given, cost=cost)
+        if attempts_left(self._history) > 1 and better_attempt([*self._history, so_far]):
+            return True
         if self.is_patient:
             return needed > self.most_steps
         gradients = max(counted(result, "leapfrogs") / result.steps, result.shape[0])
         compiling = gradients_in_a_compilation(self._model, result.shape[0]) / gradients
         return needed > self._patience + compiling
+
+    def _cost(self, result: Result) -> float:
+        ess = self._fair(result).bulk if result.shape[1] >= _FIRST_LOOK else 0
+        penalty = counted(result, "diverged") / max(result.steps * result.shape[0], 1)
+        penalty /= SHARE_OF_DIVERGENCES
+        return counted(result, "leapfrogs") / ess * (1 + penalty) if 0 < ess < np.inf else np.inf
 
     def _is_costly(self, result: Result) -> bool:
         """Trajectories are long if warmup ends with the chains still on their way. Another is then
@@ -240,11 +250,8 @@ class Monitor(Stopping):
             faults |= (self.summary or result.summary()).faults
         steps = max(result.steps * result.shape[0], 1)
         diverged, gradients = (counted(result, name) for name in ("diverged", "leapfrogs"))
-        ess = self._fair(result).bulk if result.shape[1] >= _FIRST_LOOK else 0
         return Outcome(
-            cost=gradients / ess * (1 + diverged / steps / SHARE_OF_DIVERGENCES)
-            if 0 < ess < np.inf
-            else np.inf,
+            cost=self._cost(result),
             was_patient=self.is_patient,
             choice=self.choice,
             words=words,
@@ -255,5 +262,5 @@ class Monitor(Stopping):
             leapfrogs=gradients / steps,
             reach=reach_of(result),
             is_as_given=self._model.as_given is None,
-            funnel=has_funnel(result) if reason in ("diverged", "faults") else None,
+            funnel=None if reason == "costly" else has_funnel(result),
         )

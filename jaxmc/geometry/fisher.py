@@ -22,7 +22,7 @@ from jaxmc.kernels.gradient.base import LARGEST_DENSE_METRIC
 from jaxmc.kernels.group_transport import OfVector
 from jaxmc.kernels.transport import Map, in_type
 
-MOST_COUPLED = 4096  # coordinates, since the search for parents takes their square
+MOST_COUPLED = 1024  # coordinates, since the search for parents takes their square
 
 _STEPS, _BATCH, _LEARNING_RATE, _DECAY = 600, 32, 0.05, 0.01
 _OUTLYING = 3.0  # an error beyond this counts by its logarithm, so that a lost chain does not rule

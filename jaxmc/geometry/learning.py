@@ -140,11 +140,14 @@ def best_map(probe: Probe, rivals: Sequence[Map | None], scales: int = 0) -> Lea
         transport = in_type(transport, probe.dtype, np.asarray)
         return divergence(transport, probe.function(0), probe.points[usable], gradients[usable])
 
-    best, least = Learned(None), min(map(left_by, rivals), default=np.inf)
+    plain, best, is_helped = left_by(None), Learned(None), False
+    least = min((left_by(x) if x else plain for x in rivals), default=np.inf)
     for learn in _LEARNERS.values():
-        if (found := learn(probe)).transport is None:
+        # A coupling layer takes seconds to train, and cannot do what a measured map has done.
+        if (learn is _by_coupling and is_helped) or (found := learn(probe)).transport is None:
             continue
         left = left_by(found.transport)
+        is_helped |= left < plain / GAIN
         if left < least * (GAIN**0.5 if len(found.scales) > scales else 1 / GAIN):
             best, least = found, min(left, least)
             if left < _NEARLY_NORMAL:
@@ -178,7 +181,7 @@ def learn_transport(
             - `"groups"`: from the density at every step, for groups of up to 6 parameters that are
               independent given the rest. That follows any θ, and needs second derivatives.
             - `"coupling"`: L is diagonal, and each parameter follows up to 4 others, such as a
-              scale of its own. They are trained on the Fisher divergence, for up to 4,096 numbers.
+              scale of its own. They are trained on the Fisher divergence, for up to 1,024 numbers.
             - `"auto"`: the first of these, unless a later one halves that divergence.
 
     Returns:
