@@ -12,7 +12,6 @@ import numpy as np
 from jaxmc import random
 from jaxmc.automatic import each_mode
 from jaxmc.automatic.checkpoint import FitCheckpoint
-from jaxmc.automatic.coordinates import first_map
 from jaxmc.automatic.diagnosis import Outcome, advice
 from jaxmc.automatic.model import Model
 from jaxmc.automatic.modes import NoPrior, from_prior, from_starts, have_returned, unvisited_modes
@@ -27,6 +26,7 @@ from jaxmc.automatic.preparation import (
 )
 from jaxmc.automatic.probes import findings_at
 from jaxmc.automatic.remedies import Plan, next_attempt
+from jaxmc.automatic.strategy import Choice
 from jaxmc.backend import precision
 from jaxmc.backend.compiling import called_once
 from jaxmc.backend.machine import on_cpu
@@ -274,29 +274,26 @@ class Attempts:
         positions = rows(ends, np.resize(np.arange(modes[0].shape[0]), result.shape[0]))
         return fits[0]._model, fits[0]._history[-1].choice.going_on()._replace(positions=positions)
 
-    def _under_a_map(self, first: Attempt) -> Attempt:
-        """A hierarchy needs no attempt in its own coordinates, unless its chains have begun."""
-        chains, choice = first.settings.layout.chains, None
-        if self._folder and self._folder.attempt(0).run():
-            choice = self._folder.stored_map(0, self._as_given, chains)
-        elif first.choice.takes_gradients and not isinstance(first.model.init, PerChain):
-            # XLA compiles the first attempt meanwhile, so a search that fails costs little time.
-            choice = first_map(self._key, self._as_given, chains, self._deadline)
-            if choice and self._folder:
-                self._folder.store_map(0, choice)
-        return from_positions(self._key, first, self._as_given, choice) if choice else first
+    def _as_stored(self, choice: Choice, chains: int) -> Choice:
+        """The next attempt's. If it began under a new map, the checkpoint has that."""
+        is_new = all(choice.transport is not x.choice.transport for x in self._history)
+        if self._folder is None or not is_new:
+            return choice
+        if stored := self._folder.stored_map(len(self._history), self._as_given, chains):
+            return stored
+        if choice.transport:
+            self._folder.store_map(len(self._history), choice)
+        return choice
 
-    def _take_all(self, first: Attempt) -> None:
-        self._take(attempt := self._under_a_map(first))
+    def _take_all(self, attempt: Attempt) -> None:
+        layout = attempt.settings.layout
+        if (choice := self._as_stored(attempt.choice, layout.chains)) is not attempt.choice:
+            attempt = from_positions(self._key, self._as_given, choice, layout)
+        self._take(attempt)
         while following := self._following(attempt.settings):
             assert self._result is not None
-            number, (model, choice) = len(self._history), following
-            is_new = all(choice.transport is not x.choice.transport for x in self._history)
-            if self._folder and choice.transport and is_new:
-                if stored := self._folder.stored_map(number, model, self._result.shape[0]):
-                    choice = stored
-                else:
-                    self._folder.store_map(number, choice)
+            model, choice = following[0], self._as_stored(following[1], layout.chains)
+            number = len(self._history)
             attempt = following_attempt(self._key, number, attempt, self._result, model, choice)
             self._take(attempt)
 

@@ -14,12 +14,13 @@ from jaxmc.core.types import Key
 from jaxmc.geometry import learning
 from jaxmc.geometry.optimum import from_optimum
 from jaxmc.geometry.paths import within_reach
+from jaxmc.kernels.differentiable import is_differentiable
 from jaxmc.kernels.transport import Transport
 from jaxmc.probes.density import Probe
 from jaxmc.results.positions import draws_like, positions_of
 from jaxmc.results.result import Result
 from jaxmc.sampling.deadline import Deadline, OutOfTime
-from jaxmc.sampling.initialise import is_start_function
+from jaxmc.sampling.initialise import PerChain, is_start_function
 from jaxmc.storage.trees import as_numpy
 
 _CLIMBS = 8
@@ -29,6 +30,8 @@ def first_map(key: Key, model: Model, chains: int, deadline: Deadline) -> Choice
     """A map from no draws, with the starts of its chains, if the model is a hierarchy."""
     are_floats = all(map(is_float, jax.tree.leaves(model.example)))
     if floats_in(model) <= SMALL or not are_floats or model.density.space.angles:
+        return None
+    if isinstance(model.init, PerChain) or not is_differentiable(model.logdensity, model.example):
         return None
     if (drawn := from_starts(key, model, 2 * _CLIMBS)) is None:
         return None

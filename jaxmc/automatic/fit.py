@@ -28,7 +28,11 @@ from jaxmc.sampling.sample import warn
 
 
 def _prepared(
-    request: Request, logdensity: LogDensity | Target, init: Position, constraints: Constraints
+    request: Request,
+    logdensity: LogDensity | Target,
+    init: Position,
+    constraints: Constraints,
+    search: Deadline | None,
 ) -> tuple[Model, Attempt, tuple[str, ...]]:
     """The model in the coordinates of the draws, its first attempt, and remarks on it."""
     if hasattr(logdensity, "widened"):
@@ -38,7 +42,7 @@ def _prepared(
         as_given = as_model(summed, rest, constraints).keeping(request.keep)
         return (
             as_given,
-            first_attempt(request, as_given, init is None),
+            first_attempt(request, as_given, init is None, search),
             getattr(summed, "remarks", ()),
         )
     except ValueError:
@@ -46,7 +50,7 @@ def _prepared(
             raise
     as_given = as_model(logdensity, init, constraints).keeping(request.keep)
     remark = f"{listed(sites)} could not be summed out: the sum or its gradient was NaN."
-    return as_given, first_attempt(request, as_given, init is None), (remark,)
+    return as_given, first_attempt(request, as_given, init is None, search), (remark,)
 
 
 @on_its_devices
@@ -116,9 +120,14 @@ def fit(
     request = Request(key, target, chains, devices, names)
     folder = None if checkpoint is None else FitCheckpoint(checkpoint)
     with folder or contextlib.nullcontext():
-        if folder and (run := folder.run()) and chains is None and not isinstance(init, PerChain):
+        if (
+            (run := folder.run() if folder else None)
+            and chains is None
+            and not isinstance(init, PerChain)
+        ):
             request = request._replace(chains=run["arguments"]["chains"])  # from another machine
-        prepare = functools.partial(_prepared, request, logdensity, init, constraints)
+        search = None if run else deadline  # a checkpoint has its own map
+        prepare = functools.partial(_prepared, request, logdensity, init, constraints, search)
         with precision.most_precisely(prepare, not folder or folder.may_widen()) as prepared:
             (as_given, attempt, remarks), notes = prepared
             attempts = Attempts(request, as_given, deadline, folder, progress)

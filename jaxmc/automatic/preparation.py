@@ -10,6 +10,7 @@ import numpy as np
 from jaxmc import random
 from jaxmc.adaptation.optimizer import as_optimizer
 from jaxmc.automatic.chains import count_chains
+from jaxmc.automatic.coordinates import first_map
 from jaxmc.automatic.model import Model, noncentred, spread_out
 from jaxmc.automatic.strategy import Choice, first_choice
 from jaxmc.backend.compiling import called_once
@@ -19,6 +20,7 @@ from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.tunables import values_of
 from jaxmc.core.types import KernelState, Key, Position
 from jaxmc.results.result import Result
+from jaxmc.sampling.deadline import Deadline
 from jaxmc.sampling.initialise import PerChain, check_room_for_states, first_states
 from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.tuning import compile_ahead
@@ -75,30 +77,40 @@ def _from_start(key: Key, model: Model, kernel: Kernel, chains: int) -> KernelSt
     return first_states(key, kernel, spread_out(model, chains), chains, redraws=True)
 
 
-def _first(request: Request, model: Model) -> Attempt:
-    key, target, chains, devices, _ = request
+def _layout(request: Request, model: Model) -> Layout:
+    chains = request.chains
     if isinstance(model.init, PerChain):
         chains = model.init.count_with(chains)
-    chains = chains or count_chains(model, target)
+    chains = chains or count_chains(model, request.target)
     check_room_for_states(model.example, chains)
-    choice = first_choice(model, chains)
+    return Layout.over_devices(chains, request.devices)
+
+
+def _from_starts(key: Key, model: Model, layout: Layout) -> Attempt:
+    choice = first_choice(model, layout.chains)
     kernel, words = choice.kernel(model)
-    settings = _settings(key, model, choice, kernel, Layout.over_devices(chains, devices))
-    return Attempt(model, choice, words, settings, _from_start(key, model, kernel, chains))
+    settings = _settings(key, model, choice, kernel, layout)
+    return Attempt(model, choice, words, settings, _from_start(key, model, kernel, layout.chains))
 
 
-def first_attempt(request: Request, model: Model, may_noncentre: bool) -> Attempt:
-    """A hierarchical model starts non-centred, which needs no map if its data are weak."""
+def from_positions(key: Key, model: Model, choice: Choice, layout: Layout) -> Attempt:
+    """For a choice that has its own positions."""
+    return _at_positions(key, model, choice, *choice.kernel(model), layout)
+
+
+def first_attempt(
+    request: Request, model: Model, may_noncentre: bool, search: Deadline | None = None
+) -> Attempt:
+    """Under a transport map, if there is time to `search` and the model is a hierarchy. Otherwise
+    it is non-centred if it may be, which needs no map where the data are weak."""
+    key, layout = request.key, _layout(request, model)
+    if search and (choice := first_map(key, model, layout.chains, search)):
+        return from_positions(key, model, choice, layout)
     if may_noncentre:
         with contextlib.suppress(ValueError):  # it recurs below, about the model's own sites
             if other := noncentred(model):
-                return _first(request, other)
-    return _first(request, model)
-
-
-def from_positions(key: Key, first: Attempt, model: Model, choice: Choice) -> Attempt:
-    """In place of the `first` attempt, for a choice that has its own positions."""
-    return _at_positions(key, model, choice, *choice.kernel(model), first.settings.layout)
+                return _from_starts(key, other, layout)
+    return _from_starts(key, model, layout)
 
 
 @called_once
