@@ -55,7 +55,7 @@ from jaxmc.sampling.sums import RunningSums
 _DRAWS_FOR_MODES = 64
 
 # An attempt has room for this many draws for each effective one, in case the checks need them.
-_DRAWS_FOR_CHECKS = 8
+_DRAWS_FOR_CHECKS = 6
 _SHARE_OF_MEMORY, _MOST_BYTES = 0.2, 2**29
 _STATISTICS_BYTES = 40  # about what the sampler's statistics add to a draw
 

@@ -141,3 +141,18 @@ def test_a_loop_of_unknown_length_is_left_to_xla_once_it_runs_long():
     rows = np.float32([[9, 5], [1, 1], [2, 40]])
     batched = jax.vmap(lambda row: lax.while_loop(lambda x: x[0] > 1, lambda x: x / 2, row))
     np.testing.assert_array_equal(program(batched, rows).by_numpy(1e9)(rows), batched(rows))
+
+
+@pytest.mark.parametrize("dtype", [np.uint32, np.uint64])
+def test_jax_random_draws_the_same_bits_with_nothing_left_to_compile(dtype, float64):
+    def draws(words, number):
+        key = jax.random.fold_in(jax.random.wrap_key_data(words), number)
+        keys = jax.random.split(key, (2, 3))
+        many = jax.vmap(jax.vmap(lambda key: jax.random.bits(key, (4, 5), dtype)))(keys)
+        return [many, jax.random.bits(key, (), dtype), jax.random.key_data(keys)]
+
+    arguments = np.uint32([[0, 7], [2**32 - 1, 12345]]), np.uint32([3, 2**31])
+    for function, given in ((jax.vmap(draws), arguments), (draws, [x[1] for x in arguments])):
+        routine = translate(jax.make_jaxpr(function)(*given))
+        assert routine.left_to_jax == 0
+        np.testing.assert_equal(routine.apply(given), jax.device_get(function(*given)))

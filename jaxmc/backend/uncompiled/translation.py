@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxmc.backend import jaxprs
-from jaxmc.backend.uncompiled import operations
+from jaxmc.backend.uncompiled import keys, operations
 from jaxmc.backend.uncompiled.operations import Array, Equation
 from jaxmc.backend.uncompiled.routine import (
     FLOATS,
@@ -177,6 +177,9 @@ class _Writer:
             return self.call_for(eqn, partial(_while, eqn, *parts), inputs, *usual)
         if name and _is_plain(eqn) and (results := self.plain(eqn, inputs)) is not None:
             return results
+        if function := keys.on_keys(eqn):
+            each = SECONDS_A_CALL + SECONDS_A_NUMBER * eqn.outvars[0].aval.size
+            return self.call_for(eqn, function, inputs, threefry.OPERATIONS * each)
         # JAX would compile a whole loop. Keys are wrapped and unwrapped with no compilation.
         seconds = math.inf if name in ("while", "scan") else 100 * SECONDS_A_CALL
         sizes = sum(math.prod(var.aval.shape) for var in (*eqn.invars, *eqn.outvars))
