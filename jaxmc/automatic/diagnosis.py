@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
         is_as_given: whether its model was the user's, and not the non-centred form of that.
         faults: the kinds of fault that its summary found, if it got that far.
         needed_steps: about how many steps it would have needed for the target.
-        divergences, leapfrogs: the share of its steps that diverged, and their mean length.
+        leapfrogs: the mean length of its trajectories.
         reach: how widely its draws ranged, on a log scale for each scalar.
         funnel: whether its log density varied as in a funnel, if that is known.
         cost: its gradients for each effective draw, with a penalty for divergences.
@@ -45,7 +45,6 @@ class Outcome(NamedTuple):
     is_as_given: bool = True
     faults: frozenset[str] = frozenset()
     needed_steps: float = np.inf
-    divergences: float = 0.0
     leapfrogs: float = 0.0
     reach: np.ndarray = np.zeros(0)
     funnel: bool | None = None
@@ -109,7 +108,8 @@ def diagnose(history: Sequence[Outcome]) -> Diagnosis:
     is_slow = last.reason in ("slow", "costly")
     if is_slow and attempts_left(history) > 0 and better_attempt(history):
         return "worse"
-    has_waited = last.was_patient and last.reason == "slow" and "groups" not in last.faults
+    has_cause = last.faults & {"groups", *_OF_CURVATURE}
+    has_waited = last.was_patient and last.reason == "slow" and not has_cause
     is_unchanged = len(history) > 1 and all(x.has_only_concerns for x in history[-2:])
     is_frozen = "untried" in last.faults  # no warmup gives an integer a move that it lacks
     if has_waited or is_unchanged or is_frozen or attempts_left(history) <= 0:

@@ -9,7 +9,7 @@ from jaxmc.automatic.chains import ESS_A_CHAIN, gradients_in_a_compilation
 from jaxmc.automatic.diagnosis import Outcome, attempts_left, better_attempt, reach_of
 from jaxmc.automatic.model import Model
 from jaxmc.automatic.strategy import LONG_TRAJECTORY, Choice
-from jaxmc.automatic.strays import are_low
+from jaxmc.automatic.strays import are_stray
 from jaxmc.backend.pytree import one_chain
 from jaxmc.core import traits
 from jaxmc.core.kernel import Events
@@ -103,7 +103,7 @@ def has_funnel(result: Result) -> bool | None:
     # The gradient kernel's own log densities, which are in free coordinates.
     statistics = result.sample_stats
     own = max((name for name in statistics if name.endswith("energy")), key=len)
-    logdensities = np.asarray(statistics[own.removesuffix("energy") + "lp"])[~are_low(result)]
+    logdensities = np.asarray(statistics[own.removesuffix("energy") + "lp"])[~are_stray(result)]
     return bool(np.var(logdensities, dtype=float) > funnels.telling(size))
 
 
@@ -248,8 +248,6 @@ class Monitor(Stopping):
         may_be_apart = self._follows_groups and result.shape[1] >= _FIRST_LOOK
         if reason == "faults" or (reason == "slow" and not no_news) or may_be_apart:
             faults |= (self.summary or result.summary()).faults
-        steps = max(result.steps * result.shape[0], 1)
-        diverged, gradients = (counted(result, name) for name in ("diverged", "leapfrogs"))
         return Outcome(
             cost=self._cost(result),
             was_patient=self.is_patient,
@@ -258,8 +256,7 @@ class Monitor(Stopping):
             reason=reason,
             faults=frozenset(faults),
             needed_steps=self.needed_steps,
-            divergences=diverged / steps,
-            leapfrogs=gradients / steps,
+            leapfrogs=counted(result, "leapfrogs") / max(result.steps * result.shape[0], 1),
             reach=reach_of(result),
             is_as_given=self._model.as_given is None,
             funnel=None if reason == "costly" else has_funnel(result),

@@ -27,11 +27,9 @@ from jaxmc.kernels.gradient.multiscale import multiscale_hmc
 from jaxmc.kernels.slice.sampler import slice_sampler
 from jaxmc.results.result import Result
 
-_FEW_DIMENSIONS = 3  # in which a slice sampler costs less than a long trajectory
 _MOST_CAUTION = 3  # which asks for an acceptance of about 0.99
 _STEPS_A_DRAW, _MOST_LENGTHENING = 4, 3  # what longer trajectories aim for, and by what factor
 _COMMON_MODE = 0.25  # the share of the chains that have found it
-_LOST = 0.2  # if this share of the steps diverge, warmup never found the typical set
 
 Plan = tuple[Model, Choice]
 
@@ -103,7 +101,7 @@ def transport_map(case: Case) -> Plan | None:
     *earlier, last = case.history
     if not case.same.takes_gradients or maps_in(case.history) >= MOST_MAPS:
         return None
-    is_same = earlier and earlier[-1].coordinates == last.coordinates
+    is_same = earlier and earlier[-1].coordinates == last.coordinates and not last.choice.is_aligned
     if is_same and earlier[-1].reason != "costly" and diagnose(earlier) == diagnose(case.history):
         return None
     choice = next_map(case.as_given, case.result, case.history)
@@ -125,14 +123,6 @@ def earlier_kernel(case: Case) -> Plan | None:
     return model and (model, choice._replace(warmup=2 * choice.warmup))
 
 
-def diagonal_metric(case: Case) -> Plan | None:
-    """Correlations that were learned far from the typical set can trap the chains there."""
-    if case.last.divergences <= _LOST or case.same.metric != "dense":
-        return None
-    every = np.ones(case.result.shape[0], bool)
-    return case.changed(metric="diagonal", restarts=every, warmup=case.warmup(LONG_WARMUP))
-
-
 def shorter_steps(case: Case) -> Plan | None:
     """The kernel for funnels is slow with no funnel. It comes after one such try if it would make
     long trajectories longer still, or if a map has removed most of the funnel."""
@@ -142,12 +132,6 @@ def shorter_steps(case: Case) -> Plan | None:
     if not (is_moot or has_tried or (last.funnel is False and same.caution < _MOST_CAUTION)):
         return None
     return case.model, same.more_careful()._replace(warmup=case.warmup(LONG_WARMUP // 2))
-
-
-def slices_in_few_dimensions(case: Case) -> Plan | None:
-    is_costly = case.same.method is multiscale_hmc and case.last.is_costly
-    is_small = floats_in(case.model) <= _FEW_DIMENSIONS
-    return case.changed(method=slice_sampler) if is_costly and is_small else None
 
 
 def steps_of_many_sizes(case: Case) -> Plan:
@@ -211,8 +195,6 @@ REMEDIES: dict[Diagnosis, tuple[Callable[[Case], Plan | None], ...]] = {
         transport_map,
         warmup_for_strays,
         slices_at_walls,
-        diagonal_metric,
-        slices_in_few_dimensions,
         shorter_steps,
         steps_of_many_sizes,
     ),
@@ -221,7 +203,6 @@ REMEDIES: dict[Diagnosis, tuple[Callable[[Case], Plan | None], ...]] = {
         slices_across_jumps,
         transport_map,
         warmup_for_strays,
-        diagonal_metric,
         longer_trajectories,
         longer_warmup,
     ),

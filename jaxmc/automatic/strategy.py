@@ -86,8 +86,7 @@ class Choice(NamedTuple):
         return 2 * LONG_TRAJECTORY if self.is_brief else _MOST_LEAPFROGS
 
     def has_metric_of(self, other: "Choice") -> bool:
-        is_same = (self.takes_gradients, self.metric) == (other.takes_gradients, other.metric)
-        return is_same and self.transport is other.transport
+        return self.takes_gradients == other.takes_gradients and self.transport is other.transport
 
     def more_careful(self) -> "Choice":
         return self._replace(caution=self.caution + 1)

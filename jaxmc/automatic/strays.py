@@ -1,72 +1,54 @@
-"""Give the few chains that are far lower or steeper than the others a warmup of their own.
+"""Give the few chains that are far below the others a warmup of their own.
 
-All chains share a step size and a mass matrix, which can hold one of them for ever where a chain
-that was tuned for that place would soon leave it. A chain in another mode stays there all the same.
+All chains share a step size and a mass matrix, which can hold one of them for ever on a plateau
+that a chain tuned for it would soon leave. A chain in another mode stays there all the same.
 """
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from jaxmc.adaptation.rescue import NEGLIGIBLE
 from jaxmc.backend.pytree import rows
 from jaxmc.core import traits
 from jaxmc.core.types import Position
-from jaxmc.geometry.terms import deviations
 from jaxmc.particles.population import joined
 from jaxmc.results.result import Result
 
 WarmUp = Callable[[Position], Result]  # from a start for each chain
 
-_FAR = 4  # deviations; and one in so many copies of the strays must come back in one warmup
+_SOON = 1 / 4  # the share of the strays' copies that one warmup must bring back
 
 
-def _heights_and_slopes(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """In the kernel's own coordinates, in which a map has removed any funnel."""
+def _heights(result: Result) -> np.ndarray:
+    """The log densities in the kernel's own coordinates, in which a map has removed any funnel.
+    They are all 0 for a kernel that lets no chain be restarted."""
     found = traits.for_restarts(result.kernel, result.state)
-    assert found is not None
-    slopes = [np.reshape(x, (result.shape[0], -1)) for x in jax.tree.leaves(found[1])]
-    return np.asarray(found[0], float), np.hstack(slopes, dtype=float)
+    return np.zeros(result.shape[0]) if found is None else np.array(found[0], float)
 
 
-def _bulk(heights: np.ndarray) -> tuple[float, float]:
-    """The least and the most that is usual. The upper quartile shows their deviation, however many
-    have strayed."""
+def _floor(heights: np.ndarray) -> float:
+    """Six quartiles are four deviations, and the upper one holds however many have strayed."""
     middle, upper = np.quantile(heights, (0.5, 0.75))
-    width = NEGLIGIBLE + _FAR * 1.5 * (upper - middle)
-    return middle - width, middle + width
+    return middle - 6 * (upper - middle) - NEGLIGIBLE
 
 
-def are_low(result: Result) -> np.ndarray:
-    """For each chain of a gradient kernel, whether it ended far below the others."""
-    heights = _heights_and_slopes(result)[0]
-    return heights < _bulk(heights)[0]
+def are_stray(result: Result) -> np.ndarray:
+    return (heights := _heights(result)) < _floor(heights)
 
 
-@np.errstate(all="ignore")
 def led_back(result: Result, warm_up: WarmUp) -> Position | None:
-    """Its chains' positions, each stray one replaced by the most usual of its copies after a
-    warmup; or None if none came back."""
-    if traits.for_restarts(result.kernel, result.state) is None:
-        return None
-    heights, slopes = _heights_and_slopes(result)
-    (least, most), usual = _bulk(heights), deviations(slopes)
-
-    def distances(heights: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        steepness = np.sqrt(np.mean((slopes / usual) ** 2, axis=1))
-        return np.fmax((most + least - 2 * heights) / (most - least), steepness / _FAR)
-
-    # A warmup could throw a high chain off a narrow peak that has mass.
-    far, chains = distances(heights, slopes) * (heights <= most), np.arange(len(heights))
-    positions, found = result.state.position, None
-    while len(strays := np.flatnonzero(far > 1)):
+    """Its chains' positions, each stray one replaced by the highest of its copies after a warmup;
+    or None if too few came back."""
+    positions, heights, found = result.state.position, _heights(result), None
+    chains, floor = np.arange(len(heights)), _floor(heights)
+    while len(strays := np.flatnonzero(heights < floor)):
         originals = np.resize(strays, len(chains))
-        reached = distances(*_heights_and_slopes(copies := warm_up(rows(positions, originals))))
-        if np.mean(reached <= 1) < 1 / _FAR:
+        reached = _heights(copies := warm_up(rows(positions, originals)))
+        if np.mean(reached >= floor) < _SOON:
             break
-        best = np.argmin(np.where(originals == strays[:, None], reached, np.inf), axis=1)
+        best = np.argmax(np.where(originals == strays[:, None], reached, -np.inf), axis=1)
         sources = chains.copy()
-        far[strays], sources[strays] = reached[best], len(chains) + best
+        heights[strays], sources[strays] = reached[best], len(chains) + best
         found = positions = rows(joined(positions, copies.state.position), sources)
     return found

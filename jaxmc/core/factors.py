@@ -34,6 +34,10 @@ class Diagonal(NamedTuple):
     def whiten_gradient(self, gradient: Array) -> Array:
         return self.deviations * gradient
 
+    def variance_inflations(self) -> Array:
+        """Each coordinate's variance under L·Lᵀ, over its variance given the others."""
+        return jnp.ones_like(self.deviations)
+
     def rescaled(self, multipliers: Array) -> "Diagonal":
         return Diagonal(multipliers * self.deviations)
 
@@ -51,15 +55,20 @@ class Dense(NamedTuple):
     def apply(self, z: Array) -> Array:
         return times(self.lower, z)
 
+    def _inverse(self) -> Array:
+        identity = jnp.eye(len(self.lower), dtype=self.lower.dtype)
+        return solve_triangular(self.lower, identity, lower=True)
+
     def whiten(self, x: Array) -> Array:
-        # One inverse serves every chain.
-        identity = jnp.eye(len(x), dtype=x.dtype)
-        return times(solve_triangular(self.lower, identity, lower=True), x)
+        return times(self._inverse(), x)  # one inverse serves every chain
 
     def whiten_gradient(self, gradient: Array) -> Array:
         if len(gradient) <= _WRITTEN_OUT:
             return times(self.lower.T, gradient)
         return jnp.matmul(gradient, self.lower, precision="highest")
+
+    def variance_inflations(self) -> Array:
+        return jnp.sum(self.lower**2, axis=1) * jnp.sum(self._inverse() ** 2, axis=0)
 
     def rescaled(self, multipliers: Array) -> "Rescaled":
         return Rescaled(multipliers, self)
@@ -83,6 +92,9 @@ class Rescaled(NamedTuple):
 
     def whiten_gradient(self, gradient: Array) -> Array:
         return self.dense.whiten_gradient(self.multipliers * gradient)
+
+    def variance_inflations(self) -> Array:
+        return self.dense.variance_inflations()
 
     def rescaled(self, multipliers: Array) -> "Rescaled":
         return Rescaled(multipliers * self.multipliers, self.dense)
@@ -111,6 +123,10 @@ class LowRank(NamedTuple):
     def whiten_gradient(self, gradient: Array) -> Array:
         return self._stretched(self.deviations * gradient, self.stretches)
 
+    def variance_inflations(self) -> Array:
+        shares, squares = self.directions**2, self.stretches**2
+        return (1 + times(shares, squares - 1)) * (1 + times(shares, 1 / squares - 1))
+
     def rescaled(self, multipliers: Array) -> "LowRank":
         return self._replace(deviations=multipliers * self.deviations)
 
@@ -118,17 +134,3 @@ class LowRank(NamedTuple):
 # `apply(z)` is L·z, `whiten(x)` is L⁻¹·x, `whiten_gradient(g)` is Lᵀ·g, and `rescaled(m)` is
 # diag(m)·L.
 Factor = Diagonal | Dense | Rescaled | LowRank
-
-
-def variance_inflations(factor: Factor) -> Array:
-    """Each coordinate's variance under L·Lᵀ, over its variance given the others."""
-    if isinstance(factor, Rescaled):
-        return variance_inflations(factor.dense)
-    if isinstance(factor, Dense):
-        identity = jnp.eye(len(factor.lower), dtype=factor.lower.dtype)
-        inverse = solve_triangular(factor.lower, identity, lower=True)
-        return jnp.sum(factor.lower**2, axis=1) * jnp.sum(inverse**2, axis=0)
-    if isinstance(factor, LowRank):
-        shares, squares = factor.directions**2, factor.stretches**2
-        return (1 + times(shares, squares - 1)) * (1 + times(shares, 1 / squares - 1))
-    return jnp.ones_like(factor.deviations)

@@ -16,8 +16,9 @@ from jaxmc.geometry.terms import Density, roots, with_value
 
 _STEP = 0.1  # of a log scale
 
-# The search for the top of the scales' marginal stops within about so many nats a coordinate.
-_SLACK = 2e-3
+# The search for the top of the scales' marginal stops within so many nats a coordinate, below which
+# the map hardly changes.
+SLACK = 1e-3
 
 
 def _fall(density: Density, law: Approximation, index: int) -> float:
@@ -35,11 +36,13 @@ def _fall(density: Density, law: Approximation, index: int) -> float:
     return float(np.linalg.solve(terms, heights)[0] ** 2 / (4 * count))
 
 
-def _from_neck(place: Place, neck: np.ndarray, precision: np.dtype) -> Place | None:
-    """With the factor that suits the point `neck`, unless that suits the centre too badly."""
-    units, typical = sparse_precision(place.gradients, place.centre, place.units, precision)
-    narrow, deep = sparse_precision(place.gradients, neck, units, precision)
-    if typical is None or deep is None:
+def _from_neck(
+    place: Place, typical: sparse.csr_array, neck: np.ndarray, precision: np.dtype
+) -> Place | None:
+    """With the factor that suits the point `neck`, unless that suits the centre too badly, where
+    the precision is `typical`."""
+    narrow, deep = sparse_precision(place.gradients, neck, units := place.units, precision)
+    if deep is None:
         return None
     ratios = sparse.diags_array(np.nan_to_num(units / narrow))
     factor = sparse_factor((ratios @ deep @ ratios).tocsr(), units, typical)
@@ -53,13 +56,17 @@ def for_necks(density: Density, law: Approximation, points: np.ndarray) -> Appro
         return law
     place, neck = law.place, law.place.centre
     falls = [_fall(density, law, index) for index in range(len(law.scales))]
-    for index in np.argsort(falls, kind="stable"):
-        if not falls[index] < 2 * NEGLIGIBLE + _SLACK * len(neck):
-            break
+    bound = 2 * (NEGLIGIBLE + SLACK * len(neck))
+    if not (weak := [index for index in np.argsort(falls, kind="stable") if falls[index] < bound]):
+        return law
+    units, typical = sparse_precision(place.gradients, neck, place.units, density.precision)
+    if typical is None:
+        return law
+    for index in weak:
         # As deep as leaves three quarters of the digits.
         scale, depth = law.scales[index], -np.log(np.finfo(density.precision).eps) / 4
         way = (scale.neck - scale.typical) * depth / np.log(scale.weight(scale.neck))
         deeper = with_value(neck, scale.column, scale.typical + way)[0]
-        if found := _from_neck(law.place, deeper, density.precision):
+        if found := _from_neck(law.place._replace(units=units), typical, deeper, density.precision):
             place, neck = found, deeper
     return law if place is law.place else approximation(place, law.scales, points) or law

@@ -15,7 +15,7 @@ from jaxmc.geometry.approximation import Approximation, approximation, first_uni
 from jaxmc.geometry.basis import whitening
 from jaxmc.geometry.curvature import Place, typical_place
 from jaxmc.geometry.elimination import plain_factor
-from jaxmc.geometry.necks import for_necks
+from jaxmc.geometry.necks import SLACK, for_necks
 from jaxmc.geometry.scales import find_scales
 from jaxmc.geometry.terms import Density, Scale, at_typical, columns_of, given_scales, roots
 from jaxmc.kernels.transport import Transport
@@ -25,9 +25,8 @@ _POINTS, _SPREAD = 32, 0.3  # around the start, at which the scales are sought
 _MEASUREMENTS, _REACH = 12, 4.0  # and how far a log scale may move between two of them
 _STEP = 1e-3  # of a log scale, in a difference
 
-# The scales are settled once a move gains less than this many nats, or this for each coordinate,
-# below which the map hardly changes. The chains go the rest of the way.
-_GAIN, _GAIN_A_COORDINATE = 2.0, 1e-3
+# The scales are settled once a move gains less than this many nats. Chains go the rest of the way.
+_GAIN = 2.0
 
 # The mean square of the whitened gradient's error, for each coordinate, beyond which a normal law
 # is no guide; and at how many measurements that may be so.
@@ -119,7 +118,7 @@ def _settled(density: Density, points: np.ndarray, scales: list[Scale]) -> Appro
             return None
         here = (marginal := _Marginal(density, law)).typical[None]
         top, is_normal = marginal.tops(here), misfit < _MISFIT
-        if not top.values[0] - marginal.values(here)[0] > _GAIN + _GAIN_A_COORDINATE * len(units):
+        if not top.values[0] - marginal.values(here)[0] > _GAIN + SLACK * len(units):
             return law if is_normal else None
         if not (chances := chances - (not is_normal)):
             return None

@@ -269,9 +269,7 @@ def test_a_badly_scaled_regression_of_60_coefficients_ends_with_a_good_metric(fl
     result = jaxmc.fit(KEY, lambda b: -0.5 * jnp.sum((y - design @ b) ** 2), np.zeros(60))
     summary = result.summary()
     assert summary.trustworthy
-    assert (
-        " ".join(str(summary).split()).count("steps of warmup") <= 2
-    )  # no attempt went to a diagonal metric
+    assert " ".join(str(summary).split()).count("steps of warmup") <= 2
     assert result.events["leapfrogs"].mean() < 32 * result.steps
     assert_row(summary["x"], covariance @ design.T @ y, np.sqrt(np.diag(covariance)))
 

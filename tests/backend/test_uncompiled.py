@@ -152,7 +152,7 @@ def test_jax_random_draws_the_same_bits_with_nothing_left_to_compile(dtype, floa
         return [many, jax.random.bits(key, (), dtype), jax.random.key_data(keys)]
 
     arguments = np.uint32([[0, 7], [2**32 - 1, 12345]]), np.uint32([3, 2**31])
-    for function, given in ((jax.vmap(draws), arguments), (draws, [x[1] for x in arguments])):
-        routine = translate(jax.make_jaxpr(function)(*given))
+    for function, values in ((jax.vmap(draws), arguments), (draws, [x[1] for x in arguments])):
+        routine = translate(jax.make_jaxpr(function)(*values))
         assert routine.left_to_jax == 0
-        np.testing.assert_equal(routine.apply(given), jax.device_get(function(*given)))
+        np.testing.assert_equal(routine.apply(values), jax.device_get(function(*values)))

@@ -6,7 +6,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxmc
-from jaxmc.core.factors import Dense, LowRank, variance_inflations
+from jaxmc.core.factors import Dense, LowRank
 from tests import posteriors
 from tests.kernels.targets import altered
 from tests.statistics import LIMIT, assert_mean, assert_moments
@@ -61,7 +61,7 @@ def test_a_coordinate_that_the_metric_ties_to_another_keeps_in_step_with_it(floa
     dense, ridge = np.linalg.cholesky(covariance), np.array([[1, 1], [1, -1], [0, 0]]) / 2**0.5
     exact = np.diag(covariance) * np.diag(np.linalg.inv(covariance))
     for factor in Dense(dense), LowRank(np.ones(3), ridge, np.sqrt([1.999, 0.001])):
-        np.testing.assert_allclose(variance_inflations(factor), exact, rtol=1e-3)
+        np.testing.assert_allclose(factor.variance_inflations(), exact, rtol=1e-3)
         assert tuned_for_a_funnel(1.0).exponents(factor, jnp.zeros(3))[0] > 0.99
 
 

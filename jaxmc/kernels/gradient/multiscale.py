@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 
 from jaxmc.backend.pytree import select
 from jaxmc.core.accept import Decision, accept
-from jaxmc.core.factors import Factor, variance_inflations
+from jaxmc.core.factors import Factor
 from jaxmc.core.kernel import Kernel, Tree
 from jaxmc.core.loops import loop_for
 from jaxmc.core.position import On, take, to_vector
@@ -182,7 +182,7 @@ class MultiscaleHamiltonian(Hamiltonian):
         with them, or its moves would leave their ridge."""
         (_, variance), (_, covariances) = self._regression(x)
         slopes = (covariances + _LEAST_VARIANCE) / (variance + _LEAST_VARIANCE)
-        tied = (1 - 1 / variance_inflations(factor)) ** 2
+        tied = (1 - 1 / factor.variance_inflations()) ** 2
         return jnp.clip((slopes - _SLOPES[0]) / (_SLOPES[1] - _SLOPES[0]), tied, 1)
 
     def start(self, position: Position) -> MultiscaleState:
