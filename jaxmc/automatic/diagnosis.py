@@ -60,6 +60,12 @@ class Outcome(NamedTuple):
         return self.leapfrogs >= LONG_TRAJECTORY
 
     @property
+    def has_waited_in_vain(self) -> bool:
+        """Whether it was slow for as long as any attempt may be, with no cause to remove."""
+        has_cause = self.faults & {"groups", *_OF_CURVATURE}
+        return self.was_patient and self.reason == "slow" and not has_cause
+
+    @property
     def has_only_concerns(self) -> bool:
         """Whether its chains mixed, and a kernel with no trajectories still complained."""
         mixed = self.reason == "faults" and self.faults == {"concerns"}
@@ -79,7 +85,9 @@ def maps_in(history: Sequence[Outcome]) -> int:
 
 
 def attempts_left(history: Sequence[Outcome]) -> int:
-    return MOST_ATTEMPTS + maps_in(history) - len(history)
+    """The count begins anew after one that had no fault, and only led to a search for modes."""
+    passed = [number + 1 for number, x in enumerate(history) if x.reason == "unvisited"]
+    return MOST_ATTEMPTS + maps_in(history) + sum(passed) - len(history)
 
 
 def better_attempt(history: Sequence[Outcome]) -> Outcome | None:
@@ -108,8 +116,8 @@ def diagnose(history: Sequence[Outcome]) -> Diagnosis:
     is_slow = last.reason in ("slow", "costly")
     if is_slow and attempts_left(history) > 0 and better_attempt(history):
         return "worse"
-    has_cause = last.faults & {"groups", *_OF_CURVATURE}
-    has_waited = last.was_patient and last.reason == "slow" and not has_cause
+    # One long excursion can make an attempt look hopeless.
+    has_waited = len(history) > 1 and all(x.has_waited_in_vain for x in history[-2:])
     is_unchanged = len(history) > 1 and all(x.has_only_concerns for x in history[-2:])
     is_frozen = "untried" in last.faults  # no warmup gives an integer a move that it lacks
     if has_waited or is_unchanged or is_frozen or attempts_left(history) <= 0:

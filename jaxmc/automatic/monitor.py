@@ -156,15 +156,21 @@ class Monitor(Stopping):
         if result.steps < self.choice.warmup:
             return False
         needed = result.steps * self.target / self._fair(result).ess
-        is_as_given, cost = self._model.as_given is None, self._cost(result)
-        so_far = Outcome(self.choice, "", "slow", is_as_given, cost=cost)
-        if attempts_left(self._history) > 1 and better_attempt([*self._history, so_far]):
+        if attempts_left(self._history) > 1 and self._has_a_remedy(result):
             return True
         if self.is_patient:
             return needed > self.most_steps
         gradients = max(counted(result, "leapfrogs") / result.steps, result.shape[0])
         compiling = gradients_in_a_compilation(self._model, result.shape[0]) / gradients
         return needed > self._patience + compiling
+
+    def _has_a_remedy(self, result: Result) -> bool:
+        """Waiting does not help a kernel that is worse than an earlier one, or that stalls."""
+        so_far = Outcome(self.choice, "", "slow", self._model.as_given is None)
+        if better_attempt([*self._history, so_far._replace(cost=self._cost(result))]):
+            return True
+        is_long = self.choice.takes_gradients and result.steps >= _WARMUPS * self.choice.warmup
+        return is_long and "stalls" in result.summary().faults
 
     def _cost(self, result: Result) -> float:
         ess = self._fair(result).bulk if result.shape[1] >= _FIRST_LOOK else 0
