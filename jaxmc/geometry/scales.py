@@ -93,8 +93,9 @@ class Draws:
     def steady(self) -> list[int]:
         """The coordinates whose gradient varies least with the others. A scale that is far too wide
         is one: it hardly changes the curvature, and only its normalising constant pulls on it."""
-        slopes = self.gradients(self.points)
-        return _highest(np.median(slopes, axis=0) / deviations(slopes), _MOST_SCALES)
+        slopes, offsets = self.gradients(self.points), self.points - self.points.mean(axis=0)
+        own = offsets * np.sum(slopes * offsets, axis=0) / np.sum(offsets**2, axis=0)
+        return _highest(np.median(slopes, axis=0) / deviations(slopes - own), _MOST_SCALES)
 
     def _changes(self, index: int, values: np.ndarray) -> np.ndarray:
         """How the others' gradient at a draw differs from that at the first of these values."""
@@ -219,15 +220,17 @@ def _multipliers(draws: Draws, candidates: list[int], found: list[Scale]) -> lis
 
 
 def _weights(draws: Draws, candidates: list[int], are_typical: bool) -> Iterator[Scale]:
-    # Where there are plenty of others, a prior need not be normal in the hyperparameters.
-    weights, held = [], candidates * (are_typical and 2 * len(candidates) < len(draws.typical))
+    weights, may_hold = [], are_typical and 2 * len(candidates) < len(draws.typical)
     for index in candidates:
         side = draws.steeper_side(index)
         found = draws.as_weight(index, side) if draws.term(index, side).rank else None
         if found is None:
             continue
+        term = draws.term(index, found[0].neck)
+        # Where there are plenty of others, a prior need not be normal in the hyperparameters.
+        if may_hold and not term.is_quadratic:
+            term = draws.term(index, found[0].neck, candidates)
         # A normal prior's neck is a funnel even if its scale is part of others too, as in a sum.
-        term = draws.term(index, found[0].neck, held)
         if found[1] < _FAIR or (are_typical and term.is_quadratic and term.rank > 1):
             weights.append((found[0], term))
     # A normal prior of several effects is sure to be one. Any other term must show in the draws.
