@@ -72,8 +72,8 @@ def fit(
     """Sample a model with no settings, until every parameter has `target_ess` and the checks pass.
 
     It chooses the number of chains from the cost of the density, and starts with Hamiltonian Monte
-    Carlo and a short warmup. If that goes badly it tries a longer warmup, a richer metric, other
-    coordinates or another kernel, up to seven attempts. The draws are those of the last attempt,
+    Carlo and a short warmup. If that goes badly it tries a transport map, smaller steps, a longer
+    warmup or another kernel, up to seven attempts. The draws are those of the last attempt,
     whose kernel was frozen before the first of them. The summary says what was chosen, and if the
     run cannot be trusted, why and what to change. Ctrl-C returns the draws so far.
 
@@ -81,7 +81,7 @@ def fit(
     are then NumPy arrays.
 
     A NumPyro model's discrete sites are summed out where they can be, unless `init` starts them,
-    and drawn back into `result.draws`. With no `init`, its hierarchical sites start non-centred.
+    and drawn back into `result.draws`. With no `init` or map, its hierarchies start non-centred.
 
     Args:
         key: a JAX key, such as `jax.random.key(0)`.

@@ -117,7 +117,9 @@ def earlier_kernel(case: Case) -> Plan | None:
     """With a longer warmup, and shorter steps if it diverged."""
     if (best := better_attempt(case.history)) is None:
         return None
-    model = case.as_given if best.is_as_given else noncentred(case.as_given)
+    model: Model | None = case.model
+    if best.is_as_given != case.last.is_as_given:
+        model = case.as_given if best.is_as_given else noncentred(case.as_given)
     choice = best.choice.going_on()._replace(strict=case.same.strict, is_brief=False)
     choice = choice.more_careful() if best.reason == "diverged" else choice
     return model and (model, choice._replace(warmup=2 * choice.warmup))

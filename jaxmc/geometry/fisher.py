@@ -154,4 +154,4 @@ def coupling_transport(gradients: Gradients, points: np.ndarray) -> CouplingTran
     errors = (powers - powers.round()) * has_axis
     coefficients[0, 1, 1:] -= errors * (abs(errors) < 1 / 3) * spreads[family.parents]
     layer = layer.replace(centre=centre, units=spreads, coefficients=coefficients)
-    return jax.tree.map(jnp.asarray, layer)
+    return jax.tree.map(jnp.asarray, layer) if np.isfinite(coefficients).all() else None

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxmc.geometry.terms import Gradients
 
-_POINTS, _MOST_PARENTS, _HALVINGS = 16, 4, 32
+_POINTS, _MOST_PARENTS = 16, 4
+_FURTHEST, _HALVINGS = 8.0, 32  # of a bisection, in deviations
 
 # Changes in a log curvature, over one deviation of another coordinate: the least that makes that a
 # scale, and the most that one point may contribute.
@@ -68,12 +69,13 @@ def family_at(gradients: Gradients, points: np.ndarray, units: np.ndarray) -> Fa
     """Around these typical, standardised `points`, if some coordinate is a scale. `units` are about
     the deviations of the coordinates given the others."""
     slopes, ties = _dependence(gradients, points, units)
-    if not (are_scales := _are_scales(slopes)).any():
-        return None
+    are_scales = _are_scales(slopes)
     np.fill_diagonal(ties, 0)
     are_means, slopes = _are_means(ties * np.outer(~are_scales, ~are_scales)), slopes * are_scales
     strengths = abs(slopes) + abs(ties) * are_means
     children = np.flatnonzero(~are_scales & ~are_means & (strengths.max(axis=1) > _NOTABLE / 5))
+    if not (are_scales.any() and len(children)):
+        return None
     parents = np.argsort(-strengths[children], axis=1)[:, :_MOST_PARENTS].T
     real = strengths[children, parents] > _NOTABLE / 10
     parents, real = (x[real.any(axis=1)] for x in (np.where(real, parents, parents[0]), real))
@@ -93,7 +95,7 @@ def axes_of_necks(
     points, size = points[:_POINTS], points.shape[1]
     first, others = (np.bincount(x, minlength=size) for x in (parents[0], parents[1:][real[1:]]))
     leads = (first > others) * np.isin(np.arange(size), parents[slopes != 0])
-    middle, width = points.copy(), _LARGEST
+    middle, width = points.copy(), _FURTHEST / 2
     middle[:, children] = 0
     signs = np.sign(slopes[0])
     for _ in range(_HALVINGS):
@@ -104,5 +106,5 @@ def axes_of_necks(
     roots = middle[:, children].T[..., None]
     coefficients = np.linalg.pinv(design) @ roots
     errors = abs(design @ coefficients - roots).max(axis=(1, 2))
-    is_inside = abs(roots).max(axis=(1, 2)) < 2 * _LARGEST - 1
+    is_inside = abs(roots).max(axis=(1, 2)) < _FURTHEST - 1
     return is_inside & (errors < width**0.5), coefficients[..., 0].T
