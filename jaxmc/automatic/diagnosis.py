@@ -52,10 +52,6 @@ class Outcome(NamedTuple):
     was_patient: bool = False
 
     @property
-    def coordinates(self) -> tuple[int, bool]:
-        return id(self.choice.transport), self.is_as_given
-
-    @property
     def is_costly(self) -> bool:
         return self.leapfrogs >= LONG_TRAJECTORY
 
@@ -93,7 +89,7 @@ def attempts_left(history: Sequence[Outcome]) -> int:
 def better_attempt(history: Sequence[Outcome]) -> Outcome | None:
     """The latest attempt with another kernel or map, if that mixed much faster than the last, and
     showed no funnel."""
-    latest = {(x.choice.method, x.coordinates): x for x in history}
+    latest = {(x.choice.method, id(x.choice.transport), x.is_as_given): x for x in history}
     rivals = [x for x in latest.values() if x.choice.takes_gradients and not x.funnel]
     best = min(rivals, key=lambda x: x.cost, default=history[-1])
     return best if GAIN * best.cost < history[-1].cost else None

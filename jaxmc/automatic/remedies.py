@@ -96,13 +96,7 @@ def slices_at_walls(case: Case) -> Plan | None:
 
 
 def transport_map(case: Case) -> Plan | None:
-    """Draws that show the same fault in the same coordinates would give the same answer again,
-    unless their chains were still on their way."""
-    *earlier, last = case.history
     if not case.same.takes_gradients or maps_in(case.history) >= MOST_MAPS:
-        return None
-    is_same = earlier and earlier[-1].coordinates == last.coordinates and not last.choice.is_aligned
-    if is_same and earlier[-1].reason != "costly" and diagnose(earlier) == diagnose(case.history):
         return None
     choice = next_map(case.as_given, case.result, case.history)
     return choice and (case.as_given, choice)

@@ -53,10 +53,12 @@ def _dense_root(points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     inverse of that of the gradients."""
     sizes = np.mean(points**2 + gradients**2, axis=1, keepdims=True)
     weighed = (x / np.sqrt(len(x) * (1 + sizes / np.median(sizes))) for x in (points, gradients))
-    wide, steep = (x.T @ x + _RESOLUTION * np.eye(x.shape[1]) for x in weighed)
+    # The second term keeps them definite where a map is wrong by many orders of magnitude.
+    ridge = (_RESOLUTION + np.median(sizes) * 1e-6) * np.eye(points.shape[1])
+    wide, steep = (x.T @ x + ridge for x in weighed)
     lower = np.linalg.cholesky(steep)
-    values, vectors = np.linalg.eigh(lower.T @ wide @ lower)
-    return np.linalg.solve(lower.T, vectors * values**0.25)
+    vectors, roots, _ = np.linalg.svd(lower.T @ np.linalg.cholesky(wide))
+    return np.linalg.solve(lower.T, vectors * np.sqrt(roots))
 
 
 def divergence(

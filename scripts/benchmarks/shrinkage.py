@@ -93,6 +93,11 @@ def ours(write: Callable[[np.random.Generator], Model]) -> float:
     return time
 
 
+def strongly_typed(x: Array) -> Array:
+    """A state with weak types would be compiled for twice."""
+    return x.astype(x.dtype) if jax.typeof(x).weak_type else x
+
+
 def theirs(write: Callable[[np.random.Generator], Model]) -> tuple[float, int]:
     """Its seconds, and how many of its trajectories diverged."""
     import arviz
@@ -116,7 +121,7 @@ def theirs(write: Callable[[np.random.Generator], Model]) -> tuple[float, int]:
         for key in jax.random.split(jax.random.key(0), os.cpu_count() or 1):
             start = {name: rng.uniform(-2, 2, shape) for name, shape in shapes.items()}
             state = jax.jit(kernel.init, static_argnums=1)(key, STEPS, start)
-            chains.append((jax.tree.map(lambda x: x.astype(x.dtype), state), None))
+            chains.append((jax.tree.map(strongly_typed, state), None))
         advance()
 
     warmup, drawing = seconds(warm_up), seconds(advance)

@@ -71,6 +71,8 @@ def test_the_divergence_is_that_of_the_best_mass_matrix_and_ignores_units():
     assert divergence(None, None, 7 + noise @ root, -noise @ np.linalg.inv(root).T) < 0.01
     heavy = rng.standard_t(2, size=(4000, 5))
     assert divergence(None, None, heavy, -3 * heavy / (2 + heavy**2)) > 0.5
+    ridge = noise[:, :1] * 1e12 + noise
+    assert 1 < divergence(None, None, ridge, (noise - noise.mean(axis=1, keepdims=True))) < np.inf
     noise[0] = np.inf
     with np.errstate(all="ignore"):
         assert divergence(None, None, noise, -noise) == np.inf
