@@ -9,8 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxmc.adaptation.rescue import NEGLIGIBLE
-from jaxmc.backend.pytree import rows
+from jaxmc.backend.pytree import one_chain, rows
 from jaxmc.core import traits
+from jaxmc.core.position import dimension
 from jaxmc.core.types import Position
 from jaxmc.particles.population import joined
 from jaxmc.results.result import Result
@@ -27,21 +28,23 @@ def _heights(result: Result) -> np.ndarray:
     return np.zeros(result.shape[0]) if found is None else np.array(found[0], float)
 
 
-def _floor(heights: np.ndarray) -> float:
-    """Six quartiles are four deviations, and the upper one holds however many have strayed."""
-    middle, upper = np.quantile(heights, (0.5, 0.75))
-    return middle - 6 * (upper - middle) - NEGLIGIBLE
+def _floor(result: Result) -> float:
+    """Four deviations below the median. The upper quartile shows them however many have strayed,
+    but among few chains it can by chance show less than a normal law has."""
+    middle, upper = np.quantile(_heights(result), (0.5, 0.75))
+    normal = np.sqrt(dimension(one_chain(result.state.position)) / 2)
+    return middle - 4 * max(1.5 * (upper - middle), normal) - NEGLIGIBLE
 
 
 def are_stray(result: Result) -> np.ndarray:
-    return (heights := _heights(result)) < _floor(heights)
+    return _heights(result) < _floor(result)
 
 
 def led_back(result: Result, warm_up: WarmUp) -> Position | None:
     """Its chains' positions, each stray one replaced by the highest of its copies after a warmup;
     or None if too few came back."""
     positions, heights, found = result.state.position, _heights(result), None
-    chains, floor = np.arange(len(heights)), _floor(heights)
+    chains, floor = np.arange(len(heights)), _floor(result)
     while len(strays := np.flatnonzero(heights < floor)):
         originals = np.resize(strays, len(chains))
         reached = _heights(copies := warm_up(rows(positions, originals)))

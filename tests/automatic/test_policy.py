@@ -16,7 +16,7 @@ from jaxmc.automatic.model import as_model
 from jaxmc.automatic.modes import Modes
 from jaxmc.automatic.preparation import Request, first_attempt, following_attempt
 from jaxmc.automatic.strategy import Choice
-from jaxmc.automatic.strays import led_back
+from jaxmc.automatic.strays import are_stray, led_back
 from jaxmc.core.tunables import values_of
 from jaxmc.interop import from_numpy
 
@@ -129,6 +129,13 @@ def test_a_stray_chain_is_led_back_unless_it_may_be_in_a_mode(place, comes_back,
     if comes_back:
         assert abs(found).max() < 10
         np.testing.assert_array_equal(found[6:], result.state.position[6:])
+
+
+def test_the_lowest_of_a_few_chains_in_many_dimensions_is_no_stray(quick_to_compile):
+    starts = np.sqrt([[1.0], [1.001], [1.002], [1.06]]) * np.ones(2000)  # 60 nats, or 2 deviations
+    kernel = jaxmc.hmc(lambda x: -0.5 * x @ x, 1e-6)
+    result = jaxmc.sample(jax.random.key(0), kernel, jaxmc.per_chain(starts), 4, 0, 1)
+    assert not are_stray(result).any()
 
 
 def test_another_method_keeps_the_mass_matrix(quick_to_compile):
