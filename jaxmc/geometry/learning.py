@@ -14,7 +14,7 @@ from jaxmc.core.function import as_function
 from jaxmc.core.types import LogDensity, Position
 from jaxmc.geometry.approximation import approximation, first_units
 from jaxmc.geometry.curvature import LARGEST_DENSE, typical_place
-from jaxmc.geometry.fisher import MOST_COUPLED, coupling_transport, divergence
+from jaxmc.geometry.fisher import divergence
 from jaxmc.geometry.groups import group_transport
 from jaxmc.geometry.necks import for_necks
 from jaxmc.geometry.scales import find_scales
@@ -30,6 +30,7 @@ from jaxmc.geometry.terms import (
     deviations,
     given_scales,
 )
+from jaxmc.geometry.training import MOST_COUPLED, coupling_transport
 from jaxmc.kernels.differentiable import is_differentiable
 from jaxmc.kernels.space import Constraints, FreeDensity, as_space
 from jaxmc.kernels.transport import Map, Transport, in_type
