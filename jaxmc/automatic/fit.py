@@ -120,11 +120,8 @@ def fit(
     request = Request(key, target, chains, devices, names)
     folder = None if checkpoint is None else FitCheckpoint(checkpoint)
     with folder or contextlib.nullcontext():
-        if (
-            (run := folder.run() if folder else None)
-            and chains is None
-            and not isinstance(init, PerChain)
-        ):
+        run = folder.run() if folder else None
+        if run and chains is None and not isinstance(init, PerChain):
             request = request._replace(chains=run["arguments"]["chains"])  # from another machine
         search = None if run else deadline  # a checkpoint has its own map
         prepare = functools.partial(_prepared, request, logdensity, init, constraints, search)

@@ -128,7 +128,6 @@ class Monitor(Stopping):
     ) -> None:
         super().__init__(target, None, deadline)
         self._model, self._key, self._history = model, key, tuple(history)
-        self._follows_groups = any("groups" in outcome.faults for outcome in history[-1:])
         self.choice, self.target = choice, target
         self.goal = goal = max(target, ESS_A_CHAIN * chains)  # the ESS that it will end with
         has_no_map_to_try = bool(choice.transport) or not choice.takes_gradients
@@ -251,7 +250,8 @@ class Monitor(Stopping):
         # A summary of thousands of scalars takes seconds, and has little news of chains that mix.
         mixes = self.needed_steps < result.steps * self.target / (3 * result.shape[0])
         no_news = mixes and _has_many_scalars(result)
-        may_be_apart = self._follows_groups and result.shape[1] >= _FIRST_LOOK
+        follows_groups = any("groups" in outcome.faults for outcome in self._history[-1:])
+        may_be_apart = follows_groups and result.shape[1] >= _FIRST_LOOK
         if reason == "faults" or (reason == "slow" and not no_news) or may_be_apart:
             faults |= (self.summary or result.summary()).faults
         return Outcome(

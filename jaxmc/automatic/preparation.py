@@ -86,7 +86,7 @@ def _layout(request: Request, model: Model) -> Layout:
     return Layout.over_devices(chains, request.devices)
 
 
-def _from_starts(key: Key, model: Model, layout: Layout) -> Attempt:
+def _without_map(key: Key, model: Model, layout: Layout) -> Attempt:
     choice = first_choice(model, layout.chains)
     kernel, words = choice.kernel(model)
     settings = _settings(key, model, choice, kernel, layout)
@@ -109,8 +109,8 @@ def first_attempt(
     if may_noncentre:
         with contextlib.suppress(ValueError):  # it recurs below, about the model's own sites
             if other := noncentred(model):
-                return _from_starts(key, other, layout)
-    return _from_starts(key, model, layout)
+                return _without_map(key, other, layout)
+    return _without_map(key, model, layout)
 
 
 @called_once

@@ -58,8 +58,8 @@ def divergence(
 ) -> float:
     """For each coordinate, what the map and the best mass matrix leave of it at these points."""
     if transport is not None:
-        given = in_type((transport, points, gradients), transport.centre.dtype, np.asarray)
-        points, gradients = called_once(pulled_back)(given[0], logdensity, *given[1:])
+        given = in_type((points, gradients), transport.centre.dtype, np.asarray)
+        points, gradients = called_once(pulled_back)(transport, logdensity, *given)
     w, slopes = (np.asarray(x, float) - np.median(x, axis=0) for x in (points, gradients))
     units = np.sqrt(deviations(w) / deviations(slopes))
     w, slopes = w / units, slopes * units

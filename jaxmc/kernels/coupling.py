@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.pytree import Node
-from jaxmc.kernels.group_transport import OfVector
+from jaxmc.kernels.group_transport import OfVector, picked, placed
 
 
 class CouplingTransport(Node):
@@ -37,7 +37,7 @@ class CouplingTransport(Node):
 
     def _law(self, y: Array) -> tuple[Array, Array]:
         """μ and log σ."""
-        values, parents = self.coefficients[:, :, 0], _picked(y, self.parents)
+        values, parents = self.coefficients[:, :, 0], picked(y, self.parents)
         for index, parent in enumerate(parents):
             values += self.coefficients[:, :, 1 + index] * parent
         logs, means, pulls = values
@@ -46,19 +46,12 @@ class CouplingTransport(Node):
         parts = roots * (roots * means + pulls * jnp.exp(-total / 2))
         return parts[0] + parts[1], -total / 2
 
-    def _with_children(self, values: Array, y: Array) -> Array:
-        return jnp.where(self.places < len(values), _picked(values, self.places), y)
-
     def forward(self, w: Array, logdensity: OfVector) -> tuple[Array, Array]:
         """x, and the log Jacobian up to a constant."""
         mean, log_deviation = self._law(w)
-        y = self._with_children(mean + jnp.exp(log_deviation) * _picked(w, self.children), w)
+        y = placed(mean + jnp.exp(log_deviation) * picked(w, self.children), self.places, w)
         return self.centre + self.units * y, log_deviation.sum()
 
     def backward(self, x: Array, logdensity: OfVector) -> Array:
         mean, log_deviation = self._law(y := (x - self.centre) / self.units)
-        return self._with_children((_picked(y, self.children) - mean) * jnp.exp(-log_deviation), y)
-
-
-def _picked(x: Array, indices: Array) -> Array:
-    return jnp.asarray(x).at[indices].get(mode="clip", wrap_negative_indices=False)
+        return placed((picked(y, self.children) - mean) * jnp.exp(-log_deviation), self.places, y)

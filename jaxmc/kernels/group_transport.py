@@ -23,6 +23,15 @@ def _with_finite_force(x: Array) -> Array:
 _with_finite_force.defvjp(lambda x: (x, None), lambda _, g: (jnp.where(jnp.isfinite(g), g, 0),))
 
 
+def picked(x: Array, indices: Array) -> Array:
+    return jnp.asarray(x).at[indices].get(mode="clip", wrap_negative_indices=False)
+
+
+def placed(values: Array, places: Array, x: Array) -> Array:
+    """`x`, but with the value at its place for each coordinate that has one among the `values`."""
+    return jnp.where(places < len(values), picked(values, places), x)
+
+
 class _Column(NamedTuple):
     """Of L for every group: its diagonal entry and those below, with that entry of L⁻¹·b."""
 
@@ -59,10 +68,6 @@ class GroupTransport(Node):
     def _by_group(self, x: Array) -> Array:
         return x.at[self.members].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
-    def _with_groups(self, values: list[Array], x: Array) -> Array:
-        own = jnp.concatenate(values).at[self.places].get(mode="clip", wrap_negative_indices=False)
-        return jnp.where(self.places < self.members.size, own, x)
-
     def _columns(self, w: Array, logdensity: OfVector) -> list[_Column]:
         """No group depends on another, so one gradient takes a step in all of them at once."""
         (width, count), least = self.members.shape, jnp.finfo(w.dtype).eps ** 0.5
@@ -93,7 +98,8 @@ class GroupTransport(Node):
             pull = sum(below[i] * x for i, x in enumerate(later))
             later.insert(0, (noise[index] + shift - pull) / root)
         log_jacobian = -sum(jnp.log(column.root).sum() for column in columns)
-        return self.centre + self.units * self._with_groups(later, w), jnp.asarray(log_jacobian)
+        steps = placed(jnp.concatenate(later), self.places, w)
+        return self.centre + self.units * steps, jnp.asarray(log_jacobian)
 
     def backward(self, x: Array, logdensity: OfVector) -> Array:
         offsets = self._by_group(steps := (x - self.centre) / self.units)
@@ -101,4 +107,4 @@ class GroupTransport(Node):
             root * offsets[index] + jnp.sum(below * offsets[index + 1 :], axis=0) - shift
             for index, (root, below, shift) in enumerate(self._columns(steps, logdensity))
         ]
-        return self._with_groups(noise, steps)
+        return placed(jnp.concatenate(noise), self.places, steps)

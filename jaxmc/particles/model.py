@@ -28,8 +28,8 @@ from jaxmc.kernels.entries import entries_of, get_entry
 from jaxmc.kernels.space import Constraints, Space, as_space, by_entry, integer_range
 from jaxmc.kernels.transport import Transport, in_type
 from jaxmc.particles.population import Generator, Particles, joined
+from jaxmc.random.threefry import KEY_TYPE
 from jaxmc.sampling.deadline import Deadline, OutOfTime
-from jaxmc.sampling.devices import KEY_TYPE
 from jaxmc.sampling.hosts import agreed
 from jaxmc.sampling.initialise import key_orders
 

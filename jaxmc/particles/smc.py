@@ -35,10 +35,10 @@ from jaxmc.particles.stages import Stages
 from jaxmc.particles.tempered import Tempered
 from jaxmc.probes.draws import Findings, merged
 from jaxmc.random.bits import check_key
+from jaxmc.random.threefry import KEY_TYPE
 from jaxmc.results.assembly import concerns_of
 from jaxmc.results.result import Result
 from jaxmc.sampling.deadline import OutOfTime
-from jaxmc.sampling.devices import KEY_TYPE
 from jaxmc.sampling.initialise import key_orders, states_at
 from jaxmc.sampling.sample import run, warmup, warn
 

@@ -22,6 +22,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 OPERATIONS = 120  # in the rounds of one block
+KEY_TYPE = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
 
 def computed_once(arrays: Sequence[Array]) -> tuple[Array, ...]:

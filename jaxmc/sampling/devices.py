@@ -48,8 +48,6 @@ _MOST_FOR_NUMPY = 2**21
 _SAMPLING_STEPS, _WARMUP_STEPS, _LONGEST_LOOP = 100, 50, 1024
 _ROWS_A_PIECE = 8
 
-KEY_TYPE = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-
 
 def step_cost(kernel: Kernel, states: KernelState) -> int:
     """About how many numbers one chain computes in a step, as far as its tracing has shown."""

@@ -23,7 +23,7 @@ from jaxmc.core.starts import are_poor, check_caches, check_positions
 from jaxmc.core.types import KernelState, Key, Numbers, Position
 from jaxmc.kernels.dispersed import draw_start
 from jaxmc.random.bits import Stream, step_key
-from jaxmc.sampling.devices import KEY_TYPE
+from jaxmc.random.threefry import KEY_TYPE
 
 _PER_CHAIN = "If its rows are one start for each chain, pass init=jaxmc.per_chain(starts)."
 

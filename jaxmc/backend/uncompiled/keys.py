@@ -4,21 +4,13 @@ Users' starts and priors draw with it, and XLA takes a quarter of a second to co
 """
 
 import math
-from functools import cache, partial
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
 
 from jaxmc.backend.uncompiled.operations import Equation, Function
-from jaxmc.random.threefry import rounds
-
-_GENERATOR = "threefry2x32"
-
-
-@cache
-def _key_type() -> Any:
-    return jax.eval_shape(lambda: jax.random.key(0, impl=_GENERATOR)).dtype
+from jaxmc.random.threefry import KEY_TYPE, rounds
 
 
 def _encrypted(keys: jax.Array, counters: np.ndarray, axes: int) -> list[np.ndarray]:
@@ -33,7 +25,7 @@ def _in_order(keys: jax.Array, shape: tuple[int, ...]) -> list[np.ndarray]:
 
 
 def _as_keys(words: list[np.ndarray]) -> list[jax.Array]:
-    return [jax.random.wrap_key_data(jax.device_put(np.stack(words, -1)), impl=_GENERATOR)]
+    return [jax.random.wrap_key_data(jax.device_put(np.stack(words, -1)), impl="threefry2x32")]
 
 
 def _bits(shape: tuple[int, ...], width: int, keys: jax.Array) -> list[np.ndarray]:
@@ -47,7 +39,7 @@ def on_keys(eqn: Equation) -> Function | None:
     if name not in ("random_bits", "random_split", "random_fold_in"):
         return None
     is_default = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
-    if not is_default or eqn.invars[0].aval.dtype != _key_type() or len(eqn.outvars) > 1:
+    if not is_default or eqn.invars[0].aval.dtype != KEY_TYPE.dtype or len(eqn.outvars) > 1:
         return None
     if name == "random_fold_in":
         return lambda keys, numbers: _as_keys(_encrypted(keys, np.asarray(numbers), 0))

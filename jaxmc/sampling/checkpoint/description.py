@@ -18,9 +18,9 @@ from jaxmc.backend.pytree import PyTree, named_leaves, one_chain
 from jaxmc.core.function import Function
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.types import KernelState
+from jaxmc.random.threefry import KEY_TYPE
 from jaxmc.sampling.checkpoint import identity
 from jaxmc.sampling.checkpoint.identity import Facts, digest
-from jaxmc.sampling.devices import KEY_TYPE
 from jaxmc.sampling.initialise import states_at
 from jaxmc.sampling.loop import Settings
 from jaxmc.sampling.progress import draw_shapes
